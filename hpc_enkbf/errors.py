@@ -1,0 +1,21 @@
+"""The errors that users are meant to read. Each carries its exit status."""
+
+
+class EnkbfError(Exception):
+    """A failure whose message says what happened and what to do about it."""
+
+    exit_status = 1
+
+
+class InputError(EnkbfError, ValueError):
+    """The job, the model or the data cannot be used as given."""
+
+    exit_status = 2
+
+
+class DivergenceError(EnkbfError, ArithmeticError):
+    """An ensemble, or the truth of a twin experiment, grew without bound."""
+
+
+class StorageError(EnkbfError):
+    """A result or a checkpoint could not be written."""
