@@ -1,0 +1,184 @@
+"""A group of processes, and the few collective operations that the filter needs."""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NoReturn, TypeAlias, TypeVar
+
+import numpy as np
+
+from hpc_enkbf.arrays import Floats, Ints
+from hpc_enkbf.errors import EnkbfError
+
+T = TypeVar("T")
+Counts: TypeAlias = Sequence[int] | Ints
+
+# Before MPI 4, counts are 32-bit. Sums go in chunks and exchanges are counted in blocks.
+SUM_CHUNK = 2**26
+BLOCK = 8
+
+_SHARED = "_raised_on_every_rank"
+
+
+def is_shared(error: BaseException) -> bool:
+    """Whether `error` came out of `Comm.agree`, so that every rank of the group has it."""
+    return getattr(error, _SHARED, False)
+
+
+@dataclass
+class Traffic:
+    """What one rank has spent in collectives, waiting included. Bytes count arrays sent."""
+
+    calls: int = 0
+    bytes: int = 0
+    seconds: float = 0.0
+
+    @contextmanager
+    def measure(self, nbytes: int = 0) -> Iterator[None]:
+        """Count the body as one collective."""
+        started = time.perf_counter()
+        yield
+        self.calls += 1
+        self.bytes += nbytes
+        self.seconds += time.perf_counter() - started
+
+
+class Comm:
+    """The ranks of an mpi4py communicator or, given none, this process alone without MPI.
+
+    Every method except `abort` is collective: all ranks call it, in the same order.
+    """
+
+    def __init__(self, mpi: Any = None, traffic: Traffic | None = None) -> None:
+        self._mpi = mpi
+        self.rank: int = 0 if mpi is None else mpi.Get_rank()
+        self.size: int = 1 if mpi is None else mpi.Get_size()
+        self.traffic = Traffic() if traffic is None else traffic
+        self._owned = False
+
+    def sum(self, array: Floats) -> None:
+        """Replace a contiguous float64 array by its sum over the ranks."""
+        if self.size == 1:
+            return
+        from mpi4py import MPI
+
+        flat = _flat(array)
+        with self.traffic.measure(flat.nbytes):
+            for start in range(0, flat.size, SUM_CHUNK):
+                self._mpi.Allreduce(MPI.IN_PLACE, flat[start : start + SUM_CHUNK], MPI.SUM)
+
+    def exchange(
+        self,
+        send: Floats,
+        send_counts: Counts,
+        send_offsets: Counts,
+        recv: Floats,
+        recv_counts: Counts,
+        recv_offsets: Counts,
+    ) -> None:
+        """Send a piece of `send` to each rank, and receive a piece of `recv` from each.
+
+        Counts and offsets have one entry per rank. They are in doubles, and multiples of `BLOCK`.
+        """
+        send, recv = _flat(send), _flat(recv)
+        outgoing = _blocks(send_counts), _blocks(send_offsets)
+        incoming = _blocks(recv_counts), _blocks(recv_offsets)
+        if self.size == 1:
+            piece = send[send_offsets[0] :][: send_counts[0]]
+            recv[recv_offsets[0] :][: recv_counts[0]] = piece
+            return
+        from mpi4py import MPI
+
+        block = MPI.DOUBLE.Create_contiguous(BLOCK).Commit()
+        try:
+            with self.traffic.measure(sum(outgoing[0]) * BLOCK * send.itemsize):
+                self._mpi.Alltoallv([send, outgoing, block], [recv, incoming, block])
+        finally:
+            block.Free()
+
+    def allgather(self, value: T) -> list[T]:
+        """Every rank's small Python object, in rank order."""
+        if self.size == 1:
+            return [value]
+        with self.traffic.measure():
+            return self._mpi.allgather(value)
+
+    def broadcast(self, value: T) -> T:
+        """Rank 0's small Python object."""
+        if self.size == 1:
+            return value
+        with self.traffic.measure():
+            return self._mpi.bcast(value, root=0)
+
+    def barrier(self) -> None:
+        """Wait until every rank is here."""
+        if self.size > 1:
+            with self.traffic.measure():
+                self._mpi.Barrier()
+
+    def subgroup(self, ranks: Sequence[int]) -> "Comm | None":
+        """The group of `ranks`, numbered in that order, or None on a rank outside it.
+
+        All ranks of this group pass the same `ranks`. Members call `free` when done.
+        """
+        members = list(ranks)
+        if not members or len(set(members) & set(range(self.size))) != len(members):
+            raise ValueError(f"expected distinct ranks below {self.size}, found {members}")
+        inside = self.rank in members
+        if len(members) == 1:
+            return Comm(traffic=self.traffic) if inside else None
+        from mpi4py import MPI
+
+        with self.traffic.measure():
+            if not inside:
+                self._mpi.Split(MPI.UNDEFINED)
+                return None
+            group = Comm(self._mpi.Split(0, members.index(self.rank)), self.traffic)
+        group._owned = True
+        return group
+
+    def free(self) -> None:
+        """Release a group made by `subgroup`. A communicator given by the caller stays theirs."""
+        if self._owned:
+            self._mpi.Free()
+            self._owned = False
+
+    @contextmanager
+    def agree(self) -> Iterator[None]:
+        """If the body raises an `EnkbfError` on any rank, raise the lowest such rank's on all.
+
+        A rank that raises skips the rest of the body, so no collective in the body may follow a
+        place where only some of its ranks can fail. Other exceptions pass through unshared.
+        """
+        own: EnkbfError | None = None
+        try:
+            yield
+        except EnkbfError as error:
+            own = error
+        for rank, failure in enumerate(self.allgather(own)):
+            if failure is not None:
+                first = own if own is not None and rank == self.rank else failure
+                setattr(first, _SHARED, True)
+                raise first
+
+    def abort(self, status: int) -> NoReturn:
+        """End every process of the job with this exit status. One rank alone may call it."""
+        if self.size > 1:
+            self._mpi.Abort(status)
+        raise SystemExit(status)
+
+
+def _flat(array: Floats) -> Floats:
+    """A one-dimensional view, never a copy, of a buffer that MPI reads or writes."""
+    if array.dtype != np.float64 or not (array.flags.c_contiguous or array.flags.f_contiguous):
+        raise ValueError(
+            f"expected a contiguous float64 array, found {array.dtype} with strides {array.strides}"
+        )
+    return array.reshape(-1, order="A")
+
+
+def _blocks(doubles: Counts) -> list[int]:
+    if any(count % BLOCK for count in doubles):
+        raise ValueError(f"expected multiples of {BLOCK} doubles, found {list(doubles)}")
+    return [int(count) // BLOCK for count in doubles]

@@ -1,0 +1,91 @@
+"""Telling whether a launcher started this process, and joining its job if so."""
+
+import os
+from dataclasses import dataclass
+
+from threadpoolctl import ThreadpoolController
+
+from hpc_enkbf.errors import EnkbfError
+from hpc_enkbf.parallel.comm import Comm
+
+# The variables in which each launcher gives a process its rank and the number of ranks. Slurm
+# comes last, because mpiexec inside an allocation starts its own helpers as a Slurm step.
+_LAUNCHERS = (
+    ("Open MPI", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
+    ("PMI", "PMI_RANK", "PMI_SIZE"),
+    ("PMI", "PMI_ID", None),
+    ("PMIx", "PMIX_RANK", None),
+    ("Slurm", "SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+)
+
+_BLAS_VARIABLES = {
+    "openblas": "OPENBLAS_NUM_THREADS",
+    "mkl": "MKL_NUM_THREADS",
+    "blis": "BLIS_NUM_THREADS",
+    "accelerate": "VECLIB_MAXIMUM_THREADS",
+}
+
+
+@dataclass(frozen=True)
+class Launch:
+    """What a launcher told this process. Some do not say how many ranks they started."""
+
+    launcher: str
+    rank: int
+    size: int | None
+
+
+def detect_launch() -> Launch | None:
+    """Read the launcher's environment variables, without starting MPI."""
+    for launcher, rank_name, size_name in _LAUNCHERS:
+        rank = os.environ.get(rank_name, "")
+        size = os.environ.get(size_name, "") if size_name else ""
+        if not rank.isdigit() or (size_name and not size.isdigit()):
+            continue
+        if launcher == "Slurm" and int(size) == 1:
+            continue  # One task, such as an interactive shell, needs no MPI.
+        return Launch(launcher, int(rank), int(size) if size else None)
+    return None
+
+
+def world() -> Comm:
+    """All processes of this job. Under a launcher this starts MPI, and is collective."""
+    launch = detect_launch()
+    if launch is None:
+        return Comm()
+    try:
+        from mpi4py import MPI
+    except (ImportError, OSError, RuntimeError) as error:
+        raise EnkbfError(
+            f"A launcher ({launch.launcher}) started this process, but mpi4py found no usable MPI "
+            f"library: {str(error).partition(os.linesep)[0]}. On a cluster, load the site's MPI "
+            "module; elsewhere, `pip install mpich`. Or run without a launcher, as one process."
+        ) from error
+    comm = Comm(MPI.COMM_WORLD)
+    if comm.size == 1 and (launch.rank > 0 or (launch.size or 1) > 1):
+        raise EnkbfError(
+            f"The launcher ({launch.launcher}) started several processes, but the MPI library "
+            f"({MPI.get_vendor()[0]}) sees each of them alone. Use the mpiexec that came with "
+            "this library or, under Slurm, try `srun --mpi=pmi2`."
+        )
+    return comm
+
+
+def limit_threads() -> None:
+    """Under a launcher, give each rank one BLAS and one Numba thread, unless the user chose.
+
+    Call it before Numba is imported. Libraries that load later, such as SciPy's own OpenBLAS,
+    read the variables set here; those already loaded are told directly.
+    """
+    if detect_launch() is None:
+        return
+    threads = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    os.environ.setdefault("NUMBA_NUM_THREADS", threads if threads.isdigit() else "1")
+    if threads:
+        return  # Every BLAS follows OMP_NUM_THREADS by itself.
+    os.environ["OMP_NUM_THREADS"] = "1"
+    loaded = ThreadpoolController()
+    for library, variable in _BLAS_VARIABLES.items():
+        if not os.environ.get(variable):
+            os.environ[variable] = "1"
+            loaded.select(internal_api=library).limit(limits=1)
