@@ -1,0 +1,123 @@
+"""Recorded observations, served in pieces from memory or from disk."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from hpc_enkbf.arrays import Floats
+from hpc_enkbf.errors import InputError
+from hpc_enkbf.observations.cache import Cache
+from hpc_enkbf.observations.source import time_tolerance
+from hpc_enkbf.observations.validate import as_floats, check_shape, checked_time, real_array
+
+PIECE_BYTES = 8 * 2**20
+_CACHED_PIECES = 4
+
+
+class Observations:
+    """A `Source` over arrays, or anything that slices like them, such as HDF5 datasets.
+
+    `time` holds the n + 1 edges of the data intervals. Give exactly one of `dY` (n, d_y), the
+    increments; `Y` (n + 1, d_y), the path; or `rate` (n, d_y), the average of dY/dt over each
+    interval. NaN, or a masked entry, means not observed.
+
+    `origin` names the data in error messages, and `close()` calls `on_close`.
+    """
+
+    def __init__(
+        self,
+        time: Any,
+        *,
+        dY: Any = None,
+        Y: Any = None,
+        rate: Any = None,
+        origin: str = "observations",
+        on_close: Callable[[], None] | None = None,
+    ) -> None:
+        forms = {"dY": dY, "Y": Y, "rate": rate}
+        given = [form for form, values in forms.items() if values is not None]
+        if len(given) != 1:
+            raise InputError(
+                f"{origin}: found {' and '.join(given) or 'no data'}, expected exactly one of "
+                "dY, Y and rate. Give increments as dY, a cumulative path as Y, or mean sensor "
+                "readings as rate."
+            )
+        self.origin = origin
+        self.form = given[0]
+        self.time = checked_time(time, origin)
+        self._values = real_array(forms[self.form], f"{origin}: {self.form}")
+        check_shape(tuple(self._values.shape or ()), self.form, len(self.time), origin)
+
+        self._edges = self.time - self.time[0]
+        self._edges.flags.writeable = False
+        self.dim = int(self._values.shape[1])
+        self.start = float(self.time[0])
+        self.duration = float(self._edges[-1])
+        self._piece_rows = max(1, PIECE_BYTES // (8 * self.dim))
+        self._cache = Cache[Floats](_CACHED_PIECES * PIECE_BYTES, lambda piece: piece.nbytes)
+        self._on_close = on_close
+
+    def pieces(self, t0: float, t1: float) -> Iterator[tuple[Floats, Floats]]:
+        """Yield `(edges, dY)` for the data intervals that overlap the offsets [t0, t1]."""
+        self._require_data_until(t1)
+        row = max(int(np.searchsorted(self._edges, t0, side="right")) - 1, 0)
+        stop = min(int(np.searchsorted(self._edges, t1, side="left")), len(self._edges) - 1)
+        while row < stop:
+            base = row - row % self._piece_rows
+            end = min(base + self._piece_rows, stop)
+            increments = self._cache.get(base, partial(self._read_piece, base))
+            yield self._edges[row : end + 1], increments[row - base : end - base]
+            row = end
+
+    def check(self, horizon: float) -> None:
+        """Read the data up to `horizon` once; raise `InputError` if a run could not use them."""
+        for _ in self.pieces(0.0, horizon):
+            pass
+
+    def close(self) -> None:
+        """Release the file behind the data, if there is one."""
+        if self._on_close is not None:
+            self._on_close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _require_data_until(self, offset: float) -> None:
+        if not offset - self.duration <= time_tolerance(self.start, offset):
+            raise InputError(
+                f"{self.origin}: the data last {self.duration:.12g} (time {self.start:.16g} to "
+                f"{self.time[-1]:.16g}), expected at least the horizon, {offset:.12g}. "
+                "Shorten the horizon or supply more data."
+            )
+
+    def _read_piece(self, first: int) -> Floats:
+        stop = min(first + self._piece_rows, len(self._edges) - 1)
+        if self.form == "Y":
+            increments = np.diff(self._read_rows(first, stop + 1), axis=0)
+        else:
+            increments = self._read_rows(first, stop)
+        if self.form == "rate":
+            increments *= np.diff(self._edges[first : stop + 1])[:, None]
+        increments.flags.writeable = False
+        return increments
+
+    def _read_rows(self, first: int, stop: int) -> Floats:
+        try:
+            values = as_floats(self._values[first:stop])
+        except (OSError, RuntimeError, ValueError) as error:
+            raise InputError(
+                f"{self.origin}: cannot read rows {first} to {stop - 1} of {self.form} "
+                f"({error}). The file is damaged, cut short or closed; restore it and run again."
+            ) from error
+        if np.isinf(values).any():
+            row, sensor = np.argwhere(np.isinf(values))[0]
+            raise InputError(
+                f"{self.origin}: {self.form}[{first + row}, {sensor}] is {values[row, sensor]}, "
+                "expected a finite number. Write NaN where a sensor was not observed."
+            )
+        return values
