@@ -1,0 +1,17 @@
+"""State-space models: their matrices, their files, and the geometry used for localization."""
+
+from hpc_enkbf.model.builtin import advection_diffusion, ou_blocks
+from hpc_enkbf.model.files import read_model, write_model
+from hpc_enkbf.model.localization import Localization
+from hpc_enkbf.model.operators import Operator
+from hpc_enkbf.model.state_space import Model
+
+__all__ = [
+    "Localization",
+    "Model",
+    "Operator",
+    "advection_diffusion",
+    "ou_blocks",
+    "read_model",
+    "write_model",
+]

@@ -1,0 +1,193 @@
+"""The model: signal dX = A X dt + R1^½ dW, data dY = C X dt + R2^½ dV, X0 ~ N(m0, P0)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from hpc_enkbf.arrays import Floats, Ints
+from hpc_enkbf.errors import InputError
+from hpc_enkbf.model import roots
+from hpc_enkbf.model.geometry import checked_geometry
+from hpc_enkbf.model.operators import (
+    SPARSE_FILL,
+    Operator,
+    as_operator,
+    canonical,
+    checked_matrix,
+    finite_array,
+    spectral_bound,
+    stored_bytes,
+)
+
+# H is left as a product when it would pass this many entries and dwarf its two factors.
+LAZY_ENTRIES = 2**22
+
+
+class Model:
+    """A validated state-space model, in the form that the filter uses.
+
+    A matrix is a scalar (times the identity), a vector (a diagonal), a dense array or a sparse
+    matrix. ``A``, ``C``, ``R1_sqrt`` and ``P0_sqrt`` may also be LinearOperators. ``X_sqrt`` is
+    any F with X = F Fᵀ, and replaces X. ``drift`` replaces ``A``: it maps a (d, n) batch of
+    states to their (d, n) tendencies. Arrays are copied.
+
+    Attributes:
+        dim, obs_dim: The number of state components d, and of sensors d_y.
+        R1_sqrt, P0_sqrt: Factors of shape (d, k), for any k.
+        R2_sqrt, whitener: The symmetric R2^½ and R2^-½.
+        R2_blocks: For each sensor, the label of its correlated block.
+        H: The whitened observation operator, ``whitener @ C``.
+        period: The length of each axis of the coordinates; 0 where it is not periodic.
+    """
+
+    def __init__(
+        self,
+        *,
+        A: Any = None,
+        drift: Callable[[Floats], Floats] | None = None,
+        C: Any,
+        m0: Any,
+        R1: Any = None,
+        R1_sqrt: Any = None,
+        R2: Any = None,
+        R2_sqrt: Any = None,
+        P0: Any = None,
+        P0_sqrt: Any = None,
+        state_coords: Any = None,
+        obs_coords: Any = None,
+        period: Any = None,
+    ) -> None:
+        _one_of(A=A, drift=drift)
+        if drift is not None and not callable(drift):
+            raise InputError(
+                f"drift is a {type(drift).__name__}; expected a function. Give a matrix as A."
+            )
+        given = {} if A is None else {"A": A}
+        given |= _one_of(R1=R1, R1_sqrt=R1_sqrt) | _one_of(P0=P0, P0_sqrt=P0_sqrt)
+        given |= {"C": C} | _one_of(R2=R2, R2_sqrt=R2_sqrt)
+        matrices = {name: checked_matrix(name, value) for name, value in given.items()}
+        mean = finite_array("m0", m0)
+        self.dim, self.obs_dim = _dimensions(matrices, mean, state_coords)
+        self.state_coords, self.obs_coords, self.period = checked_geometry(
+            state_coords, obs_coords, period, self.dim, self.obs_dim
+        )
+        ops = {
+            name: _sized(name, matrix, self.dim, self.obs_dim) for name, matrix in matrices.items()
+        }
+
+        self.m0: Floats = np.array(np.broadcast_to(mean, self.dim))
+        self.A: Operator | None = ops.get("A")
+        self.drift = drift
+        self.C: Operator = ops["C"]
+        self.R2: csr_array = (
+            roots.sensor_covariance(ops["R2_sqrt"])
+            if R2 is None
+            else roots.symmetric("R2", ops["R2"])
+        )
+        self.R2_sqrt, self.whitener, self.R2_blocks = roots.symmetric_roots(
+            "R2 (from R2_sqrt)" if R2 is None else "R2", self.R2
+        )
+        self.R2_is_diagonal: bool = self.R2.nnz == self.obs_dim
+        self.H: Operator = _whitened(self.whitener, self.C, self.R2_blocks)
+        self.R1_sqrt: Operator = ops["R1_sqrt"] if R1 is None else roots.factor("R1", ops["R1"])
+        self.P0_sqrt: Operator = ops["P0_sqrt"] if P0 is None else roots.factor("P0", ops["P0"])
+
+    def __repr__(self) -> str:
+        return f"Model(dim={self.dim}, obs_dim={self.obs_dim})"
+
+    @property
+    def nbytes(self) -> int:
+        """Memory held by the model's arrays, apart from any inside a LinearOperator."""
+        return sum(stored_bytes(value) for value in vars(self).values())
+
+    def tendency(self, x: Floats) -> Floats:
+        """The drift at a (d, n) batch of states."""
+        if x.shape[:1] != (self.dim,):
+            raise InputError(
+                f"The states have shape {x.shape}; expected ({self.dim}, n). "
+                "Put one state in each column."
+            )
+        result = np.asarray(self.A @ x if self.drift is None else self.drift(x))
+        if result.shape != x.shape or result.dtype.kind not in "iuf":
+            raise InputError(
+                f"drift returned {result.dtype} values of shape {result.shape}; expected real "
+                f"numbers of shape {x.shape}. Return one column for each column of the argument."
+            )
+        return result.astype(np.float64, copy=False)
+
+    def drift_bound(self) -> float | None:
+        """A cheap bound on the spectral radius of A, or None for a nonlinear drift."""
+        return None if self.A is None else spectral_bound(self.A)
+
+
+def _one_of(**pair: Any) -> dict[str, Any]:
+    given = {name: value for name, value in pair.items() if value is not None}
+    first, second = pair
+    if not given:
+        raise InputError(f"The model has neither {first} nor {second}; expected one. Add it.")
+    if len(given) == 2:
+        raise InputError(
+            f"The model has both {first} and {second}; expected one. Remove the other."
+        )
+    return given
+
+
+def _dimensions(matrices: dict[str, Operator], mean: Floats, coords: Any) -> tuple[int, int]:
+    """Read d and d_y from the first fields that are not scalars."""
+    if mean.ndim > 1:
+        raise InputError(f"m0 has shape {mean.shape}; expected a vector or a scalar. Flatten it.")
+    C = matrices["C"].shape
+    sizes = [m.shape[0] for name, m in matrices.items() if m.shape and name[:2] not in ("C", "R2")]
+    sizes += [*mean.shape, *C[-1:]]
+    if not C:
+        sizes += [m.shape[0] for name, m in matrices.items() if m.shape and name[:2] == "R2"]
+    if not sizes and coords is not None:
+        sizes += finite_array("state_coords", coords).shape[:1]
+    if not sizes:
+        raise InputError(
+            "Every field of the model is a scalar; expected one that fixes the number of states. "
+            "Give m0 as a vector."
+        )
+    dim, obs_dim = int(sizes[0]), int(C[0] if C else sizes[0])
+    if min(dim, obs_dim) == 0:
+        raise InputError(
+            f"The model has {dim} states and {obs_dim} sensors; expected at least one of each. "
+            "Check for an empty A, C or m0."
+        )
+    if mean.shape not in ((), (dim,)):
+        raise InputError(
+            f"m0 has shape {mean.shape}; expected ({dim},), to match the matrices. "
+            "Give one entry per state, or a scalar."
+        )
+    return dim, obs_dim
+
+
+def _sized(name: str, matrix: Operator, dim: int, obs_dim: int) -> Operator:
+    rows = obs_dim if name in ("C", "R2", "R2_sqrt") else dim
+    columns = dim if name == "C" else rows
+    shape = matrix.shape * 2 if matrix.ndim == 1 else matrix.shape
+    is_factor = name.endswith("_sqrt")
+    if shape and (shape[0] != rows or (shape[1] != columns and not is_factor)):
+        if name == "C":
+            expected, fix = f"(d_y, {dim})", "Give one row per sensor and one column per state"
+        else:
+            expected = f"({rows}, {'k' if is_factor else columns})"
+            fix = f"Give one row per {'row of C' if name.startswith('R2') else 'state'}"
+        raise InputError(f"{name} has shape {matrix.shape}; expected {expected}. {fix}.")
+    return as_operator(matrix, rows)
+
+
+def _whitened(whitener: csr_array, C: Operator, labels: Ints) -> Operator:
+    if isinstance(C, LinearOperator):
+        return aslinearoperator(whitener) @ C
+    if isinstance(C, np.ndarray):
+        is_full = whitener.nnz >= SPARSE_FILL * len(labels) ** 2
+        return np.ascontiguousarray((whitener.toarray() if is_full else whitener) @ C)
+    # Each row of the product touches every state that a sensor of its block touches.
+    touched = np.minimum(np.bincount(labels, weights=np.diff(C.indptr)), C.shape[1])
+    if np.bincount(labels) @ touched > max(LAZY_ENTRIES, 4 * (whitener.nnz + C.nnz)):
+        return aslinearoperator(whitener) @ aslinearoperator(C)
+    return canonical(whitener @ C)
