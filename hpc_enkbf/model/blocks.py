@@ -40,7 +40,7 @@ def dense_blocks(matrix: csr_array, labels: Ints, rows: Ints) -> Iterator[tuple[
 
 def block_rows(members: Ints, stack: Floats, dim: int) -> csr_array:
     """The rows ``members.ravel()`` of the (dim, dim) matrix that has these blocks."""
-    columns = np.broadcast_to(members[:, None, :], stack.shape).ravel()
+    columns = np.broadcast_to(members[:, None, :], stack.shape).flatten()
     starts = np.arange(members.size + 1) * members.shape[1]
     return canonical(csr_array((stack.flatten(), columns, starts), shape=(members.size, dim)))
 

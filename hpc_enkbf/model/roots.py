@@ -121,7 +121,7 @@ def _correlation_factor(name: str, matrix: csr_array) -> csr_array:
 
 def _dense_factors(name: str, members: Ints, stack: Floats) -> Floats:
     try:
-        return np.linalg.cholesky(stack)
+        return np.asarray(np.linalg.cholesky(stack), dtype=np.float64)
     except np.linalg.LinAlgError:  # singular or indefinite: the eigenvalues tell which
         values, vectors = np.linalg.eigh(stack)
     worst = (values[:, 0] + ROUNDING * values[:, -1]).argmin()

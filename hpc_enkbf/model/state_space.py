@@ -110,7 +110,10 @@ class Model:
                 f"The states have shape {x.shape}; expected ({self.dim}, n). "
                 "Put one state in each column."
             )
-        result = np.asarray(self.A @ x if self.drift is None else self.drift(x))
+        if self.A is not None:
+            return self.A @ x
+        assert self.drift is not None
+        result = np.asarray(self.drift(x))
         if result.shape != x.shape or result.dtype.kind not in "iuf":
             raise InputError(
                 f"drift returned {result.dtype} values of shape {result.shape}; expected real "
