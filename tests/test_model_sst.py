@@ -1,0 +1,37 @@
+"""The sea-surface job's inputs are valid, and owe nothing to the withheld cells."""
+
+import importlib
+from pathlib import Path
+
+import h5py
+import numpy as np
+from numpy.testing import assert_array_equal
+
+from hpc_enkbf.model import read_model
+
+
+def contents(folder):
+    arrays = {}
+    for name in ("model.h5", "obs.h5"):
+        with h5py.File(folder / name) as file:
+            keys = []
+            file.visit(keys.append)
+            arrays |= {key: file[key][()] for key in keys if isinstance(file[key], h5py.Dataset)}
+    return arrays
+
+
+def test_withheld_temperatures_reach_no_input(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "jobs" / "sst")
+    prepare = importlib.import_module("prepare")
+    prepare.main(tmp_path / "real")
+    model = read_model(tmp_path / "real" / "model.h5")
+    assert (model.dim, model.obs_dim) == (5721, 572)
+
+    anomalies, coords = prepare.load_anomalies()
+    anomalies[:, model.C.sum(axis=0) == 0] = np.nan
+    monkeypatch.setattr(prepare, "load_anomalies", lambda: (anomalies, coords))
+    prepare.main(tmp_path / "blind")
+    real, blind = contents(tmp_path / "real"), contents(tmp_path / "blind")
+    assert real["rate"].shape == (54, 572)
+    for name, values in real.items():
+        assert_array_equal(blind[name], values)
