@@ -28,6 +28,14 @@ def ou_blocks(dim: int, block: int = 10, seed: int = 0) -> Model:
     _require_integer("dim", dim, 1)
     _require_integer("block", block, 1)
     _require_integer("seed", seed, 0)
+    coords = np.arange(dim)
+    A, C, R1_sqrt, R2 = _random_blocks(dim, block, seed)
+    return Model(
+        A=A, C=C, R1_sqrt=R1_sqrt, R2=R2, m0=6.0, P0=1.0, state_coords=coords, obs_coords=coords
+    )
+
+
+def _random_blocks(dim: int, block: int, seed: int) -> tuple[csr_array, ...]:
     count = -(-dim // block)
     bound = math.sqrt(3 / block)
     draws = np.random.default_rng(seed).uniform(-bound, bound, (count, 4, block, block))
@@ -39,15 +47,11 @@ def ou_blocks(dim: int, block: int = 10, seed: int = 0) -> Model:
         whole = block_rows(members, stack, members.size)
         return whole if members.size == dim else whole[:dim, :dim]
 
-    return Model(
-        A=matrix(-identity / 2 - G1 @ G1.mT / 4 + (G1 - G1.mT) / 2),
-        C=matrix(0.8 * identity + G2 / 4),
-        R1_sqrt=matrix(0.8 * identity + G3 / 4),
-        R2=matrix(0.75 * identity + G4 @ G4.mT / 4),
-        m0=6.0,
-        P0=1.0,
-        state_coords=np.arange(dim),
-        obs_coords=np.arange(dim),
+    return (
+        matrix(-identity / 2 - G1 @ G1.mT / 4 + (G1 - G1.mT) / 2),
+        matrix(0.8 * identity + G2 / 4),
+        matrix(0.8 * identity + G3 / 4),
+        matrix(0.75 * identity + G4 @ G4.mT / 4),
     )
 
 
