@@ -28,14 +28,14 @@ def real_array(values: Any, field: str) -> Any:
 def as_floats(values: Any) -> Floats:
     """Copy to a float array, in which masked entries are NaN."""
     if np.ma.isMaskedArray(values):
-        values = values.astype(np.float64).filled(np.nan)
+        values = np.ma.filled(values.astype(np.float64), np.nan)
     return np.array(values, dtype=np.float64, order="C")
 
 
 def checked_time(time: Any, origin: str) -> Floats:
     """Return the interval edges, which must be finite and strictly increasing."""
     time = real_array(time, f"{origin}: time")
-    shape = time.shape or ()
+    shape: tuple[int, ...] = tuple(time.shape or ())
     if len(shape) != 1 or shape[0] < 2:
         raise InputError(
             f"{origin}: time has shape {shape}, expected (n + 1,) with n ≥ 1. "
