@@ -47,7 +47,7 @@ class Traffic:
 class Comm:
     """The ranks of an mpi4py communicator or, given none, this process alone without MPI.
 
-    Every method except `abort` is collective: all ranks call it, in the same order.
+    Every method but `abort` and `library` is collective: all ranks call it, in the same order.
     """
 
     def __init__(self, mpi: Any = None, traffic: Traffic | None = None) -> None:
@@ -161,6 +161,15 @@ class Comm:
                 first = own if own is not None and rank == self.rank else failure
                 setattr(first, _SHARED, True)
                 raise first
+
+    def library(self) -> str | None:
+        """The name and version of the MPI library, if one is in use."""
+        if self._mpi is None:
+            return None
+        from mpi4py import MPI
+
+        name, version = MPI.get_vendor()
+        return f"{name} {'.'.join(map(str, version))}"
 
     def abort(self, status: int) -> NoReturn:
         """End every process of the job with this exit status. One rank alone may call it."""

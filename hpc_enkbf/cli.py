@@ -1,0 +1,170 @@
+"""The `enkbf` command.
+
+Commands import what they need when they run, so that `--help` is instant and thread limits are
+set before Numba loads.
+"""
+
+from __future__ import annotations
+
+import sys
+import time
+import traceback
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from hpc_enkbf import __version__
+from hpc_enkbf.errors import EnkbfError, InputError
+
+if TYPE_CHECKING:
+    from hpc_enkbf.parallel import Comm
+
+# Our readers check paths, so that a bad one is reported once and not by every rank.
+_PATH = click.Path(path_type=Path, readable=False)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="enkbf")
+def enkbf() -> None:
+    """A multilevel ensemble Kalman-Bucy filter, parallel over MPI.
+
+    Exit status: 0 done, 2 bad input, 1 anything else.
+    """
+
+
+@enkbf.command()
+@click.argument("job", type=_PATH)
+@click.option("--overwrite", is_flag=True, help="Replace the result if it exists.")
+def run(job: Path, overwrite: bool) -> None:
+    """Run the job file JOB and write its result.
+
+    In parallel: mpiexec -n 4 enkbf run JOB
+    """
+    with _all_ranks() as comm:
+        from hpc_enkbf.job import open_job
+        from hpc_enkbf.multilevel import forecast
+        from hpc_enkbf.parallel import nodes
+        from hpc_enkbf.run.batch import run_to_file
+        from hpc_enkbf.run.preflight import check_disk, check_memory, check_output
+        from hpc_enkbf.run.summary import summarize
+
+        machines = nodes(comm)
+        with open_job(job, comm, machines) as spec:
+            with comm.agree():
+                expected = forecast(spec.problem, spec.plan, comm.size)
+                check_memory(expected.memory, machines)
+                if comm.rank == 0:
+                    check_output(spec, overwrite)
+                    check_disk(spec)
+                    _warn(expected.warnings)
+            run_to_file(spec, expected, comm, sys.stderr)
+        if comm.rank == 0:
+            click.echo(summarize(spec.output, warnings=False))
+
+
+@enkbf.command()
+@click.argument("job", type=_PATH)
+@click.option(
+    "--ranks",
+    type=click.IntRange(min=1),
+    metavar="K",
+    help="Plan for K ranks, which may be on other machines.",
+)
+def check(job: Path, ranks: int | None) -> None:
+    """Validate JOB and print its plan, without running it."""
+    with _all_ranks() as comm:
+        from hpc_enkbf.job import open_job
+        from hpc_enkbf.multilevel import forecast
+        from hpc_enkbf.parallel import Node, nodes
+        from hpc_enkbf.run.outline import outline
+        from hpc_enkbf.run.preflight import check_disk, check_memory, check_output
+
+        machines = nodes(comm)
+        with open_job(job, comm, machines) as spec, comm.agree():
+            if comm.rank != 0:
+                return
+            check_output(spec, overwrite=True)
+            expected = forecast(spec.problem, spec.plan, ranks or comm.size)
+            click.echo(outline(spec, expected))
+            _warn(expected.warnings)
+            if spec.output.exists():
+                _warn(["The result exists, so `enkbf run` needs --overwrite."])
+            if ranks:
+                machines = [Node(machines[0].name, tuple(range(ranks)), machines[0].available)]
+            try:
+                check_memory(expected.memory, machines)
+                check_disk(spec)
+            except InputError as error:
+                if not ranks:
+                    raise
+                _warn([f"If all ranks ran on this machine: {error}"])
+
+
+@enkbf.command()
+@click.argument("result", type=_PATH)
+def show(result: Path) -> None:
+    """Summarize RESULT, finished or not."""
+    with _all_ranks() as comm, comm.agree():
+        from hpc_enkbf.run.summary import summarize
+
+        if comm.rank == 0:
+            click.echo(summarize(result))
+
+
+def main() -> None:
+    """Run the command line, reporting a mistake in it once however many ranks there are."""
+    try:
+        sys.exit(enkbf.main(prog_name="enkbf", standalone_mode=False))
+    except click.ClickException as error:
+        with _all_ranks() as comm:
+            if comm.rank == 0:
+                error.show()
+            comm.barrier()
+        sys.exit(error.exit_code)
+    except click.Abort:
+        sys.exit(1)
+
+
+@contextmanager
+def _all_ranks() -> Iterator[Comm]:
+    """Join the job's other processes, and end them all if the body fails on any."""
+    from hpc_enkbf.parallel import Comm, is_shared, limit_threads, world
+
+    comm = Comm()
+    try:
+        limit_threads()
+        comm = world()
+        yield comm
+    except (Exception, KeyboardInterrupt) as error:
+        status = error.exit_status if isinstance(error, EnkbfError) else 1
+        if is_shared(error):
+            if comm.rank == 0:
+                click.echo(_describe(error), err=True)
+            comm.barrier()  # A launcher may kill rank 0 as soon as another rank exits.
+            sys.exit(status)
+        try:
+            where = f"Rank {comm.rank} of {comm.size} failed.\n" if comm.size > 1 else ""
+            click.echo(where + _describe(error), err=True)
+            if comm.size > 1:
+                time.sleep(0.5)  # An abort drops any output that the launcher has yet to forward.
+        finally:
+            comm.abort(status)
+
+
+def _describe(error: BaseException) -> str:
+    """A message for the failures that we expect, and a traceback for the others."""
+    if isinstance(error, EnkbfError):
+        headline = f"Error: {error}"
+    elif isinstance(error, KeyboardInterrupt):
+        headline = "Interrupted."
+    else:
+        return "".join(traceback.format_exception(error)).rstrip()
+    return "\n".join([headline, *getattr(error, "__notes__", [])])
+
+
+def _warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        click.echo(f"Warning: {warning}", err=True)

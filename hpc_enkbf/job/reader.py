@@ -1,0 +1,73 @@
+"""From the bytes of a job file to a validated `Job`."""
+
+import codecs
+import re
+import tomllib
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from hpc_enkbf.errors import InputError
+from hpc_enkbf.job.messages import explain
+from hpc_enkbf.job.schema import Job
+
+LARGEST_JOB = 2**20
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+)
+
+# What a line that TOML rejects may contain, and the fix.
+_SYNTAX_HINTS = (
+    (r"[“”‘’]", "Use straight quotes."),
+    (r"\u00a0", "Replace the no-break space by an ordinary one."),
+    (r'"[^"]*\\', "Write paths with / or inside single quotes."),
+    (r"=\s*-?\d+,\d", "Write numbers with a decimal point and no commas."),
+    (r"=\s*[A-Za-z]", "Put text in quotes."),
+)
+
+
+def read_job(path: Path) -> Job:
+    """Read and validate the job file at `path`. The files that it names are not opened."""
+    text = _read_text(path)
+    try:
+        return Job.model_validate(tomllib.loads(text))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.{_syntax_hint(error, text)}") from None
+    except ValidationError as error:
+        raise InputError(f"{path}: {explain(error)}") from None
+
+
+def _read_text(path: Path) -> str:
+    fix = "Give the path of a TOML job file."
+    try:
+        with path.open("rb") as file:
+            raw = file.read(LARGEST_JOB + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read the job {path}: {error.strerror}. {fix}") from None
+    if raw.startswith(b"\x89HDF"):
+        raise InputError(f"{path} is an HDF5 file, not a job. {fix}")
+    if len(raw) > LARGEST_JOB:
+        raise InputError(f"{path} is over 1 MiB, too large for a job. {fix}")
+    encoding = next((name for marks, name in _MARKS if raw.startswith(marks)), "utf-8-sig")
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{path}, line {line}, is in an unknown encoding. Save the file as UTF-8."
+        ) from None
+    if "\0" in text:
+        raise InputError(f"{path} is binary, or in an unknown encoding. Save the file as UTF-8.")
+    return re.sub(r"\r\n?", "\n", text)
+
+
+def _syntax_hint(error: tomllib.TOMLDecodeError, text: str) -> str:
+    place = re.search(r"at line (\d+)", str(error))
+    if place is None:
+        return ""
+    line = text.split("\n")[int(place[1]) - 1]
+    hint = next((hint for pattern, hint in _SYNTAX_HINTS if re.search(pattern, line)), "")
+    return f" The line is `{line.strip()}`. {hint}".rstrip()

@@ -1,0 +1,164 @@
+"""The tables and keys of a job file. Defaults come from the code that each key configures."""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from hpc_enkbf.filter.settings import FilterSettings
+from hpc_enkbf.model import advection_diffusion, ou_blocks
+
+Count = Annotated[int, Field(ge=1)]
+Level = Annotated[int, Field(ge=0, le=30)]
+Seed = Annotated[int, Field(ge=0, lt=2**63)]
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+FileName = Annotated[
+    str,
+    Field(min_length=1, description="a file name in quotes, relative to the job file"),
+]
+
+
+def _default(function: Callable[..., Any], parameter: str) -> Any:
+    return inspect.signature(function).parameters[parameter].default
+
+
+class Table(BaseModel):
+    """A TOML table. A key's description is shown when the key is missing."""
+
+    model_config = ConfigDict(strict=True, extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class FileModel(Table):
+    kind: Literal["file"]
+    path: FileName
+
+
+class OUBlocksModel(Table):
+    kind: Literal["ou-blocks"]
+    dim: Count = Field(description="the number of states, such as dim = 1000")
+    block: Count = _default(ou_blocks, "block")
+    seed: Seed = _default(ou_blocks, "seed")
+
+
+class AdvectionDiffusionModel(Table):
+    kind: Literal["advection-diffusion"]
+    dim: Count | None = None
+    shape: Annotated[list[Count], Field(min_length=1, max_length=2)] | None = None
+    damping: float = _default(advection_diffusion, "damping")
+    diffusion: NonNegative = _default(advection_diffusion, "diffusion")
+    advection: float = _default(advection_diffusion, "advection")
+    signal_variance: NonNegative = _default(advection_diffusion, "signal_variance")
+    obs_variance: Positive = _default(advection_diffusion, "obs_variance")
+    initial_mean: float = _default(advection_diffusion, "initial_mean")
+    initial_variance: NonNegative = _default(advection_diffusion, "initial_variance")
+    observe_every: Count = _default(advection_diffusion, "observe_every")
+
+    @property
+    def sides(self) -> list[int]:
+        """The grid, whichever key gave it."""
+        return self.shape or [self.dim or 0]
+
+    @model_validator(mode="after")
+    def _has_one_size(self) -> Self:
+        if self.dim is None and self.shape is None:
+            raise ValueError(
+                "model.dim is missing. Add dim = 1000 for a ring, or shape = [30, 40] for a torus."
+            )
+        if self.shape and self.dim not in (None, math.prod(self.shape)):
+            raise ValueError(
+                f"model.dim is {self.dim}; expected {math.prod(self.shape)}, the product of "
+                "model.shape. Give only one of the two."
+            )
+        return self
+
+
+class ObservationsTable(Table):
+    path: FileName
+
+
+class TwinTable(Table):
+    level: Level | None = None
+    seed: Seed | None = None
+
+
+class TimeTable(Table):
+    horizon: Positive = Field(description="how long to filter for, such as horizon = 2.0")
+    output_every: Positive | None = None
+    unit: Positive = 1.0
+
+
+class LocalizationTable(Table):
+    taper: Literal["gaspari-cohn", "blocks"] = "gaspari-cohn"
+    radius: Positive = Field(description="the distance at which the taper reaches zero")
+
+
+class FilterTable(Table):
+    variant: Literal["deterministic", "vanilla"] = _default(FilterSettings, "variant")
+    scheme: Literal["euler", "tamed"] = _default(FilterSettings, "scheme")
+    inflation: NonNegative = _default(FilterSettings, "inflation")
+    gain: Literal["auto", "dense", "ensemble"] = _default(FilterSettings, "gain")
+    localization: LocalizationTable | None = None
+
+
+class LevelsTable(Table):
+    first: Level = Field(description="the coarsest level, which steps by 2^-first, such as 4")
+    particles: list[Annotated[int, Field(ge=2)]] = Field(
+        min_length=1, description="one ensemble size per level, such as particles = [256, 64]"
+    )
+    replicas: list[Count]
+    coupling: Literal["plain", "quiet"] = _default(FilterSettings, "coupling")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _repeat_replicas(cls, table: Any) -> Any:
+        """One number of replicas, by default 1, stands for every level."""
+        if not isinstance(table, dict) or isinstance(table.get("replicas"), list):
+            return table
+        replicas, particles = table.get("replicas", 1), table.get("particles")
+        if type(replicas) is not int or replicas < 1:
+            raise ValueError(
+                f"levels.replicas is {replicas!r}; expected a whole number of 1 or more, "
+                "or a list with one for each level."
+            )
+        levels = len(particles) if isinstance(particles, list) else 1
+        return {**table, "replicas": [replicas] * levels}
+
+    @model_validator(mode="after")
+    def _lists_match(self) -> Self:
+        if len(self.replicas) != len(self.particles):
+            raise ValueError(
+                f"levels.replicas is {self.replicas}; expected {len(self.particles)} entries, like "
+                "levels.particles. Give one for each level, or a single number for all."
+            )
+        return self
+
+
+class OutputTable(Table):
+    path: FileName
+
+
+class Job(Table):
+    """A whole job file."""
+
+    seed: Seed = 0
+    model: FileModel | OUBlocksModel | AdvectionDiffusionModel = Field(
+        discriminator="kind", description="a [model] table with a kind"
+    )
+    observations: ObservationsTable | None = None
+    twin: TwinTable | None = None
+    time: TimeTable = Field(description="a [time] table with a horizon")
+    filter: FilterTable = FilterTable()
+    levels: LevelsTable = Field(description="a [levels] table with first and particles")
+    output: OutputTable = Field(description="an [output] table with a path")
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if self.observations is not None and self.twin is not None:
+            raise ValueError(
+                "the job has both [observations] and [twin]; expected at most one. Remove [twin] "
+                "to use your data, or [observations] to simulate some."
+            )
+        return self

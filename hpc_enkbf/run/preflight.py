@@ -1,0 +1,58 @@
+"""Refusing, before any work, a run that would destroy a file or run out of room."""
+
+import os
+import shutil
+from collections.abc import Sequence
+
+from hpc_enkbf.errors import InputError
+from hpc_enkbf.parallel import Node
+from hpc_enkbf.run.spec import RunSpec
+from hpc_enkbf.run.text import format_bytes
+
+
+def check_memory(memory: Sequence[int], machines: Sequence[Node]) -> None:
+    """Refuse if the bytes that each rank needs do not fit on the node it runs on."""
+    for node in machines:
+        needed = sum(memory[rank] for rank in node.ranks)
+        if needed > node.available:
+            raise InputError(
+                f"The job does not fit in memory: it needs {format_bytes(needed)} on {node.name}, "
+                f"where {format_bytes(node.available)} is available. Lower levels.particles or "
+                "levels.replicas, or use more nodes; `enkbf check JOB --ranks K` shows the "
+                "memory per rank."
+            )
+
+
+def check_output(spec: RunSpec, overwrite: bool) -> None:
+    """Refuse an output path that cannot, or must not, be written."""
+    path, found = spec.output, f"output.path is {spec.output}"
+    if not os.path.isdir(path.parent):
+        raise InputError(f"{found}, but the folder {path.parent} does not exist. Create it.")
+    if not os.access(path.parent, os.W_OK | os.X_OK):
+        raise InputError(f"{found}, but you cannot write in {path.parent}. Choose another folder.")
+    if not os.path.exists(path):
+        return
+    if not path.is_file():
+        raise InputError(f"{found}, which is not a regular file. Give a name such as result.h5.")
+    if any(path.samefile(source) for source in spec.inputs):
+        raise InputError(f"{found}, which is an input of this job. Give the result its own name.")
+    if not overwrite:
+        raise InputError(
+            f"{found}, which already exists. Pass --overwrite to replace it, or change output.path."
+        )
+
+
+def result_bytes(spec: RunSpec) -> int:
+    """The least that the finished result takes: the mean, the variance and each level's mean."""
+    return 8 * spec.schedule.outputs * spec.problem.model.dim * (2 + len(spec.plan.levels))
+
+
+def check_disk(spec: RunSpec) -> None:
+    """Refuse a result that cannot fit twice, as it must while it is being published."""
+    needed, free = 2 * result_bytes(spec), shutil.disk_usage(spec.output.parent).free
+    if needed > free:
+        raise InputError(
+            f"Writing {spec.schedule.outputs:,} outputs takes at least {format_bytes(needed)} in "
+            f"{spec.output.parent}, where {format_bytes(free)} is free. Raise time.output_every, "
+            "or point output.path at a larger disk."
+        )

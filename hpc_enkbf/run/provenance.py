@@ -1,0 +1,35 @@
+"""The root attributes that say how a result was made."""
+
+import json
+import platform
+from importlib.metadata import version
+from typing import Any
+
+import h5py
+
+from hpc_enkbf import __version__
+from hpc_enkbf.multilevel import Forecast
+from hpc_enkbf.parallel import Comm
+from hpc_enkbf.run.spec import RunSpec
+
+_PACKAGES = ("numpy", "scipy", "numba", "h5py", "mpi4py")
+_TERM_FIELDS = ("level", "coupled", "particles", "replicas", "gain_form")
+
+
+def provenance(spec: RunSpec, expected: Forecast, comm: Comm) -> dict[str, Any]:
+    """The job, its plan and warnings, and the software. Not collective."""
+    terms = [{name: getattr(term, name) for name in _TERM_FIELDS} for term in expected.terms]
+    versions = {
+        "hpc_enkbf": __version__,
+        "python": platform.python_version(),
+        **{package: version(package) for package in _PACKAGES},
+        "hdf5": h5py.version.hdf5_version,
+        "mpi": comm.library(),
+    }
+    return {
+        "job": json.dumps(spec.job),
+        "plan": json.dumps({"terms": terms}),
+        "warnings": json.dumps(expected.warnings),
+        "versions": json.dumps(versions),
+        "ranks": comm.size,
+    }

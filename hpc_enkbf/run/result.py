@@ -1,0 +1,147 @@
+"""Writing a result so that no kill can corrupt it.
+
+A published HDF5 file is never modified. New rows go to a journal. From time to time the old rows
+and the journal's are copied to a new file, which takes the old one's place in one atomic rename.
+"""
+
+import math
+import os
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
+
+import h5py
+import numpy as np
+
+from hpc_enkbf.errors import StorageError
+from hpc_enkbf.run.journal import Row, append_row, read_rows
+
+FORMAT_VERSION = 1
+
+# Wait this many seconds between publications, and this many times as long as the last one took.
+SHORTEST_WAIT = 2.0
+WAIT_FACTOR = 50
+
+COPY_BYTES = 2**24
+
+Status: TypeAlias = Literal["running", "complete", "diverged", "failed"]
+
+
+def work_folder(result: Path) -> Path:
+    """Where the run that writes `result` keeps its unfinished files."""
+    return result.with_name(result.name + ".work")
+
+
+class ResultWriter:
+    """The one writer of a result. Nothing at `path` changes until there is a row to publish."""
+
+    def __init__(self, path: Path, attributes: Mapping[str, Any]) -> None:
+        self.path = path
+        self.rows = 0
+        self._attributes = attributes
+        self._journal = work_folder(path) / "journal"
+        self._draft = work_folder(path) / "draft.h5"
+        self._shapes: dict[str, tuple[int, ...]] = {}
+        self._published = 0
+        self._started = time.monotonic()
+        self._next_publication = self._started
+        with self._storing():
+            work_folder(path).mkdir(exist_ok=True)
+            self._journal.write_bytes(b"")
+
+    def append(self, when: float, fields: Row) -> None:
+        """Journal one output. Its fields are keyed by dataset path, and alike at every output."""
+        row = {name: np.asarray(values) for name, values in {"time": when, **fields}.items()}
+        shapes = {name: values.shape for name, values in row.items()}
+        if self.rows and shapes != self._shapes:
+            raise ValueError(f"expected fields of shapes {self._shapes}, found {shapes}")
+        with self._storing():
+            append_row(self._journal, self.rows, row)
+        self._shapes = shapes
+        self.rows += 1
+
+    def publish_if_due(self) -> None:
+        """Publish the new rows, unless the last publication was too recent."""
+        if self.rows > self._published and time.monotonic() >= self._next_publication:
+            self._publish("running", "")
+
+    def finish(self, status: Status, message: str = "") -> None:
+        """Publish for the last time, and remove the unfinished files."""
+        if self.rows:
+            self._publish(status, message)
+        with self._storing():
+            self._journal.unlink()
+        with suppress(OSError):  # Files that are not ours stay.
+            work_folder(self.path).rmdir()
+
+    def _publish(self, status: Status, message: str) -> None:
+        started = time.monotonic()
+        with self._storing():
+            try:
+                self._write_draft(status, message)
+                _sync(self._draft)
+                self._draft.replace(self.path)
+            finally:
+                self._draft.unlink(missing_ok=True)
+            self._published = self.rows
+            _sync(self.path.parent)
+            self._journal.write_bytes(b"")
+        now = time.monotonic()
+        self._next_publication = now + max(SHORTEST_WAIT, WAIT_FACTOR * (now - started))
+
+    def _write_draft(self, status: Status, message: str) -> None:
+        with h5py.File(self._draft, "w", locking=False) as draft:
+            draft.attrs.update(
+                self._attributes,
+                format_version=FORMAT_VERSION,
+                status=status,
+                message=message,
+                wall_seconds=time.monotonic() - self._started,
+            )
+            datasets = {
+                name: draft.create_dataset(name, (self.rows, *shape), "f8")
+                for name, shape in self._shapes.items()
+            }
+            self._copy_published(datasets)
+            self._copy_journal(datasets)
+
+    def _copy_published(self, datasets: Mapping[str, h5py.Dataset]) -> None:
+        if not self._published:
+            return
+        with h5py.File(self.path, "r", locking=False) as old:
+            for name, dataset in datasets.items():
+                block = max(1, COPY_BYTES // (8 * max(1, math.prod(self._shapes[name]))))
+                for start in range(0, self._published, block):
+                    rows = slice(start, min(start + block, self._published))
+                    dataset[rows] = old[name][rows]
+
+    def _copy_journal(self, datasets: Mapping[str, h5py.Dataset]) -> None:
+        missing = set(range(self._published, self.rows))
+        for index, row in read_rows(self._journal):
+            if index in missing:
+                missing.remove(index)
+                for name, dataset in datasets.items():
+                    dataset[index] = row[name]
+        if missing:
+            raise OSError(f"output {min(missing)} is missing or damaged in {self._journal}")
+
+    @contextmanager
+    def _storing(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, RuntimeError) as error:  # h5py raises either for a failed write.
+            raise StorageError(
+                f"Cannot write the result {self.path}: {error}. Check the free space, your quota "
+                "and the folder's permissions, and leave the files in place during a run."
+            ) from error
+
+
+def _sync(path: Path) -> None:
+    """Make a file's contents, or a folder's entries, survive a crash of the machine."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

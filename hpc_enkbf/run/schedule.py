@@ -1,0 +1,48 @@
+"""When estimates are due."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from hpc_enkbf.errors import InputError
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Output times, counted in steps of the first level, where every level has a state."""
+
+    steps: int
+    stride: int
+
+    @classmethod
+    def on_grid(cls, horizon: float, output_every: float, unit: float, first: int) -> "Schedule":
+        """Convert from model time, refusing times that fall between steps of level `first`."""
+        steps = _whole_steps("time.horizon", horizon, unit, first)
+        return cls(steps, _whole_steps("time.output_every", output_every, unit, first))
+
+    @property
+    def outputs(self) -> int:
+        """How many estimates there are, the initial one included."""
+        return -(-self.steps // self.stride) + 1
+
+    def __iter__(self) -> Iterator[int]:
+        """The step of each output. The last interval may be shorter than the others."""
+        yield from range(0, self.steps, self.stride)
+        yield self.steps
+
+
+def _whole_steps(field: str, span: float, unit: float, first: int) -> int:
+    step = math.ldexp(unit, -first)
+    if span >= step * 2**53:
+        raise InputError(
+            f"{field} is {span}, which is over 2^53 steps of level {first}; expected far fewer. "
+            "Shorten it, lower levels.first or raise time.unit."
+        )
+    count = round(span / step)
+    if count < 1 or not math.isclose(count * step, span, rel_tol=1e-9):
+        raise InputError(
+            f"{field} is {span}; expected a whole number of the coarsest steps, which are "
+            f"{step} long (time.unit · 2^-levels.first). Use {max(count, 1) * step}, or choose "
+            "time.unit so that the steps fit."
+        )
+    return count

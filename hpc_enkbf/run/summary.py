@@ -1,0 +1,82 @@
+"""The short account of a result that `enkbf run` ends with and `enkbf show` prints."""
+
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from hpc_enkbf.arrays import Floats
+from hpc_enkbf.errors import InputError
+from hpc_enkbf.run.result import FORMAT_VERSION
+from hpc_enkbf.run.text import format_seconds, format_table
+
+
+def summarize(path: Path, warnings: bool = True) -> str:
+    """Describe the result at `path`, reading only its last output. `warnings` are the run's."""
+    with _open_result(path) as result:
+        parts = [format_table(_overview(result, path)), format_table(_levels(result))]
+        if warnings:
+            parts += [f"Warning: {warning}" for warning in json.loads(result.attrs["warnings"])]
+        if result.attrs["message"]:
+            parts.append(result.attrs["message"])
+    return "\n\n".join(parts)
+
+
+def _open_result(path: Path) -> h5py.File:
+    fix = "Give the file that output.path names in the job."
+    try:
+        result = h5py.File(path, "r", locking=False)
+    except FileNotFoundError:
+        raise InputError(f"The result {path} does not exist. {fix}") from None
+    except OSError as error:
+        raise InputError(f"Cannot read {path} as an HDF5 file: {error}. {fix}") from error
+    version = result.attrs.get("format_version")
+    if version is None or not {"status", "plan"} <= set(result.attrs):
+        result.close()
+        raise InputError(f"{path} is an HDF5 file, but not a result of `enkbf run`. {fix}")
+    if version != FORMAT_VERSION:
+        result.close()
+        raise InputError(
+            f"{path} has format_version {version}; expected {FORMAT_VERSION}. "
+            "Read it with the version of hpc_enkbf that wrote it."
+        )
+    return result
+
+
+def _overview(result: h5py.File, path: Path) -> list[tuple[str, str]]:
+    times, ranks = result["time"], result.attrs["ranks"]
+    outputs, dim = result["mean"].shape
+    mean = result["mean"][-1]
+    spread = np.sqrt(np.maximum(result["variance"][-1], 0))
+    wall = format_seconds(result.attrs["wall_seconds"])
+    rows = [
+        ("Result", str(path)),
+        ("Status", f"{result.attrs['status']} after {wall} on {ranks} rank{'s' * int(ranks > 1)}"),
+        ("Outputs", f"{outputs:,}, from time {times[0]:.10g} to {times[-1]:.10g}"),
+        ("At the last output", f"root mean square over {dim:,} states"),
+        ("  mean", _rms(mean)),
+        ("  posterior spread", _rms(spread)),
+    ]
+    if "truth" in result:
+        rows.append(("  error against truth", _rms(mean - result["truth"][-1])))
+    stderr = "unknown; set levels.replicas to 2 or more to measure it"
+    if "stderr" in result:
+        stderr = _rms(result["stderr"][-1])
+    return [*rows, ("  Monte Carlo error", stderr)]
+
+
+def _levels(result: h5py.File) -> list[tuple[str, ...]]:
+    rows: list[tuple[str, ...]] = [("Level", "Particles", "Replicas", "Gain", "Share of the mean")]
+    for term in json.loads(result.attrs["plan"])["terms"]:
+        level = term["level"]
+        share = _rms(result[f"levels/{level}/mean"][-1])
+        rows.append(
+            (str(level), f"{term['particles']:,}", str(term["replicas"]), term["gain_form"], share)
+        )
+    return rows
+
+
+def _rms(values: Floats) -> str:
+    # hypot cannot overflow on the huge values that precede a divergence.
+    return f"{np.hypot.reduce(values, initial=0.0) / np.sqrt(values.size):.4g}"

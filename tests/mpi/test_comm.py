@@ -1,0 +1,71 @@
+"""Collectives on however many ranks the launcher started."""
+
+import numpy as np
+import pytest
+
+from hpc_enkbf.errors import DivergenceError, InputError
+from hpc_enkbf.parallel import comm as comm_module
+from hpc_enkbf.parallel import is_shared, nodes
+
+pytestmark = [pytest.mark.mpi(min_size=2), pytest.mark.timeout(60)]
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_sum_is_in_place_across_chunks(comm, monkeypatch, order):
+    monkeypatch.setattr(comm_module, "SUM_CHUNK", 4)
+    base = np.arange(15.0).reshape(3, 5)
+    array = np.array(base * (comm.rank + 1), order=order)
+    comm.sum(array)
+    np.testing.assert_array_equal(array, base * sum(range(comm.size + 1)))
+
+
+def test_sum_refuses_a_strided_view(comm):
+    with pytest.raises(ValueError, match="contiguous"):
+        comm.sum(np.zeros(8)[::2])
+
+
+def test_exchange_with_uneven_and_empty_pieces(comm):
+    def piece(source, target):
+        return 1000 * source + 100 * target + np.arange(8.0 * ((source + 2 * target) % 3))
+
+    def layout(pieces):
+        counts = np.array([len(piece) for piece in pieces])
+        return counts, np.cumsum(counts) - counts
+
+    outgoing = [piece(comm.rank, other) for other in range(comm.size)]
+    incoming = [piece(other, comm.rank) for other in range(comm.size)]
+    received = np.full(sum(map(len, incoming)), np.nan)
+    comm.exchange(np.concatenate(outgoing), *layout(outgoing), received, *layout(incoming))
+    np.testing.assert_array_equal(received, np.concatenate(incoming))
+
+
+def test_subgroup_keeps_the_order_and_shares_the_traffic(comm):
+    members = [comm.size - 1, 0]
+    group = comm.subgroup(members)
+    if comm.rank not in members:
+        assert group is None
+        return
+    assert group.allgather(comm.rank) == members
+    calls, sent = comm.traffic.calls, comm.traffic.bytes
+    group.sum(np.ones(3))
+    assert (comm.traffic.calls, comm.traffic.bytes) == (calls + 1, sent + 24)
+    group.free()
+
+
+def test_subgroup_of_one_needs_no_mpi(comm):
+    group = comm.subgroup([1])
+    assert (group is not None) == (comm.rank == 1)
+    assert group is None or (group.size, group.library()) == (1, None)
+
+
+def test_every_rank_raises_the_lowest_ranks_error(comm):
+    with pytest.raises(InputError, match=r"^from 1$") as caught, comm.agree():
+        if comm.rank >= 1:
+            raise (InputError if comm.rank == 1 else DivergenceError)(f"from {comm.rank}")
+    assert is_shared(caught.value)
+
+
+def test_broadcast_and_nodes_agree_on_all_ranks(comm):
+    machines = nodes(comm)
+    assert comm.broadcast((comm.rank, machines)) == (0, machines)
+    assert sorted(rank for node in machines for rank in node.ranks) == list(range(comm.size))
