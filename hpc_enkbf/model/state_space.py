@@ -190,7 +190,8 @@ def _whitened(whitener: csr_array, C: Operator, labels: Ints) -> Operator:
         is_full = whitener.nnz >= SPARSE_FILL * len(labels) ** 2
         return np.ascontiguousarray((whitener.toarray() if is_full else whitener) @ C)
     # Each row of the product touches every state that a sensor of its block touches.
-    touched = np.minimum(np.bincount(labels, weights=np.diff(C.indptr)), C.shape[1])
+    members = csr_array((np.ones(len(labels)), (labels, np.arange(len(labels)))))
+    touched = np.diff((members @ abs(C)).indptr)
     if np.bincount(labels) @ touched > max(LAZY_ENTRIES, 4 * (whitener.nnz + C.nnz)):
         return aslinearoperator(whitener) @ aslinearoperator(C)
     return canonical(whitener @ C)

@@ -1,0 +1,1 @@
+"""Numba kernels. They take arrays and numbers only, and allocate nothing."""

@@ -1,0 +1,112 @@
+"""The first pass of a step: sums over particles for the entries of P H^T and H P H^T."""
+
+from typing import Any
+
+from ..arrays import Floats
+from .draw import GROUP
+from .jit import inline, routine
+from .rows import combine, dot, fetch_ahead
+from .simd import NARROW, WIDE, fma, keep, load, narrow, quad, store, totals, wide
+from .tables import Batch, Rule, Sparse, Tables, Work
+
+
+@inline
+def _products(
+    sums: Floats, pattern: Sparse, row: int, rows: Floats, left: int, width: int, add: bool
+) -> None:
+    """Multiply scratch row `left` with each scratch row that `pattern[row]` names, four at a time.
+
+    The last four may run into the next row's entries, or into the arrays' padding.
+    """
+    end = pattern.start[row + 1]
+    for entry in range(pattern.start[row], end, 4):
+        a = b = c = d = narrow()
+        for p in range(0, width, NARROW):
+            factor = load(a, rows, left, p)
+            a = fma(load(a, rows, pattern.column[entry], p), factor, a)
+            b = fma(load(a, rows, pattern.column[entry + 1], p), factor, b)
+            c = fma(load(a, rows, pattern.column[entry + 2], p), factor, c)
+            d = fma(load(a, rows, pattern.column[entry + 3], p), factor, d)
+        result = totals(a, b, c, d) * load(quad(), pattern.value, 0, entry)
+        if add:
+            result = load(result, sums, 0, entry) + keep(result, end - entry)
+        store(sums, 0, entry, result)
+
+
+@inline
+def _put(rows: Floats, slot: int, p: int, width: int, x: Any, n: Any, parted: bool) -> None:
+    """Store anomalies. Where they are x = D + n in parts, store D and n side by side."""
+    if parted:
+        store(rows, slot, p, x - n)
+        store(rows, slot, width + p, n)
+    else:
+        store(rows, slot, p, x)
+
+
+@inline
+def observed_anomaly(
+    like: Any, H: Sparse, j: int, values: Floats, at: int, mean: float, scale: float
+) -> Any:
+    """Row j of `scale * (H values - mean)`."""
+    return (combine(like, H, H.value, j, values, at) - mean) * scale
+
+
+@routine
+def measure(
+    tables: Tables,
+    work: Work,
+    rule: Rule,
+    state: Batch,
+    kick: Batch,
+    observed: Batch,
+    observed_kick: Batch,
+    scale: Floats,
+    parted: bool,
+) -> None:
+    """Fill `work.cross` and `work.inner` with this rank's tapered sums.
+
+    H acts on `observed`. With `parted`, the state is D + n with n = `kick`, and the sums are
+    those of cov(D) + cov(n).
+    """
+    H, feed, rows = tables.H, tables.sensors, work.sensors
+    x, sensors = state.values, len(work.predicted)
+    for first in range(0, x.shape[1], rule.panel):
+        width = min(rule.panel, x.shape[1] - first)
+        both = 2 * width if parted else width
+        live = min(rule.count - first, width)
+        bulk = live - live % WIDE
+        for i in range(len(x)):
+            for position in range(feed.due[i], feed.due[i + 1]):
+                for lane in range(min(GROUP, sensors - GROUP * feed.group[position])):
+                    j, slot = GROUP * feed.group[position] + lane, feed.slot[position] + lane
+                    mean, s = work.predicted[j], scale[j]
+                    shift = dot(H, j, observed_kick.mean) if parted else 0.0
+                    for p in range(0, bulk, WIDE):
+                        h = g = observed_anomaly(wide(), H, j, observed.values, first + p, mean, s)
+                        if parted:
+                            g = observed_anomaly(
+                                wide(), H, j, observed_kick.values, first + p, shift, s
+                            )
+                        _put(rows, slot, p, width, h, g, parted)
+                    for p in range(bulk, width, NARROW):
+                        u = v = observed_anomaly(
+                            narrow(), H, j, observed.values, first + p, mean, s
+                        )
+                        if parted:
+                            v = observed_anomaly(
+                                narrow(), H, j, observed_kick.values, first + p, shift, s
+                            )
+                        _put(rows, slot, p, width, keep(u, live - p), keep(v, live - p), parted)
+                    if rule.tamed:
+                        row = GROUP * position + lane
+                        _products(work.inner, tables.inner, row, rows, slot, both, first > 0)
+            # The padding needs no mask here: it meets the zeros of the observed rows.
+            mean, shift = state.mean[i], kick.mean[i]
+            for p in range(0, width, NARROW):
+                fetch_ahead(x, i, first + p, NARROW)
+                u = v = load(narrow(), x, i, first + p) - mean
+                if parted:
+                    fetch_ahead(kick.values, i, first + p, NARROW)
+                    v = load(u, kick.values, i, first + p) - shift
+                _put(rows, 0, p, width, u, v, parted)
+            _products(work.cross, tables.cross, i, rows, 0, both, first > 0)

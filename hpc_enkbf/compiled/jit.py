@@ -1,0 +1,103 @@
+"""Lazy compilation, with a disk cache that many processes can fill at once.
+
+Numba's own cache sits beside the source, notices edits to one file only, and numbers the entries
+of a function in order of arrival, so processes that race can mix them up. Here every combination
+of kernel sources, processor and signature has a folder of its own. Racing processes then write
+the same entry, each by an atomic rename.
+"""
+
+import functools
+import hashlib
+import os
+import tempfile
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding
+import numba
+import numba.extending
+
+# Without the runtime, passing an array costs no reference count.
+_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a function that emits LLVM code. Callers leave out its first argument."""
+    return numba.extending.intrinsic(function)
+
+
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a piece of a kernel that is copied into each caller."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def routine(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a piece of a kernel that is compiled once and called."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+class Kernel:
+    """A function that Python calls. Its first call fixes its signature and compiles or loads it."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        functools.update_wrapper(self, function)
+        self._function = function
+        self._compiled: Any = None
+
+    def __call__(self, *args: Any) -> Any:
+        if self._compiled is None:
+            self._compiled = _compile(self._function, tuple(numba.typeof(arg) for arg in args))
+        return self._compiled(*args)
+
+
+def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    root = cache_folder()
+    if root is not None:
+        name = hashlib.sha256(repr(signature).encode()).hexdigest()[:12]
+        config: Any = numba.config
+        previous, config.CACHE_DIR = config.CACHE_DIR, str(root / name)
+        try:
+            dispatcher.enable_caching()
+        finally:
+            config.CACHE_DIR = previous
+    try:
+        dispatcher.compile(signature)
+    except Exception as error:
+        if root is None or isinstance(error, numba.core.errors.NumbaError):
+            raise
+        warnings.warn(
+            f"the kernel cache in {root} is damaged or full ({error!r}); compiling without it. "
+            "Delete that folder, or set NUMBA_CACHE_DIR to another.",
+            stacklevel=2,
+        )
+        if not dispatcher.signatures:
+            dispatcher = numba.njit(signature, nogil=True, **_OPTIONS)(function)
+    dispatcher.disable_compile()
+    return dispatcher
+
+
+@functools.cache
+def cache_folder() -> Path | None:
+    """Where compiled kernels are kept: under NUMBA_CACHE_DIR, or else the user's cache folder."""
+    digest = hashlib.sha256(numba.__version__.encode())
+    digest.update(llvmlite.binding.get_host_cpu_features().flatten().encode())
+    for name in ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES"):
+        digest.update(os.environ.get(name, "").encode())
+    for source in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(source.read_bytes())
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    folder = Path(os.environ.get("NUMBA_CACHE_DIR") or home, "hpc_enkbf", digest.hexdigest()[:16])
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        warnings.warn(
+            f"cannot keep compiled kernels in {folder} ({error.strerror}), so every run compiles "
+            "them again. Set NUMBA_CACHE_DIR to a writable folder.",
+            stacklevel=2,
+        )
+        return None
+    return folder

@@ -1,0 +1,62 @@
+"""Operations on one row of particles, shared by the kernels."""
+
+from typing import Any
+
+from ..arrays import Floats
+from .jit import Kernel, inline
+from .simd import NARROW, fma, keep, load, narrow, prefetch, store, total
+from .tables import Sparse
+
+_LOOKAHEAD = 8
+"""Rows between the one in hand and the one being fetched from memory."""
+
+
+@inline
+def combine(result: Any, matrix: Sparse, values: Floats, row: int, source: Floats, at: int) -> Any:
+    """`result + matrix[row] @ source[:, at:]`, with `values` as the matrix's entries."""
+    for entry in range(matrix.start[row], matrix.start[row + 1]):
+        result = fma(load(result, source, matrix.column[entry], at), values[entry], result)
+    return result
+
+
+@inline
+def dot(matrix: Sparse, row: int, vector: Floats) -> float:
+    """`matrix[row] @ vector`."""
+    result = 0.0
+    for entry in range(matrix.start[row], matrix.start[row + 1]):
+        result += matrix.value[entry] * vector[matrix.column[entry]]
+    return result
+
+
+@inline
+def fetch_ahead(array: Floats, row: int, at: int, lanes: int) -> None:
+    """Ask for the same particles of a later row, so that memory works while the core computes."""
+    for column in range(0, lanes, NARROW):
+        prefetch(array, row + _LOOKAHEAD, at + column)
+
+
+@inline
+def row_of(array: Floats, step: int) -> int:
+    """A step's row in one of the `Inputs`."""
+    return min(step, len(array) - 1)
+
+
+@Kernel
+def centre(out: Floats, at: int, values: Floats, count: int, mean: Floats, scale: Floats) -> None:
+    """`out[:, at:] = scale * (values - mean)` for `count` particles, and zeros in the padding."""
+    for row in range(len(values)):
+        for p in range(0, values.shape[1], NARROW):
+            fetch_ahead(values, row, p, NARROW)
+            anomaly = (load(narrow(), values, row, p) - mean[row]) * scale[row]
+            store(out, row, at + p, keep(anomaly, count - p))
+
+
+@Kernel
+def squares(out: Floats, values: Floats, count: int, mean: Floats) -> None:
+    """Each row's sum of squared distances from its mean, over `count` particles."""
+    for row in range(len(values)):
+        result = narrow()
+        for p in range(0, values.shape[1], NARROW):
+            anomaly = keep(load(result, values, row, p) - mean[row], count - p)
+            result = fma(anomaly, anomaly, result)
+        out[row] = total(result)

@@ -1,0 +1,79 @@
+"""The plain data that the sweep kernels work on."""
+
+from typing import NamedTuple
+
+from ..arrays import Floats, Indices
+
+
+class Sparse(NamedTuple):
+    """A matrix in compressed rows."""
+
+    start: Indices
+    column: Indices
+    value: Floats
+
+
+class Feed(NamedTuple):
+    """When to compute each group of four intermediate rows, and where to hold it.
+
+    A sweep visits the state's rows in order. Noise and observed rows are computed just before
+    their first use and dropped after their last, so for a local model they never leave the cache.
+    """
+
+    due: Indices  # entries due[i]:due[i + 1] of the next two are computed before state row i
+    group: Indices
+    slot: Indices  # the first of its four scratch rows
+
+
+class Tables(NamedTuple):
+    """A model and the pattern of its gain, laid out for a sweep."""
+
+    A: Sparse
+    H: Sparse
+    F: Sparse  # the factor of R1; its columns are scratch rows
+    noise: Feed
+    cross: Sparse  # the taper on P H^T; its columns are scratch rows
+    inner: Sparse  # the taper on a triangle of H P H^T, rows in feed order, columns likewise
+    partner: Indices  # the sensor behind each column of `inner`
+    sensors: Feed
+
+
+class Batch(NamedTuple):
+    """A rank's particles in columns, padded with zeros, and their mean over all ranks."""
+
+    values: Floats
+    mean: Floats
+
+
+class Inputs(NamedTuple):
+    """What drives a run of steps, a row per step. A single row serves every step."""
+
+    y: Floats  # whitened increments
+    scale: Floats  # the factor on each row of H
+    seen: Floats  # the root of the part of the step for which each sensor was present
+    early: Floats  # see `draw_increment`
+    inflation: Floats  # the rate for each state; no columns for none
+
+
+class Work(NamedTuple):
+    """Scratch arrays of a sweep."""
+
+    noise: Floats  # rows of W
+    sensors: Floats  # observed rows, and one centred state row in row 0
+    cross: Floats  # sums over particles on the two patterns
+    inner: Floats
+    predicted: Floats  # H m
+    residual: Floats  # y - H m dt
+    column: Floats  # the factor that turns a column of `cross` into one of the gain
+
+
+class Rule(NamedTuple):
+    """The constants of one ensemble's step."""
+
+    dt: float
+    size: int  # particles on all ranks
+    count: int  # particles here
+    panel: int  # particles swept together
+    vanilla: bool
+    tamed: bool
+    localized: bool

@@ -1,0 +1,81 @@
+"""One rank's shard of an ensemble."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats
+from ..compiled.draw import Draw
+from ..compiled.rows import squares
+from ..compiled.tables import Batch
+from ..model import Model
+from ..parallel import Comm, shard
+from .noise import aligned, normals, round_up
+
+_PIECE = 2**21
+"""Doubles drawn at a time for the initial ensemble."""
+
+
+def empty_batch(rows: int, particles: int) -> Batch:
+    """Zeros for `particles` columns and their padding."""
+    return Batch(aligned(rows, round_up(particles)), np.zeros(rows))
+
+
+@dataclass
+class Ensemble:
+    """The state that a filter carries from step to step."""
+
+    comm: Comm
+    size: int  # particles on all ranks
+    draw: Draw  # the address of this shard's noise at step 0
+    state: Batch
+    tally: Floats  # see `compiled.sweep.Arrays`
+    steps: int = 0
+
+    @classmethod
+    def initial(cls, model: Model, size: int, draw: Draw, comm: Comm) -> "Ensemble":
+        """Draw `size` particles from the prior. Collective."""
+        own = shard(size, comm.size, comm.rank)
+        state = empty_batch(model.dim, len(own))
+        rank = model.P0_sqrt.shape[1]
+        piece = round_up(max(1, _PIECE // max(rank, model.dim)))
+        for start in range(0, len(own), piece):
+            count = min(piece, len(own) - start)
+            white = normals(draw._replace(span=1, particle=own.start + start), rank, count)
+            columns = state.values[:, start : start + count]
+            np.add(model.P0_sqrt @ white, model.m0[:, None], out=columns)
+        np.divide(state.values.sum(axis=1), size, out=state.mean)
+        comm.sum(state.mean)
+        tally = np.zeros((3, model.obs_dim))
+        return cls(comm, size, draw._replace(particle=own.start), state, tally)
+
+    def coarse_copy(self) -> "Ensemble":
+        """The same particles, to be driven by sums of two of this ensemble's increments."""
+        state = empty_batch(*self.state.values.shape)
+        state.values[:], state.mean[:] = self.state
+        return Ensemble(self.comm, self.size, self.draw._replace(span=2), state, self.tally.copy())
+
+    @property
+    def count(self) -> int:
+        """Particles on this rank."""
+        return len(shard(self.size, self.comm.size, self.comm.rank))
+
+    @property
+    def particles(self) -> Floats:
+        """This rank's particles without the padding, shaped (d, count)."""
+        return self.state.values[:, : self.count]
+
+    def variance(self, batch: Batch | None = None) -> Floats:
+        """The sample variance of each row of the state, or of `batch`. Collective."""
+        values, mean = batch or self.state
+        sums = np.empty(len(mean))
+        squares(sums, values, self.count, mean)
+        self.comm.sum(sums)
+        return sums / (self.size - 1)
+
+    def average(self, function: Callable[[Floats], Floats]) -> Floats:
+        """The mean over particles of `function`, which maps (d, n) to (k, n). Collective."""
+        sums = np.ascontiguousarray(function(self.particles).sum(axis=1), dtype=np.float64)
+        self.comm.sum(sums)
+        return sums / self.size

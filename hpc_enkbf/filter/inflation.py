@@ -1,0 +1,53 @@
+"""Inflation rates that pause where the data do.
+
+Inflation offsets the shrinking that observations cause. Without them it would grow the spread
+exponentially, so each state's rate is scaled by the presence of the sensors that hold it in check.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..arrays import Floats
+from ..model import Model
+from .settings import FilterSettings
+
+
+def _over_rows(reduce: np.ufunc, pattern: csr_array, presence: Floats, out: Floats) -> None:
+    """Where row i of `pattern` names any sensor, set out[:, i] to the reduced presence of those."""
+    rows = np.flatnonzero(np.diff(pattern.indptr))
+    if len(rows):
+        for step, seen in enumerate(presence):
+            out[step, rows] = reduce.reduceat(seen[pattern.indices], pattern.indptr[rows])
+
+
+class Inflation:
+    """The inflation rate of each state.
+
+    A state that sensors read directly follows the most present of them. Any other follows the
+    least present sensor within the taper's reach, or of all sensors if there is none or no taper.
+    """
+
+    def __init__(self, model: Model, settings: FilterSettings) -> None:
+        self._model, self._settings = model, settings
+        self._full = np.full((1, model.dim if settings.inflation else 0), float(settings.inflation))
+
+    @cached_property
+    def _direct(self) -> csr_array:
+        C, shape = self._model.C, (self._model.dim, self._model.obs_dim)
+        return csr_array((C != 0).T) if isinstance(C, csr_array | np.ndarray) else csr_array(shape)
+
+    @cached_property
+    def _near(self) -> csr_array:
+        taper = self._settings.localization
+        return csr_array(self._direct.shape) if taper is None else taper.state_obs(self._model)
+
+    def rates(self, presence: Floats | None) -> Floats:
+        """A row of rates per step, or one row for all. No columns if there is no inflation."""
+        if presence is None or not self._full.size:
+            return self._full
+        weight = np.repeat(presence.min(axis=1, keepdims=True), self._model.dim, axis=1)
+        _over_rows(np.minimum, self._near, presence, weight)
+        _over_rows(np.maximum, self._direct, presence, weight)
+        return self._full * weight

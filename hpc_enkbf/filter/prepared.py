@@ -1,0 +1,93 @@
+"""What every ensemble of a filter shares on a rank: the sweep's tables and scratch arrays."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..arrays import Floats
+from ..compiled.simd import NARROW
+from ..compiled.tables import Sparse, Tables, Work
+from ..model import Model
+from .forms import Costs
+from .inflation import Inflation
+from .noise import aligned
+from .schedule import identity, lay_out, scratch_rows, sparse
+from .settings import FilterSettings
+
+PANEL = 128
+"""Particles swept together."""
+
+
+class Sweep(NamedTuple):
+    """Tables, scratch arrays, and the sums over particles as one message."""
+
+    tables: Tables
+    work: Work
+    sums: Floats
+
+
+class PreparedFilter:
+    """A model and settings, laid out for stepping."""
+
+    def __init__(self, model: Model, settings: FilterSettings) -> None:
+        self.model, self.settings = model, settings
+        self.costs = Costs(model, settings)
+        self.inflation = Inflation(model, settings)
+
+    @cached_property
+    def with_gain(self) -> Sweep:
+        """A sweep that computes and applies the gain."""
+        model, taper = self.model, self.settings.localization
+        if taper is None:
+            cross = csr_array(np.ones((model.dim, model.obs_dim)))
+            inner = csr_array(np.ones((model.obs_dim, model.obs_dim)))
+            return self._sweep(cross, inner if self.costs.tamed else None)
+        cross = taper.state_obs(model)
+        if not self.costs.tamed:
+            return self._sweep(cross, None)
+        same = np.array_equal(np.asarray(model.state_coords), np.asarray(model.obs_coords))
+        return self._sweep(cross, cross if same else taper.obs_obs(model))
+
+    @cached_property
+    def without_gain(self) -> Sweep:
+        """A sweep that adds drift and signal noise to a correction made by BLAS."""
+        return self._sweep(csr_array((self.model.dim, self.model.obs_dim)), None)
+
+    @cached_property
+    def no_H(self) -> Sparse:
+        """The table of H for a step whose H has been applied already."""
+        return identity(self.model.obs_dim)
+
+    @cached_property
+    def H_diagonal(self) -> Floats | None:
+        """The diagonal of H, if H is square and has nothing else."""
+        H = self.model.H
+        if not isinstance(H, csr_array) or H.shape[0] != H.shape[1]:
+            return None
+        diagonal = H.diagonal()
+        return diagonal if np.count_nonzero(diagonal) == H.count_nonzero() else None
+
+    def _sweep(self, cross: csr_array, inner: csr_array | None) -> Sweep:
+        model = self.model
+        tables = lay_out(
+            sparse(model.A) if isinstance(model.A, csr_array) else identity(model.dim),
+            sparse(model.H) if isinstance(model.H, csr_array) else self.no_H,
+            model.R1_sqrt if isinstance(model.R1_sqrt, csr_array) else csr_array((model.dim, 0)),
+            cross,
+            inner,
+        )
+        split = len(tables.cross.value)
+        sums = np.zeros(split + len(tables.inner.value))
+        # An odd number of cache lines per row spreads the rows over all sets of the cache.
+        work = Work(
+            noise=aligned(scratch_rows(tables.noise), PANEL + NARROW),
+            sensors=aligned(scratch_rows(tables.sensors), 2 * PANEL + NARROW),
+            cross=sums[:split],
+            inner=sums[split:],
+            predicted=np.zeros(model.obs_dim),
+            residual=np.zeros(model.obs_dim),
+            column=np.zeros(model.obs_dim),
+        )
+        return Sweep(tables, work, sums)

@@ -1,0 +1,60 @@
+"""Add up the terms, and measure the scatter between their replicas."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats
+from ..parallel import Comm
+from .plan import Plan
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The estimate at one time. `fields` are keyed by their paths in a result file."""
+
+    time: float
+    fields: dict[str, Floats]
+
+    @property
+    def mean(self) -> Floats:
+        """The filter's mean, shaped (d,)."""
+        return self.fields["mean"]
+
+    @property
+    def variance(self) -> Floats:
+        """The filter's variance, shaped (d,)."""
+        return self.fields["variance"]
+
+    @property
+    def stderr(self) -> Floats | None:
+        """The Monte Carlo standard error of `mean`. It takes two replicas of every term."""
+        return self.fields.get("stderr")
+
+
+class Telescoped(NamedTuple):
+    """A statistic's share from each level, and the squared standard error of each, if known."""
+
+    shares: Floats
+    errors: Floats | None
+
+
+def telescope(
+    samples: Sequence[tuple[int, Floats]], width: int, plan: Plan, comm: Comm, scatter: bool = True
+) -> Telescoped:
+    """Average over replicas. Each replica's (level, share) comes from one rank. Collective."""
+    replicas = np.array(plan.replicas)[:, None]
+    shares = np.zeros((len(plan.levels), width))
+    for level, share in samples:
+        shares[level - plan.first] += share
+    comm.sum(shares)
+    shares /= replicas
+    if not scatter or replicas.min() < 2:
+        return Telescoped(shares, None)
+    squares = np.zeros_like(shares)
+    for level, share in samples:
+        squares[level - plan.first] += (share - shares[level - plan.first]) ** 2
+    comm.sum(squares)
+    return Telescoped(shares, squares / (replicas * (replicas - 1)))

@@ -1,0 +1,91 @@
+"""What a plan will need, worked out without building an ensemble."""
+
+from dataclasses import dataclass
+
+from ..parallel import shard
+from .layout import lay_out, term_seconds
+from .plan import Plan, Problem
+
+_BASE_BYTES = 300 * 2**20
+"""The interpreter with its libraries, and the bounded caches of data."""
+
+
+@dataclass(frozen=True)
+class TermForecast:
+    """One term with all its replicas."""
+
+    level: int
+    coupled: bool
+    particles: int
+    replicas: int
+    gain_form: str
+    share: float  # of the cost
+    ranks: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The layout of a plan, with projected memory and time."""
+
+    terms: list[TermForecast]
+    memory: list[int]  # bytes on each rank
+    core_seconds: float  # per unit of model time
+    warnings: list[str]
+
+
+def forecast(problem: Problem, plan: Plan, ranks: int) -> Forecast:
+    """Lay out `plan` on this many ranks."""
+    model, costs, terms = problem.model, problem.prepared.costs, plan.terms
+    outputs = 8 * (model.dim + model.obs_dim) * (8 * len(plan.levels) + 40)
+    memory = [_BASE_BYTES + model.nbytes + costs.table_bytes() + outputs] * ranks
+    seconds = dict.fromkeys(plan.levels, 0.0)
+    workers: dict[int, set[int]] = {level: set() for level in plan.levels}
+    steppers = set()
+    for index, group in lay_out(problem, terms, ranks):
+        term = terms[index]
+        seconds[term.level] += term_seconds(problem, term)
+        workers[term.level].update(group)
+        for place, rank in enumerate(group):
+            count = len(shard(term.particles, len(group), place))
+            memory[rank] += (1 + term.coupled) * costs.ensemble_bytes(count)
+            if (term.level, group) not in steppers:
+                memory[rank] += costs.buffer_bytes(term.particles, count, term.coupled)
+        steppers.add((term.level, group))
+    total = sum(seconds.values())
+    rows = [
+        TermForecast(
+            level,
+            level > plan.first,
+            size,
+            replicas,
+            costs.form(size).value,
+            seconds[level] / total,
+            tuple(sorted(workers[level])),
+        )
+        for level, size, replicas in zip(plan.levels, plan.particles, plan.replicas, strict=True)
+    ]
+    idle = ranks - len(set().union(*workers.values()))
+    return Forecast(rows, memory, total, _warnings(problem, plan, idle))
+
+
+def _warnings(problem: Problem, plan: Plan, idle: int) -> list[str]:
+    model, found = problem.model, []
+    if problem.settings.localization is None and 4 * min(plan.particles) < model.dim:
+        found.append(
+            f"N = {min(plan.particles)} particles is far below d = {model.dim} states and there "
+            "is no localization, so the estimate may be no better than ignoring the data. Add "
+            "[filter.localization], or use more particles."
+        )
+    bound = model.drift_bound()
+    if bound is not None and bound * problem.dt(plan.first) > 2:
+        found.append(
+            f"the step of level {plan.first}, {problem.dt(plan.first):g}, may be unstable for A, "
+            f"whose rates reach up to {bound:.3g}. Raise levels.first until the step is below "
+            f"{2 / bound:.3g}."
+        )
+    if idle:
+        found.append(
+            f"{idle} of the ranks will be idle, because a rank takes at least 8 particles of a "
+            "term. Use fewer ranks, or more particles or replicas."
+        )
+    return found

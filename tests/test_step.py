@@ -1,0 +1,109 @@
+"""Every gain form against the equations in NumPy, given the same noise."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.sparse.linalg import aslinearoperator
+from twins import increments, numpy_step, random_fields, random_model
+
+from hpc_enkbf.filter.settings import FilterSettings
+from hpc_enkbf.model import Localization, Model, advection_diffusion, ou_blocks
+from hpc_enkbf.multilevel import Estimator, Plan, Problem
+from hpc_enkbf.observations import Observations
+from hpc_enkbf.parallel import Comm
+
+LEVEL, STEPS = 8, 4
+DT = 2.0**-LEVEL
+GC = {"localization": Localization("gaspari-cohn", 4.0)}
+
+
+def matrix_free():
+    fields = random_fields(9, 7)
+    fields["R1_sqrt"] = fields.pop("R1")[:, :5]
+    return Model(**fields | {k: aslinearoperator(fields[k]) for k in ("A", "C", "R1_sqrt")})
+
+
+def far_sensors():
+    fields = random_fields(12, 30)
+    return Model(**fields | {"obs_coords": np.linspace(-14, 25, 30)})
+
+
+CASES = {
+    "dense in the sweep": (random_model, {"gain": "dense"}),
+    "dense in BLAS": (lambda: random_model(75, 66), {"gain": "dense"}),
+    "dense, diagonal H": (lambda: advection_diffusion(61), {"gain": "dense"}),
+    "ensemble space": (random_model, {"gain": "ensemble"}),
+    "ensemble space, diagonal H": (lambda: advection_diffusion(301), {"gain": "ensemble"}),
+    "ensemble space, matrix-free": (matrix_free, {"gain": "ensemble"}),
+    "localized ring": (lambda: advection_diffusion(43), GC),
+    "localized torus": (lambda: advection_diffusion((9, 11), observe_every=2), GC),
+    "localized blocks": (lambda: ou_blocks(35), {"localization": Localization("blocks", 10.0)}),
+    "localized, dense operators": (lambda: random_model(75, 66), GC),
+    "localized, far sensors": (far_sensors, GC),
+    "localized, matrix-free": (matrix_free, GC),
+}
+
+
+def run_pair(model, settings, size, dY):
+    """Run a coupled term. Returns its noise address, its first particles and both last ones."""
+    source = Observations(DT * np.arange(STEPS + 1), dY=dY)
+    plan = Plan(LEVEL - 1, (2, size), (1, 1))
+    estimator = Estimator(Problem(model, source, settings, seed=3), plan, Comm())
+    (pair,) = (r.ensembles for r in estimator.pool.running if r.term.coupled)
+    start = pair[LEVEL].particles.copy()
+    estimator.advance(STEPS)
+    return pair[LEVEL].draw, start, pair[LEVEL].particles, pair[LEVEL - 1].particles
+
+
+def numpy_pair(model, settings, draw, start, dY):
+    fine = coarse = start
+    for k in range(0, STEPS, 2):
+        (W1, V1), (W2, V2) = (increments(draw, s, model, start.shape[1], DT) for s in (k, k + 1))
+        present = ~np.isnan(dY[k])
+        fine, n = numpy_step(model, settings, fine, dY[k], W1, V1, DT, present=present)
+        P = np.cov(fine - n) + np.cov(n) if settings.coupling == "quiet" else None
+        fine, _ = numpy_step(model, settings, fine, dY[k + 1], W2, V2, DT, P, present)
+        both = dY[k] + dY[k + 1], W1 + W2, V1 + V2
+        coarse, _ = numpy_step(model, settings, coarse, *both, 2 * DT, present=present)
+    return fine, coarse
+
+
+def data(model):
+    return np.sqrt(DT) * np.random.default_rng(1).standard_normal((STEPS, model.obs_dim))
+
+
+def assert_matches(model, settings, size, dY, atol=1e-11):
+    draw, start, *found = run_pair(model, settings, size, dY)
+    for ours, theirs in zip(found, numpy_pair(model, settings, draw, start, dY), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=atol)
+
+
+@pytest.mark.parametrize("coupling", ["plain", "quiet"])
+@pytest.mark.parametrize("scheme", ["euler", "tamed"])
+@pytest.mark.parametrize("variant", ["vanilla", "deterministic"])
+@pytest.mark.parametrize("case", CASES)
+def test_a_coupled_pair_follows_the_equations(case, variant, scheme, coupling):
+    build, options = CASES[case]
+    model, settings = build(), FilterSettings(variant, scheme, coupling, **options)
+    assert_matches(model, settings, 171, data(model))
+    assert_matches(model, replace(settings, inflation=0.3), 13, data(model))
+
+
+@pytest.mark.parametrize("variant", ["vanilla", "deterministic"])
+@pytest.mark.parametrize("case", CASES)
+def test_a_missing_sensor_is_a_removed_row(case, variant):
+    build, options = CASES[case]
+    model = build()
+    dY = data(model)
+    dY[:2, 1::3] = dY[2:, ::2] = np.nan
+    assert_matches(model, FilterSettings(variant, "tamed", "quiet", **options), 21, dY)
+
+
+@pytest.mark.parametrize("options", [GC, {"gain": "dense"}, {"gain": "ensemble"}], ids=str)
+@pytest.mark.parametrize("dim", [12, 60])
+def test_the_covariance_survives_a_mean_a_million_times_the_spread(options, dim):
+    # Uncentred sums would be wrong by 1e-4 in the gain, and 1e-5 in the particles.
+    model = advection_diffusion(dim, damping=0.0, initial_mean=1e6)
+    settings = FilterSettings("vanilla", "tamed", "quiet", **options)
+    assert_matches(model, settings, 40, 1e6 * DT + data(model), atol=1e-8)
