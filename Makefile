@@ -4,10 +4,6 @@ BIN := $(VENV)/bin
 MPIEXEC ?= $(BIN)/mpiexec
 TEST_RANKS ?= 2 3 5
 
-# With more ranks than cores, a rank that waits must sleep and not spin.
-SHARE_CORES := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=64 \
-	MPIR_CVAR_ENABLE_HEAVY_YIELD=1 OMPI_MCA_mpi_yield_when_idle=1
-
 .PHONY: run test test-serial test-mpi lint
 
 run: $(VENV)/.installed-run
@@ -16,12 +12,12 @@ run: $(VENV)/.installed-run
 test: test-serial test-mpi
 
 test-serial: $(VENV)/.installed-test
-	$(SHARE_CORES) $(BIN)/python -m pytest -q --ignore tests/mpi
+	$(BIN)/python -m pytest -q --ignore tests/mpi
 
 test-mpi: $(VENV)/.installed-test
 	for ranks in $(TEST_RANKS); do \
 		echo "MPI tests on $$ranks ranks"; \
-		$(SHARE_CORES) MPIEXEC_TIMEOUT=900 $(MPIEXEC) -n $$ranks \
+		MPIEXEC_TIMEOUT=900 $(MPIEXEC) -n $$ranks \
 			$(BIN)/python -m pytest -q -p no:cacheprovider --timeout-method thread \
 			--with-mpi tests/mpi || exit 1; \
 	done

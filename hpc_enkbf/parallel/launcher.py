@@ -1,6 +1,7 @@
 """Telling whether a launcher started this process, and joining its job if so."""
 
 import os
+import sys
 from dataclasses import dataclass
 
 from threadpoolctl import ThreadpoolController
@@ -54,6 +55,10 @@ def world() -> Comm:
     if launch is None:
         return Comm()
     try:
+        import mpi4py
+
+        if "mpi4py.MPI" not in sys.modules:
+            mpi4py.rc(initialize=False, finalize=True)
         from mpi4py import MPI
     except (ImportError, OSError, RuntimeError) as error:
         raise EnkbfError(
@@ -61,14 +66,25 @@ def world() -> Comm:
             f"library: {str(error).partition(os.linesep)[0]}. On a cluster, load the site's MPI "
             "module; elsewhere, `pip install mpich`. Or run without a launcher, as one process."
         ) from error
+    vendor = MPI.get_vendor()[0]
+    if not MPI.Is_initialized():
+        if (launch.launcher, vendor) == ("Open MPI", "MPICH"):
+            raise _mismatch(launch, vendor)  # MPICH would abort while starting.
+        MPI.Init_thread(MPI.THREAD_FUNNELED)
     comm = Comm(MPI.COMM_WORLD)
     if comm.size == 1 and (launch.rank > 0 or (launch.size or 1) > 1):
-        raise EnkbfError(
-            f"The launcher ({launch.launcher}) started several processes, but the MPI library "
-            f"({MPI.get_vendor()[0]}) sees each of them alone. Use the mpiexec that came with "
-            "this library or, under Slurm, try `srun --mpi=pmi2`."
-        )
+        raise _mismatch(launch, vendor)  # Each process would run the whole job alone.
     return comm
+
+
+def _mismatch(launch: Launch, vendor: str) -> EnkbfError:
+    bundled = os.path.join(sys.prefix, "bin", "mpiexec")
+    example = f" ({bundled})" if os.path.exists(bundled) else ""
+    return EnkbfError(
+        f"The launcher ({launch.launcher}) does not match the MPI library ({vendor}), so the "
+        f"processes cannot find each other. Use the library's own mpiexec{example} or, under "
+        "Slurm, try `srun --mpi=pmi2`."
+    )
 
 
 def limit_threads() -> None:

@@ -1,6 +1,7 @@
 """What a run will do, as `enkbf check` prints it."""
 
 import math
+from collections.abc import Sequence
 
 from hpc_enkbf.multilevel import Forecast
 from hpc_enkbf.run.preflight import result_bytes
@@ -15,7 +16,7 @@ def outline(spec: RunSpec, expected: Forecast) -> str:
     return "\n\n".join(map(format_table, tables))
 
 
-def _problem(spec: RunSpec, horizon: float) -> list[tuple[str, ...]]:
+def _problem(spec: RunSpec, horizon: float) -> Sequence[Sequence[str]]:
     model, settings, start = spec.problem.model, spec.problem.settings, spec.problem.source.start
     local = settings.localization
     taper = f"{local.taper} taper of radius {local.radius:g}" if local else "no localization"
@@ -26,7 +27,7 @@ def _problem(spec: RunSpec, horizon: float) -> list[tuple[str, ...]]:
     ]
 
 
-def _terms(spec: RunSpec, expected: Forecast) -> list[tuple[str, ...]]:
+def _terms(spec: RunSpec, expected: Forecast) -> Sequence[Sequence[str]]:
     return [("Term", "Step", "Particles", "Replicas", "Gain", "Cost", "Ranks")] + [
         (
             f"level {term.level}" + (f" - level {term.level - 1}" if term.coupled else ""),
@@ -41,7 +42,7 @@ def _terms(spec: RunSpec, expected: Forecast) -> list[tuple[str, ...]]:
     ]
 
 
-def _resources(spec: RunSpec, expected: Forecast, horizon: float) -> list[tuple[str, ...]]:
+def _resources(spec: RunSpec, expected: Forecast, horizon: float) -> Sequence[Sequence[str]]:
     least, most = format_bytes(min(expected.memory)), format_bytes(max(expected.memory))
     per_rank = most if least == most else f"{least} to {most}"
     return [
