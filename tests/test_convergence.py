@@ -43,14 +43,14 @@ def test_mean_and_variance_converge_at_the_monte_carlo_rate(variant):
 def test_the_terms_telescope_to_the_finest_level():
     model = random_model(6, 4)
     twin, settings = Twin(model, seed=1), FilterSettings("vanilla", "euler", "plain")
-    found = final(Problem(model, twin, settings, 2), Plan(2, (40_000, 8000, 4000), (8, 8, 8)))
+    found = final(Problem(model, twin, settings, 2), Plan(3, (40_000, 8000, 4000), (8, 8, 8)))
     coarse, fine = (
-        exact_filter(model, twin, horizon=1.0, output_every=1.0, level=level) for level in (2, 4)
+        exact_filter(model, twin, horizon=1.0, output_every=1.0, level=level) for level in (3, 5)
     )
     assert rms((found.mean - fine.mean[-1]) / found.stderr) < 2.5
     assert rms((found.mean - coarse.mean[-1]) / found.stderr) > 5
     assert rms(found.variance - fine.variance[-1]) < rms(found.variance - coarse.variance[-1]) / 5
-    shares = sum(found.fields[f"levels/{level}/mean"] for level in (2, 3, 4))
+    shares = sum(found.fields[f"levels/{level}/mean"] for level in (3, 4, 5))
     np.testing.assert_allclose(shares, found.mean, atol=1e-14)
 
 

@@ -73,7 +73,7 @@ def measure(
     for first in range(0, x.shape[1], rule.panel):
         width = min(rule.panel, x.shape[1] - first)
         both = 2 * width if parted else width
-        live = min(rule.count - first, width)
+        live = min(rule.local - first, width)
         bulk = live - live % WIDE
         for i in range(len(x)):
             for position in range(feed.due[i], feed.due[i + 1]):

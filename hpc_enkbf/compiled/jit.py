@@ -20,7 +20,7 @@ import numba
 import numba.extending
 
 # Without the runtime, passing an array costs no reference count.
-_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_njit: Any = functools.partial(numba.jit, _nrt=False, error_model="numpy", no_cfunc_wrapper=True)
 
 
 def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -30,12 +30,12 @@ def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Mark a piece of a kernel that is copied into each caller."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _njit(forceinline=True, no_cpython_wrapper=True)(function)
 
 
 def routine(function: Callable[..., Any]) -> Callable[..., Any]:
     """Mark a piece of a kernel that is compiled once and called."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _njit(no_cpython_wrapper=True)(function)
 
 
 class Kernel:
@@ -53,7 +53,7 @@ class Kernel:
 
 
 def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
-    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    dispatcher = _njit(nogil=True)(function)
     root = cache_folder()
     if root is not None:
         name = hashlib.sha256(repr(signature).encode()).hexdigest()[:12]
@@ -74,7 +74,7 @@ def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
             stacklevel=2,
         )
         if not dispatcher.signatures:
-            dispatcher = numba.njit(signature, nogil=True, **_OPTIONS)(function)
+            dispatcher = _njit(signature, nogil=True)(function)
     dispatcher.disable_compile()
     return dispatcher
 

@@ -115,8 +115,8 @@ def _box_muller(builder: Any, size: Any, turn: Any) -> list[Any]:
 def _pack(builder: Any, first: Any, second: Any) -> Any:
     """Emit the words of two vectors end to end, so that single precision fills the registers."""
     halves = ir.VectorType(I32, 2 * first.type.count)
-    pair = (builder.bitcast(vector, halves) for vector in (first, second))
-    return shuffle(builder, *pair, range(0, 2 * halves.count, 2))
+    first, second = (builder.bitcast(vector, halves) for vector in (first, second))
+    return shuffle(builder, first, second, range(0, 2 * halves.count, 2))
 
 
 @intrinsic

@@ -179,7 +179,7 @@ def totals(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
             others = [pick + step for pick in picks]
             return builder.fadd(*(shuffle(builder, first, second, p) for p in (picks, others)))
 
-        ab, cd = (merge(*args[k : k + 2], [0, 8, 2, 10, 4, 12, 6, 14], 1) for k in (0, 2))
+        ab, cd = (merge(args[k], args[k + 1], [0, 8, 2, 10, 4, 12, 6, 14], 1) for k in (0, 2))
         return _fold(builder, merge(ab, cd, [0, 1, 8, 9, 4, 5, 12, 13], 2), 4)
 
     return Lanes(4)(a, b, c, d), emit

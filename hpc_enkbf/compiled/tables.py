@@ -72,7 +72,7 @@ class Rule(NamedTuple):
 
     dt: float
     size: int  # particles on all ranks
-    count: int  # particles here
+    local: int  # particles here
     panel: int  # particles swept together
     vanilla: bool
     tamed: bool

@@ -39,7 +39,7 @@ def _innovation(
     p: int,
     slope: float,
 ) -> None:
-    """Store y - H m dt - slope H (x - m), times the gain's column factor, with -V if it is there."""
+    """Store y - H m dt - slope H (x - m), times the gain's column factor; likewise -dV."""
     z = observed_anomaly(like, tables.H, j, move.observed, first + p, work.predicted[j], slope)
     if rule.vanilla and not move.split:
         z = z + load(like, work.sensors, slot, rule.panel + p)
@@ -97,7 +97,7 @@ def update(
     share = 1.0 / rule.size
     for first in range(0, x.shape[1], rule.panel):
         width = min(rule.panel, x.shape[1] - first)
-        live = min(rule.count - first, width)
+        live = min(rule.local - first, width)
         bulk = live - live % WIDE
         W = Draw(draw.seed, draw.tag + SIGNAL, draw.step, draw.span, draw.particle + first)
         V = Draw(draw.seed, draw.tag + SENSOR, draw.step, draw.span, draw.particle + first)

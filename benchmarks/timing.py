@@ -1,0 +1,55 @@
+"""Time things side by side, and set up our own step to be timed."""
+
+import time
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from hpc_enkbf.filter.data import StepData
+from hpc_enkbf.filter.ensemble import Ensemble
+from hpc_enkbf.filter.forcing import forcing
+from hpc_enkbf.filter.noise import Purpose, address
+from hpc_enkbf.filter.prepared import PreparedFilter
+from hpc_enkbf.filter.settings import FilterSettings
+from hpc_enkbf.filter.step import Stepper
+from hpc_enkbf.model import Model
+from hpc_enkbf.parallel import Comm
+
+DT = 2.0**-16
+"""Short enough for every case to stay stable. A step's cost does not depend on it."""
+
+
+def race(runners: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+    """Median seconds per call. The runners take turns, so the machine's noise hits all alike."""
+    times: dict[str, list[float]] = {name: [] for name in runners}
+    for _ in range(rounds + 1):
+        for name, runner in runners.items():
+            started = time.perf_counter()
+            runner()
+            times[name].append(time.perf_counter() - started)
+    return {name: float(np.median(seconds[1:])) for name, seconds in times.items()}
+
+
+def our_steps(
+    model: Model,
+    settings: FilterSettings,
+    size: int,
+    steps: int = 1,
+    coupled: bool = False,
+    comm: Comm | None = None,
+) -> Callable[[], None]:
+    """A function that takes `steps` steps of an ensemble, or coarse steps of a pair."""
+    prepared, comm = PreparedFilter(model, settings), comm or Comm()
+    stepper = Stepper(prepared, size, comm, coupled)
+    fine = Ensemble.initial(model, size, address(0, Purpose.FILTER), comm)
+    ensembles = [(fine, 2 * steps, DT), (fine.coarse_copy(), steps, 2 * DT)] if coupled else []
+    work = [
+        (ensemble, forcing(dt, StepData(np.zeros((n, model.obs_dim))), prepared.inflation, None))
+        for ensemble, n, dt in ensembles or [(fine, steps, DT)]
+    ]
+
+    def run() -> None:
+        if not all(stepper.advance(ensemble, data) for ensemble, data in work):
+            raise ArithmeticError("the benchmark's ensemble diverged")
+
+    return run
