@@ -19,7 +19,7 @@ test-mpi: $(VENV)/.installed-test
 		echo "MPI tests on $$ranks ranks"; \
 		MPIEXEC_TIMEOUT=900 $(MPIEXEC) -n $$ranks \
 			$(BIN)/python -m pytest -q -p no:cacheprovider --timeout-method thread \
-			--with-mpi tests/mpi || exit 1; \
+			--no-summary --with-mpi tests/mpi || exit 1; \
 	done
 
 lint: $(VENV)/.installed-lint
