@@ -9,7 +9,7 @@ from __future__ import annotations
 import sys
 import time
 import traceback
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING
 import click
 
 from hpc_enkbf import __version__
-from hpc_enkbf.errors import EnkbfError, InputError
+from hpc_enkbf.errors import EnkbfError
 
 if TYPE_CHECKING:
     from hpc_enkbf.parallel import Comm
@@ -44,25 +44,9 @@ def run(job: Path, overwrite: bool) -> None:
     In parallel: mpiexec -n 4 enkbf run JOB
     """
     with _all_ranks() as comm:
-        from hpc_enkbf.job import open_job
-        from hpc_enkbf.multilevel import forecast
-        from hpc_enkbf.parallel import nodes
-        from hpc_enkbf.run.batch import run_to_file
-        from hpc_enkbf.run.preflight import check_disk, check_memory, check_output
-        from hpc_enkbf.run.summary import summarize
+        from hpc_enkbf import commands
 
-        machines = nodes(comm)
-        with open_job(job, comm, machines) as spec:
-            with comm.agree():
-                expected = forecast(spec.problem, spec.plan, comm.size)
-                check_memory(expected.memory, machines)
-                if comm.rank == 0:
-                    check_output(spec, overwrite)
-                    check_disk(spec)
-                    _warn(expected.warnings)
-            run_to_file(spec, expected, comm, sys.stderr)
-        if comm.rank == 0:
-            click.echo(summarize(spec.output, warnings=False))
+        commands.run(job, comm, overwrite)
 
 
 @enkbf.command()
@@ -73,34 +57,24 @@ def run(job: Path, overwrite: bool) -> None:
     metavar="K",
     help="Plan for K ranks, which may be on other machines.",
 )
-def check(job: Path, ranks: int | None) -> None:
+@click.option("--pilot", is_flag=True, help="For a tolerance, run the pilot to find the plan.")
+def check(job: Path, ranks: int | None, pilot: bool) -> None:
     """Validate JOB and print its plan, without running it."""
     with _all_ranks() as comm:
-        from hpc_enkbf.job import open_job
-        from hpc_enkbf.multilevel import forecast
-        from hpc_enkbf.parallel import Node, nodes
-        from hpc_enkbf.run.outline import outline
-        from hpc_enkbf.run.preflight import check_disk, check_memory, check_output
+        from hpc_enkbf import commands
 
-        machines = nodes(comm)
-        with open_job(job, comm, machines) as spec, comm.agree():
-            if comm.rank != 0:
-                return
-            check_output(spec, overwrite=True)
-            expected = forecast(spec.problem, spec.plan, ranks or comm.size)
-            click.echo(outline(spec, expected))
-            _warn(expected.warnings)
-            if spec.output.exists():
-                _warn(["The result exists, so `enkbf run` needs --overwrite."])
-            if ranks:
-                machines = [Node(machines[0].name, tuple(range(ranks)), machines[0].available)]
-            try:
-                check_memory(expected.memory, machines)
-                check_disk(spec)
-            except InputError as error:
-                if not ranks:
-                    raise
-                _warn([f"If all ranks ran on this machine: {error}"])
+        commands.check(job, comm, ranks, pilot)
+
+
+@enkbf.command()
+@click.argument("job", type=_PATH)
+@click.option("--overwrite", is_flag=True, help="Replace the study if it exists.")
+def study(job: Path, overwrite: bool) -> None:
+    """Measure rates, and error against cost, on the model of JOB."""
+    with _all_ranks() as comm:
+        from hpc_enkbf import commands
+
+        commands.study(job, comm, overwrite)
 
 
 @enkbf.command()
@@ -108,10 +82,10 @@ def check(job: Path, ranks: int | None) -> None:
 def show(result: Path) -> None:
     """Summarize RESULT, finished or not."""
     with _all_ranks() as comm, comm.agree():
-        from hpc_enkbf.run.summary import summarize
+        from hpc_enkbf import commands
 
         if comm.rank == 0:
-            click.echo(summarize(result))
+            commands.show(result)
 
 
 def main() -> None:
@@ -163,8 +137,3 @@ def _describe(error: BaseException) -> str:
     else:
         return "".join(traceback.format_exception(error)).rstrip()
     return "\n".join([headline, *getattr(error, "__notes__", [])])
-
-
-def _warn(warnings: Iterable[str]) -> None:
-    for warning in warnings:
-        click.echo(f"Warning: {warning}", err=True)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from hpc_enkbf.errors import StorageError
-from hpc_enkbf.run import result
+from hpc_enkbf.run import durable, result
 from hpc_enkbf.run.journal import append_row, read_rows
 from hpc_enkbf.run.result import ResultWriter, work_folder
 
@@ -67,7 +67,7 @@ def test_a_failed_publication_loses_nothing(writer, monkeypatch):
         raise OSError(28, "No space left on device")
 
     with monkeypatch.context() as patch, pytest.raises(StorageError, match="No space left"):
-        patch.setattr(result, "_sync", full_disk)
+        patch.setattr(durable, "sync", full_disk)
         writer.finish("complete")
     assert stored(writer.path) == ("running", [0])
     writer.finish("failed")

@@ -35,20 +35,21 @@ class Ensemble:
 
     @classmethod
     def initial(cls, model: Model, size: int, draw: Draw, comm: Comm) -> "Ensemble":
-        """Draw `size` particles from the prior. Collective."""
+        """Draw `size` particles from the prior, numbered from `draw.particle`. Collective."""
         own = shard(size, comm.size, comm.rank)
+        draw = draw._replace(particle=draw.particle + own.start)
         state = empty_batch(model.dim, len(own))
         rank = model.P0_sqrt.shape[1]
         piece = round_up(max(1, _PIECE // max(rank, model.dim)))
         for start in range(0, len(own), piece):
             count = min(piece, len(own) - start)
-            white = normals(draw._replace(span=1, particle=own.start + start), rank, count)
+            white = normals(draw._replace(particle=draw.particle + start), rank, count)
             columns = state.values[:, start : start + count]
             np.add(model.P0_sqrt @ white, model.m0[:, None], out=columns)
         np.divide(state.values.sum(axis=1), size, out=state.mean)
         comm.sum(state.mean)
         tally = np.zeros((3, model.obs_dim))
-        return cls(comm, size, draw._replace(particle=own.start), state, tally)
+        return cls(comm, size, draw, state, tally)
 
     def coarse_copy(self) -> "Ensemble":
         """The same particles, to be driven by sums of two of this ensemble's increments."""

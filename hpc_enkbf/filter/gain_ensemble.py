@@ -68,11 +68,12 @@ class EnsembleGain:
             if gram:
                 YtY += Y.T @ Y
             if noise is not None:
+                origin = noise.particle - slabs.particles[self._comm.rank].start
                 Z = self._tile[: round_up(len(Y), GROUP)]
                 if not gram:
                     np.multiply(Y, -analysis.slope, out=Z[: len(Y)])
                 for own, start in zip(slabs.particles, slabs.columns, strict=False):
-                    draw, count = noise._replace(particle=own.start), round_up(len(own))
+                    draw, count = noise._replace(particle=origin + own.start), round_up(len(own))
                     draw_block(
                         Z, start, count, draw, first, -analysis.root, analysis.early, not gram
                     )

@@ -20,8 +20,8 @@ class FilterSettings:
     """Which filter to run. Every term of a job uses the same settings."""
 
     variant: Literal["deterministic", "vanilla"] = "deterministic"
-    scheme: Literal["tamed", "euler"] = "euler"
-    coupling: Literal["quiet", "plain"] = "plain"
+    scheme: Literal["tamed", "euler"] = "tamed"
+    coupling: Literal["quiet", "plain"] = "quiet"
     inflation: float = 0.0
     localization: Localization | None = None
     gain: Literal["auto", "dense", "ensemble"] = "auto"

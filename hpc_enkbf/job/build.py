@@ -5,23 +5,28 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 from hpc_enkbf.errors import InputError
+from hpc_enkbf.filter.noise import MAX_COUNTER
 from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.filter.twin import Twin
 from hpc_enkbf.job.reader import read_job
 from hpc_enkbf.job.schema import FileModel, Job, OUBlocksModel, TwinTable
 from hpc_enkbf.model import Localization, Model, advection_diffusion, ou_blocks, read_model
-from hpc_enkbf.multilevel import Plan, Problem
+from hpc_enkbf.multilevel import Goal, Plan, Problem
 from hpc_enkbf.observations import Source, read_observations
 from hpc_enkbf.parallel import Comm, Node
-from hpc_enkbf.run.schedule import Schedule
+from hpc_enkbf.run.schedule import Schedule, coarsest_level
 from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.run.text import format_bytes
+from hpc_enkbf.study import StudySpec
 
 # Peak bytes per state while a built-in model is assembled; for blocks, per column of a block.
 GRID_BYTES = 450
 BLOCK_BYTES = 200
+# Of the nodes' memory, what a plan for a tolerance may give to its ensembles.
+PLAN_SHARE = 0.7
 
 
 @contextmanager
@@ -33,10 +38,9 @@ def open_job(path: Path, comm: Comm, machines: Sequence[Node]) -> Iterator[RunSp
     with ExitStack() as files:
         with comm.agree():
             job = _resolve(read_job(path), path.parent)
-            time, levels = job.time, job.levels
+            time = job.time
             every = time.output_every or time.horizon
-            schedule = Schedule.on_grid(time.horizon, every, time.unit, levels.first)
-            plan = Plan(levels.first, tuple(levels.particles), tuple(levels.replicas))
+            levels = _levels(job, every, sum(node.capacity for node in machines))
             settings = _settings(job)
             model = _model(job, min(node.available // len(node.ranks) for node in machines))
             if settings.localization is not None:
@@ -46,7 +50,30 @@ def open_job(path: Path, comm: Comm, machines: Sequence[Node]) -> Iterator[RunSp
         tables = (job.model, job.observations)
         inputs = (path, *(Path(table.path) for table in tables if table and hasattr(table, "path")))
         resolved = job.model_dump(exclude_none=True)
-        yield RunSpec(problem, plan, schedule, Path(job.output.path), inputs, resolved)
+        yield RunSpec(problem, levels, time.horizon, every, Path(job.output.path), inputs, resolved)
+
+
+def study_of(spec: RunSpec) -> StudySpec:
+    """The job's `[study]` table, or the defaults."""
+    table: dict[str, Any] = spec.job.get("study", {})
+    table = {key: tuple(v) if isinstance(v, list) else v for key, v in table.items()}
+    return StudySpec(**table)
+
+
+def _levels(job: Job, every: float, capacity: int) -> Plan | Goal:
+    time, table = job.time, job.levels
+    if table.tolerance is not None:
+        memory = table.memory_gib * 2**30 if table.memory_gib else PLAN_SHARE * capacity
+        lowest = coarsest_level(time.horizon, every, time.unit)
+        return Goal(table.tolerance, time.horizon, lowest, memory)
+    plan = Plan(table.first or 0, tuple(table.particles or ()), tuple(table.replicas or ()))
+    schedule = Schedule.on_grid(time.horizon, every, time.unit, plan.first)
+    if schedule.steps << (len(plan.levels) - 1) > MAX_COUNTER:
+        raise InputError(
+            f"level {plan.levels[-1]} takes more than 2^32 steps to reach time.horizon = "
+            f"{time.horizon}, which is the limit. Use fewer levels or a shorter horizon."
+        )
+    return plan
 
 
 def _resolve(job: Job, folder: Path) -> Job:

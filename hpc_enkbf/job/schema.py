@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.model import advection_diffusion, ou_blocks
+from hpc_enkbf.study import StudySpec
 
 Count = Annotated[int, Field(ge=1)]
 Level = Annotated[int, Field(ge=0, le=30)]
@@ -104,11 +105,11 @@ class FilterTable(Table):
 
 
 class LevelsTable(Table):
-    first: Level = Field(description="the coarsest level, which steps by 2^-first, such as 4")
-    particles: list[Annotated[int, Field(ge=2)]] = Field(
-        min_length=1, description="one ensemble size per level, such as particles = [256, 64]"
-    )
-    replicas: list[Count]
+    first: Level | None = None
+    particles: Annotated[list[Annotated[int, Field(ge=2)]], Field(min_length=1)] | None = None
+    replicas: list[Count] | None = None
+    tolerance: Positive | None = None
+    memory_gib: Positive | None = None
     coupling: Literal["plain", "quiet"] = _default(FilterSettings, "coupling")
 
     @model_validator(mode="before")
@@ -116,6 +117,8 @@ class LevelsTable(Table):
     def _repeat_replicas(cls, table: Any) -> Any:
         """One number of replicas, by default 1, stands for every level."""
         if not isinstance(table, dict) or isinstance(table.get("replicas"), list):
+            return table
+        if "tolerance" in table and "replicas" not in table:
             return table
         replicas, particles = table.get("replicas", 1), table.get("particles")
         if type(replicas) is not int or replicas < 1:
@@ -127,13 +130,40 @@ class LevelsTable(Table):
         return {**table, "replicas": [replicas] * levels}
 
     @model_validator(mode="after")
-    def _lists_match(self) -> Self:
-        if len(self.replicas) != len(self.particles):
+    def _is_a_plan_or_a_tolerance(self) -> Self:
+        if self.tolerance is not None:
+            for name in ("first", "particles", "replicas"):
+                if getattr(self, name) is not None:
+                    raise ValueError(
+                        f"levels has both tolerance and {name}; expected one. A tolerance takes "
+                        "the place of first, particles and replicas, so remove it or them."
+                    )
+            return self
+        if self.first is None or self.particles is None:
+            raise ValueError(
+                f"levels.{'first' if self.first is None else 'particles'} is missing. Give the "
+                "coarsest level and one ensemble size per level, such as first = 4 and "
+                "particles = [256, 64], or ask for an accuracy, such as tolerance = 0.01."
+            )
+        if self.memory_gib is not None:
+            raise ValueError("levels.memory_gib limits the plan for a tolerance. Remove it.")
+        if len(self.replicas or []) != len(self.particles):
             raise ValueError(
                 f"levels.replicas is {self.replicas}; expected {len(self.particles)} entries, like "
                 "levels.particles. Give one for each level, or a single number for all."
             )
         return self
+
+
+class StudyTable(Table):
+    tolerances: Annotated[list[Positive], Field(min_length=1)] | None = None
+    levels: Annotated[list[Level], Field(min_length=2, max_length=2)] | None = None
+    repeats: Count = StudySpec.repeats
+    particles: Annotated[int, Field(ge=4)] | None = None
+    replicas: Annotated[int, Field(ge=3, le=2**20)] | None = None
+    variants: list[Literal["vanilla", "deterministic"]] = Field(
+        default=list(StudySpec.variants), min_length=1
+    )
 
 
 class OutputTable(Table):
@@ -151,7 +181,10 @@ class Job(Table):
     twin: TwinTable | None = None
     time: TimeTable = Field(description="a [time] table with a horizon")
     filter: FilterTable = FilterTable()
-    levels: LevelsTable = Field(description="a [levels] table with first and particles")
+    levels: LevelsTable = Field(
+        description="a [levels] table with a tolerance, or first and particles"
+    )
+    study: StudyTable | None = None
     output: OutputTable = Field(description="an [output] table with a path")
 
     @model_validator(mode="after")

@@ -3,6 +3,21 @@
 from .estimate import Estimate
 from .estimator import Estimator
 from .forecast import Forecast, TermForecast, forecast
+from .pilot import LevelSample, measure_level
 from .plan import Plan, Problem
+from .planner import Goal, Planned, plan_for
 
-__all__ = ["Estimate", "Estimator", "Forecast", "Plan", "Problem", "TermForecast", "forecast"]
+__all__ = [
+    "Estimate",
+    "Estimator",
+    "Forecast",
+    "Goal",
+    "LevelSample",
+    "Plan",
+    "Planned",
+    "Problem",
+    "TermForecast",
+    "forecast",
+    "measure_level",
+    "plan_for",
+]

@@ -1,6 +1,6 @@
 """What is estimated, and with which levels and ensembles."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -27,6 +27,12 @@ class Problem:
         """The filter's tables, each built when first used."""
         return PreparedFilter(self.model, self.settings)
 
+    def reseeded(self, offset: int) -> "Problem":
+        """The same problem and data with other particles, sharing the filter's tables."""
+        other = replace(self, seed=self.seed + offset)
+        vars(other)["prepared"] = self.prepared
+        return other
+
     def dt(self, level: int) -> float:
         """The step of a level."""
         return self.unit * 2.0**-level
@@ -39,6 +45,11 @@ class Term(NamedTuple):
     coupled: bool
     particles: int
     replica: int = 0
+    offset: int = 0  # the number of its first particle
+
+    def particle_steps(self, steps: float) -> float:
+        """Its cost in the paper's measure, if level 0 takes this many steps."""
+        return self.particles * steps * 2.0**self.level * (1.5 if self.coupled else 1.0)
 
 
 @dataclass(frozen=True)

@@ -64,6 +64,7 @@ class RunningTerm:
         self.term, self.comm = term, comm
         self._problem, self._stepper = problem, stepper
         draw = address(problem.seed, purpose, term.level, term.coupled, term.replica)
+        draw = draw._replace(particle=term.offset)
         fine = Ensemble.initial(problem.model, term.particles, draw, comm)
         self.ensembles = {term.level: fine}
         """By level, the fine one first."""

@@ -12,21 +12,22 @@ from hpc_enkbf.parallel.comm import Comm
 
 @dataclass(frozen=True)
 class Node:
-    """One machine of the job, with the bytes available to its ranks together."""
+    """One machine of the job, with the bytes that its ranks have together: now, and at best."""
 
     name: str
     ranks: tuple[int, ...]
     available: int
+    capacity: int = 0
 
 
 def nodes(comm: Comm) -> list[Node]:
     """The machines that `comm` runs on. Collective; every rank gets the same answer."""
-    reports = comm.allgather((socket.gethostname(), available_memory()))
+    reports = comm.allgather((socket.gethostname(), available_memory(), _capacity()))
     members: dict[str, list[int]] = {}
-    for rank, (name, _) in enumerate(reports):
+    for rank, (name, *_) in enumerate(reports):
         members.setdefault(name, []).append(rank)
     return [
-        Node(name, tuple(ranks), min(reports[rank][1] for rank in ranks))
+        Node(name, tuple(ranks), min(reports[rank][1] for rank in ranks), reports[ranks[0]][2])
         for name, ranks in members.items()
     ]
 
@@ -36,11 +37,16 @@ def available_memory(root: Path = Path("/")) -> int:
 
     Slurm and containers set such limits. `root` is where `proc` and `sys` are mounted.
     """
-    return max(0, min([psutil.virtual_memory().available, *_cgroup_headroom(root)]))
+    rooms = [limit - used for limit, used in _cgroup_limits(root)]
+    return max(0, min([psutil.virtual_memory().available, *rooms]))
 
 
-def _cgroup_headroom(root: Path) -> Iterator[int]:
-    """The room under each memory limit, from this process's control group up to the top one."""
+def _capacity() -> int:
+    return min([psutil.virtual_memory().total, *(limit for limit, _ in _cgroup_limits(Path("/")))])
+
+
+def _cgroup_limits(root: Path) -> Iterator[tuple[int, int]]:
+    """Each memory limit and its use, from this process's control group up to the top one."""
     for line in _read(root / "proc/self/cgroup").splitlines():
         _, controllers, group = line.split(":", 2)
         if not controllers:  # cgroup v2
@@ -60,7 +66,7 @@ def _cgroup_headroom(root: Path) -> Iterator[int]:
             if limit.isdigit():
                 # Cached files count against the limit too, but the kernel gives them back.
                 usage = dict(row.split() for row in _read(folder / "memory.stat").splitlines())
-                yield int(limit) - int(usage.get(used_key, 0))
+                yield int(limit), int(usage.get(used_key, 0))
 
 
 def _read(path: Path) -> str:

@@ -3,28 +3,54 @@
 import math
 from collections.abc import Sequence
 
-from hpc_enkbf.multilevel import Forecast
+from hpc_enkbf.multilevel import Forecast, Goal
+from hpc_enkbf.multilevel.planner import pilot_shape
 from hpc_enkbf.run.preflight import result_bytes
 from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.run.text import format_bytes, format_ranks, format_seconds, format_table
 
+LOCALIZATION_CAVEAT = "The tolerance leaves out the error that localization itself adds."
+
 
 def outline(spec: RunSpec, expected: Forecast) -> str:
     """The problem, the terms with their ranks, and the resources they are expected to take."""
-    horizon = spec.schedule.steps * math.ldexp(spec.problem.unit, -spec.plan.first)
-    tables = (_problem(spec, horizon), _terms(spec, expected), _resources(spec, expected, horizon))
+    tables = (_problem(spec) + _promise(spec), _terms(spec, expected), _resources(spec, expected))
     return "\n\n".join(map(format_table, tables))
 
 
-def _problem(spec: RunSpec, horizon: float) -> Sequence[Sequence[str]]:
+def outline_pilot(spec: RunSpec, goal: Goal) -> str:
+    """The problem and the pilot, for a tolerance that has no plan yet."""
+    level, particles, replicas = pilot_shape(spec.problem, goal)
+    rows = [
+        ("Tolerance", f"{goal.tolerance:g}, the RMS error per component of the final mean"),
+        ("Pilot", f"{replicas} replicas of {particles} particles, from level {level - 1} up"),
+        ("Gain", spec.problem.prepared.costs.form(particles).value),
+        ("Plan", "chosen after the pilot; `enkbf check JOB --pilot` runs it and prints the plan"),
+    ]
+    return format_table(_problem(spec) + rows + _caveat(spec))
+
+
+def _problem(spec: RunSpec) -> list[tuple[str, ...]]:
     model, settings, start = spec.problem.model, spec.problem.settings, spec.problem.source.start
     local = settings.localization
     taper = f"{local.taper} taper of radius {local.radius:g}" if local else "no localization"
+    outputs = math.ceil(spec.horizon / spec.output_every - 1e-9) + 1
     return [
         ("Model", f"{model.dim:,} states, {model.obs_dim:,} observed values"),
-        ("Time", f"{start:.10g} to {start + horizon:.10g}, {spec.schedule.outputs:,} outputs"),
+        ("Time", f"{start:.10g} to {start + spec.horizon:.10g}, {outputs:,} outputs"),
         ("Filter", f"{settings.variant}, {settings.scheme}, {settings.coupling} coupling, {taper}"),
     ]
+
+
+def _promise(spec: RunSpec) -> list[tuple[str, ...]]:
+    if (planned := spec.planned) is None:
+        return []
+    expected = f"expecting bias {planned.bias:.2g} and Monte Carlo error {planned.spread:.2g}"
+    return [("Tolerance", f"{planned.tolerance:g}, {expected}"), *_caveat(spec)]
+
+
+def _caveat(spec: RunSpec) -> list[tuple[str, ...]]:
+    return [("", LOCALIZATION_CAVEAT)] if spec.problem.settings.localization else []
 
 
 def _terms(spec: RunSpec, expected: Forecast) -> Sequence[Sequence[str]]:
@@ -42,12 +68,16 @@ def _terms(spec: RunSpec, expected: Forecast) -> Sequence[Sequence[str]]:
     ]
 
 
-def _resources(spec: RunSpec, expected: Forecast, horizon: float) -> Sequence[Sequence[str]]:
+def _resources(spec: RunSpec, expected: Forecast) -> Sequence[Sequence[str]]:
     least, most = format_bytes(min(expected.memory)), format_bytes(max(expected.memory))
+    seconds = expected.core_seconds * spec.horizon
     per_rank = most if least == most else f"{least} to {most}"
     return [
         ("Ranks", f"{len(expected.memory):,}"),
         ("Memory", f"{per_rank} per rank, {format_bytes(sum(expected.memory))} in all"),
-        ("Core time", f"roughly {format_seconds(expected.core_seconds * horizon)}"),
+        (
+            "Core time",
+            f"roughly {format_seconds(seconds).replace(' h', ' core-hours')}, projected",
+        ),
         ("Result", f"{spec.output}, at least {format_bytes(result_bytes(spec))}"),
     ]

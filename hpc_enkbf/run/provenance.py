@@ -2,6 +2,7 @@
 
 import json
 import platform
+from dataclasses import asdict
 from importlib.metadata import version
 from typing import Any
 
@@ -19,6 +20,18 @@ _TERM_FIELDS = ("level", "coupled", "particles", "replicas", "gain_form")
 def provenance(spec: RunSpec, expected: Forecast, comm: Comm) -> dict[str, Any]:
     """The job, its plan and warnings, and the software. Not collective."""
     terms = [{name: getattr(term, name) for name in _TERM_FIELDS} for term in expected.terms]
+    plan: dict[str, Any] = {"terms": terms}
+    if spec.planned is not None:
+        plan["pilot"] = asdict(spec.planned)
+    return {
+        **origin(spec, comm),
+        "plan": json.dumps(plan),
+        "warnings": json.dumps(expected.warnings),
+    }
+
+
+def origin(spec: RunSpec, comm: Comm) -> dict[str, Any]:
+    """The job and the software. Not collective."""
     versions = {
         "hpc_enkbf": __version__,
         "python": platform.python_version(),
@@ -26,10 +39,4 @@ def provenance(spec: RunSpec, expected: Forecast, comm: Comm) -> dict[str, Any]:
         "hdf5": h5py.version.hdf5_version,
         "mpi": comm.library(),
     }
-    return {
-        "job": json.dumps(spec.job),
-        "plan": json.dumps({"terms": terms}),
-        "warnings": json.dumps(expected.warnings),
-        "versions": json.dumps(versions),
-        "ranks": comm.size,
-    }
+    return {"job": json.dumps(spec.job), "versions": json.dumps(versions), "ranks": comm.size}

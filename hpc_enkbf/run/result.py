@@ -5,17 +5,16 @@ and the journal's are copied to a new file, which takes the old one's place in o
 """
 
 import math
-import os
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
 import h5py
 import numpy as np
 
-from hpc_enkbf.errors import StorageError
+from hpc_enkbf.run.durable import replacing, storing
 from hpc_enkbf.run.journal import Row, append_row, read_rows
 
 FORMAT_VERSION = 1
@@ -79,14 +78,9 @@ class ResultWriter:
     def _publish(self, status: Status, message: str) -> None:
         started = time.monotonic()
         with self._storing():
-            try:
+            with replacing(self.path, self._draft):
                 self._write_draft(status, message)
-                _sync(self._draft)
-                self._draft.replace(self.path)
-            finally:
-                self._draft.unlink(missing_ok=True)
             self._published = self.rows
-            _sync(self.path.parent)
             self._journal.write_bytes(b"")
         now = time.monotonic()
         self._next_publication = now + max(SHORTEST_WAIT, WAIT_FACTOR * (now - started))
@@ -127,21 +121,5 @@ class ResultWriter:
         if missing:
             raise OSError(f"output {min(missing)} is missing or damaged in {self._journal}")
 
-    @contextmanager
-    def _storing(self) -> Iterator[None]:
-        try:
-            yield
-        except (OSError, RuntimeError) as error:  # h5py raises either for a failed write.
-            raise StorageError(
-                f"Cannot write the result {self.path}: {error}. Check the free space, your quota "
-                "and the folder's permissions, and leave the files in place during a run."
-            ) from error
-
-
-def _sync(path: Path) -> None:
-    """Make a file's contents, or a folder's entries, survive a crash of the machine."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+    def _storing(self) -> AbstractContextManager[None]:
+        return storing(f"the result {self.path}")

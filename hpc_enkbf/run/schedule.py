@@ -2,9 +2,12 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 from hpc_enkbf.errors import InputError
+
+_DEEPEST_GRID = 20
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,19 @@ class Schedule:
         """The step of each output. The last interval may be shorter than the others."""
         yield from range(0, self.steps, self.stride)
         yield self.steps
+
+
+def coarsest_level(horizon: float, output_every: float, unit: float) -> int:
+    """The first level that has a step boundary at every output time."""
+    for level in range(_DEEPEST_GRID + 1):
+        with suppress(InputError):
+            Schedule.on_grid(horizon, output_every, unit, level)
+            return level
+    raise InputError(
+        f"time.horizon = {horizon} and time.output_every = {output_every} are not whole numbers of "
+        f"steps on any level, as steps are time.unit = {unit} halved. Set time.unit to a time "
+        f"that divides both, such as {output_every}."
+    )
 
 
 def _whole_steps(field: str, span: float, unit: float, first: int) -> int:

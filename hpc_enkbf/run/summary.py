@@ -8,6 +8,7 @@ import numpy as np
 
 from hpc_enkbf.arrays import Floats
 from hpc_enkbf.errors import InputError
+from hpc_enkbf.run.outline import LOCALIZATION_CAVEAT
 from hpc_enkbf.run.result import FORMAT_VERSION
 from hpc_enkbf.run.text import format_seconds, format_table
 
@@ -63,7 +64,16 @@ def _overview(result: h5py.File, path: Path) -> list[tuple[str, str]]:
     stderr = "unknown; set levels.replicas to 2 or more to measure it"
     if "stderr" in result:
         stderr = _rms(result["stderr"][-1])
-    return [*rows, ("  Monte Carlo error", stderr)]
+    rows.append(("  Monte Carlo error", stderr))
+    if pilot := json.loads(result.attrs["plan"]).get("pilot"):
+        rows.append(
+            ("Tolerance", f"{pilot['tolerance']:g}, with an expected bias of {pilot['bias']:.2g}")
+        )
+        if "localization" in json.loads(result.attrs["job"])["filter"]:
+            rows.append(("", LOCALIZATION_CAVEAT))
+    if replaced := int(np.sum(result.get("variance_replaced", 0))):
+        rows.append(("Negative variances", f"{replaced:,}, replaced by the finest level's own"))
+    return rows
 
 
 def _levels(result: h5py.File) -> list[tuple[str, ...]]:

@@ -8,7 +8,7 @@ from hpc_enkbf.errors import DivergenceError
 from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.filter.twin import Twin
 from hpc_enkbf.model import Localization, advection_diffusion, ou_blocks
-from hpc_enkbf.multilevel import Estimator, Plan, Problem
+from hpc_enkbf.multilevel import Estimator, Goal, Plan, Problem, plan_for
 from hpc_enkbf.parallel import Comm, world
 
 pytestmark = [pytest.mark.mpi, pytest.mark.timeout(180)]
@@ -62,3 +62,10 @@ def test_every_rank_hears_of_a_divergence(gain):
     problem = Problem(model, Twin(model, 1), FilterSettings("vanilla", "euler", gain=gain), 1)
     with pytest.raises(DivergenceError, match="diverged"):
         run(problem, Plan(2, (200, 8, 8), (1, 1, 1)), world(), steps=16)
+
+
+def test_a_plan_does_not_depend_on_the_ranks():
+    model = advection_diffusion(10)
+    problem = Problem(model, Twin(model, 1), FilterSettings(), seed=5)
+    shared, alone = (plan_for(problem, Goal(0.01, 1.0), comm) for comm in (world(), Comm()))
+    assert shared == alone

@@ -1,0 +1,72 @@
+"""The log-log figures of a study."""
+
+from pathlib import Path
+
+import h5py
+from matplotlib.figure import Figure
+
+from ..run.durable import storing
+from ..study.design import METHODS
+
+_COLOURS = {"single": "#555555", "paper": "#D55E00", "ours": "#0072B2"}
+_VARIANTS = {"vanilla": "o-", "deterministic": "x--"}
+_FILTERS = {"paper": "euler, plain", "ours": "tamed, quiet"}
+
+
+def plot_study(path: Path, folder: Path) -> list[Path]:
+    """Write `<name>-cost.png` and `<name>-rates.png` into `folder`."""
+    with h5py.File(path, "r", locking=False) as file:
+        figures = {"cost": _cost(file), "rates": _rates(file)}
+        title = f"d = {file.attrs['dim']:,}, T = {file.attrs['horizon']:g}"
+    written = []
+    for name, figure in figures.items():
+        figure.suptitle(title)
+        written.append(folder / f"{path.stem}-{name}.png")
+        with storing(f"the figure {written[-1]}"):
+            figure.savefig(written[-1], dpi=110)
+    return written
+
+
+def _label(name: str, variant: str, group: h5py.Group, key: str, power: str) -> str:
+    rate = group.attrs.get(f"{key}_rate")
+    return f"{name}, {variant}" + ("" if rate is None else f": ${power % rate}$")
+
+
+def _cost(file: h5py.File) -> Figure:
+    figure = Figure((11, 4.8), layout="constrained")
+    labels = {
+        "particle_steps": "particle-steps",
+        "seconds": f"seconds on {file.attrs['ranks']} ranks",
+    }
+    for axes, (key, label) in zip(figure.subplots(1, 2), labels.items(), strict=True):
+        for method, name in METHODS.items():
+            for variant, style in _VARIANTS.items():
+                if (group := file.get(f"{variant}/{method}")) is not None:
+                    text = _label(name, variant, group, key, r"\varepsilon^{-%.2f}")
+                    curve = group["mse"][:], group[key][:]
+                    axes.loglog(*curve, style, color=_COLOURS[method], label=text)
+        axes.set(xlabel=r"mean square error $\varepsilon^2$ against the exact filter", ylabel=label)
+        axes.grid(alpha=0.3)
+        axes.legend(fontsize=8)
+    return figure
+
+
+def _rates(file: h5py.File) -> Figure:
+    figure = Figure((11, 4.8), layout="constrained")
+    labels = {
+        "bias": "size of the expected correction",
+        "variance": "N x variance of the correction",
+    }
+    for axes, (key, label) in zip(figure.subplots(1, 2), labels.items(), strict=True):
+        for method, name in _FILTERS.items():
+            for variant, style in _VARIANTS.items():
+                if (group := file.get(f"{variant}/rates/{method}")) is not None:
+                    level, values = group["level"][:], group[key][:]
+                    text = _label(name, variant, group, key, r"\Delta^{%.2f}")
+                    shown = level[values > 0], values[values > 0]
+                    axes.semilogy(*shown, style, color=_COLOURS[method], label=text)
+        axes.set(xlabel="level", ylabel=label)
+        axes.locator_params(axis="x", integer=True)
+        axes.grid(alpha=0.3)
+        axes.legend(fontsize=8)
+    return figure

@@ -1,0 +1,170 @@
+"""Run a study's measurements."""
+
+import math
+import time
+from collections import defaultdict
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import DivergenceError
+from ..filter.exact import exact_filter
+from ..filter.twin import Twin
+from ..multilevel import Estimator, Goal, LevelSample, Plan, Problem, forecast, plan_for
+from ..multilevel.error_model import ErrorModel
+from ..multilevel.planner import pilot_shape
+from ..parallel import nodes
+from ..run.planning import Measurements
+from ..run.preflight import check_memory
+from ..run.schedule import coarsest_level
+from ..run.spec import RunSpec
+from .design import METHODS, Point, StudySpec, Variant, filters, points
+
+Tables = dict[str, list[dict[str, float]]]
+"""Rows of figures, by their group in the study's file."""
+
+_FEWEST_PAIRS, _MOST_UNSTABLE = 3, 10
+
+
+def run_study(spec: RunSpec, study: StudySpec, measurements: Measurements) -> Tables:
+    """Measure rates, and error against cost. Collective."""
+    runner = _Runner(spec, study, measurements)
+    for variant in study.variants:
+        runner.compare(variant)
+    return dict(runner.tables)
+
+
+class _Runner:
+    def __init__(self, spec: RunSpec, study: StudySpec, measurements: Measurements) -> None:
+        self.spec, self.study, self.measurements = spec, study, measurements
+        self.comm, self.machines = measurements.comm, nodes(measurements.comm)
+        self.tables: Tables = defaultdict(list)
+        with self.comm.agree():
+            lowest = coarsest_level(spec.horizon, spec.horizon, spec.problem.unit)
+            goal = spec.levels if isinstance(spec.levels, Goal) else Goal(1.0, spec.horizon)
+            self.goal = replace(goal, lowest=lowest)
+            pair, particles, replicas = pilot_shape(spec.problem, self.goal)
+        self.shape = study.particles or particles, study.replicas or replicas
+        first = last = max(pair, 3)
+        if isinstance(spec.levels, Plan):
+            first, last = spec.levels.first, spec.levels.levels[-1]
+        first, last = study.levels or (first, last)
+        self.first, self.last = max(first, lowest), last
+        self.truth = self._truth()
+
+    def _truth(self) -> Floats:
+        """The continuous-time filter's last mean, on the twin's own grid or a fine one."""
+        problem, horizon = self.spec.problem, self.spec.horizon
+        source, mean = problem.source, np.zeros(problem.model.dim)
+        level = (
+            max(source.level, self.first) if isinstance(source, Twin) else max(self.last + 2, 10)
+        )
+
+        def compute() -> list[float]:
+            self.measurements.say(f"Exact filter on level {level}")
+            with self.comm.agree():
+                if self.comm.rank == 0:
+                    mean[:] = exact_filter(
+                        problem.model,
+                        source,
+                        horizon=horizon,
+                        output_every=horizon,
+                        level=level,
+                        unit=problem.unit,
+                        scheme="continuous",
+                    ).mean[-1]
+            self.comm.sum(mean)
+            return mean.tolist()
+
+        return np.array(self.measurements.get("exact filter", compute))
+
+    def compare(self, variant: Variant) -> None:
+        problems, horizon = filters(self.spec.problem, variant), self.spec.horizon
+        samples = {name: self._rates(variant, name, one) for name, one in problems.items()}
+        euler, ours = problems["paper"], problems["ours"]
+        with self.comm.agree():
+            errors = ErrorModel(samples["paper"], euler.settings)
+            accuracies = points(euler, errors, self.spec.levels, horizon, self.study)
+            for plan in accuracies[-1][1:]:
+                check_memory(forecast(euler, plan, self.comm.size).memory, self.machines)
+        measure = partial(self.measurements.level, ours, horizon)
+        for point in accuracies:
+            goal = replace(self.goal, tolerance=point.tolerance)
+            planned = plan_for(ours, goal, self.comm, measure)
+            with self.comm.agree():
+                check_memory(forecast(ours, planned.plan, self.comm.size).memory, self.machines)
+            self._race(variant, point, problems, planned.plan, planned.pilot_particle_steps)
+
+    def _rates(self, variant: Variant, name: str, problem: Problem) -> list[LevelSample]:
+        """Measure pairs above the last that diverges, up to the last level and at least three."""
+        samples: list[LevelSample] = []
+        level = self.first
+        while level < self.last or len(samples) < _FEWEST_PAIRS:
+            level += 1
+            sample = self.measurements.level(problem, self.spec.horizon, level, *self.shape)
+            samples = [] if sample is None else [*samples, sample]
+            if sample is None and level > self.last + _MOST_UNSTABLE:
+                with self.comm.agree():
+                    raise DivergenceError(
+                        f"the {problem.settings.scheme} scheme diverges up to level {level}. "
+                        "Raise study.particles or study.levels."
+                    )
+        self.tables[f"{variant}/rates/{name}"] = [
+            {"level": s.level, "bias": s.difference.size, "variance": s.difference.variance}
+            for s in samples
+        ]
+        return samples
+
+    def _race(
+        self, variant: Variant, point: Point, problems: dict[str, Problem], ours: Plan, pilot: float
+    ) -> None:
+        """Run the three methods in turns, so that the machine's noise hits all alike."""
+        plans = {"single": point.single, "paper": point.paper, "ours": ours}
+        runs: dict[str, list[list[float] | None]] = {method: [] for method in plans}
+        for repeat in range(self.study.repeats):
+            for method, plan in plans.items():
+                name = (
+                    f"{variant}, {METHODS[method]}, tolerance {point.tolerance:.6g}, run {repeat}"
+                )
+                problem = problems["ours" if method == "ours" else "paper"]
+                compute = partial(self._once, problem.reseeded(1 + repeat), plan)
+                runs[method].append(self.measurements.get(name, compute))
+        steps = self.spec.horizon / self.spec.problem.unit
+        for method, plan in plans.items():
+            label = f"{variant}, {METHODS[method]}, tolerance {point.tolerance:.3g}"
+            finished = [run for run in runs[method] if run is not None]
+            if not finished:
+                self.measurements.say(f"{label}: every run diverged, so the point is left out")
+                continue
+            squares, seconds = np.array(finished).T
+            row = {
+                "tolerance": point.tolerance,
+                "mse": squares.mean(),
+                "runs": len(finished),
+                "diverged": len(runs[method]) - len(finished),
+                "particle_steps": sum(term.particle_steps(steps) for term in plan.terms),
+                "pilot_particle_steps": pilot if method == "ours" else 0.0,
+                "seconds": float(np.median(seconds)),
+                "first": plan.first,
+                "last": plan.levels[-1],
+                "particles": plan.particles[0] * plan.replicas[0],
+            }
+            self.tables[f"{variant}/{method}"].append(row)
+            self.measurements.say(f"{label}: error {math.sqrt(row['mse']):.3g}")
+
+    def _once(self, problem: Problem, plan: Plan) -> list[float] | None:
+        """One run's mean square error and wall-clock seconds, or None if it diverges."""
+        self.comm.barrier()
+        started = time.perf_counter()
+        estimator = Estimator(problem, plan, self.comm)
+        try:
+            estimator.advance(round(self.spec.horizon / estimator.tick_length))
+            mean = estimator.estimate().mean
+        except DivergenceError:
+            estimator.close()
+            return None
+        estimator.close()
+        seconds = self.comm.broadcast(time.perf_counter() - started)
+        return [float(np.mean((mean - self.truth) ** 2)), seconds]

@@ -1,0 +1,98 @@
+"""A study's HDF5 file, with its fitted rates, and the tables printed from it."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ..arrays import Floats
+from ..run.durable import replacing, storing
+from ..run.text import format_table
+from .design import METHODS
+from .execute import Tables
+
+FORMAT_VERSION = 1
+_VARIANTS = ("vanilla", "deterministic")
+
+
+def _slope(x: Floats, y: Floats) -> float | None:
+    """Of a straight line through log y against log x, if two points define one."""
+    usable = (x > 0) & (y > 0)
+    if len(set(x[usable])) < 2:
+        return None
+    return float(np.polyfit(np.log(x[usable]), np.log(y[usable]), 1)[0])
+
+
+def _fits(table: Mapping[str, Floats]) -> dict[str, float | None]:
+    if "level" in table:
+        dt = 2.0 ** -table["level"]
+        return {f"{name}_rate": _slope(dt, table[name]) for name in ("bias", "variance")}
+    accuracy = table["mse"] ** -0.5
+    return {f"{name}_rate": _slope(accuracy, table[name]) for name in ("particle_steps", "seconds")}
+
+
+def write_study(path: Path, tables: Tables, attributes: Mapping[str, Any]) -> None:
+    """Write the file whole, or not at all."""
+    with storing(f"the study {path}"), replacing(path) as draft, h5py.File(draft, "w") as file:
+        file.attrs.update(
+            attributes, kind="study", format_version=FORMAT_VERSION, status="complete"
+        )
+        for name, rows in tables.items():
+            columns = {key: np.array([row[key] for row in rows]) for key in rows[0]}
+            group = file.create_group(name)
+            group.update(columns)
+            group.attrs.update({k: v for k, v in _fits(columns).items() if v is not None})
+
+
+def is_study(path: Path) -> bool:
+    """Whether `path` is a readable file that `write_study` wrote."""
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            return bool(file.attrs.get("kind") == "study")
+    except OSError:
+        return False
+
+
+def describe_study(path: Path) -> str:
+    """The fitted rates and every point, as text."""
+    rates = [("Variant", "Filter", "Pairs", "Bias rate", "Variance rate")]
+    growth = [("Variant", "Method", "Particle-steps grow as", "Seconds grow as")]
+    costs = [("Variant", "Method", "Tolerance", "Error", "Levels", "Particle-steps", "Seconds", "")]
+    with h5py.File(path, "r", locking=False) as file:
+        for variant in (name for name in _VARIANTS if name in file):
+            for name, label in ("paper", "euler, plain"), ("ours", "tamed, quiet"):
+                group = file[f"{variant}/rates/{name}"]
+                pairs = f"{group['level'][0]}-{group['level'][-1]}"
+                bias, variance = (_fit(group, key, "{:.2f}") for key in ("bias", "variance"))
+                rates.append((variant, label, pairs, bias, variance))
+            for method in (name for name in METHODS if name in file[variant]):
+                group, label = file[variant][method], METHODS[method]
+                steps, wall = (
+                    _fit(group, k, "error^-{:.2f}") for k in ("particle_steps", "seconds")
+                )
+                growth.append((variant, label, steps, wall))
+                for k in range(len(group["mse"])):
+                    row = {key: group[key][k] for key in group}
+                    costs.append(
+                        (
+                            variant,
+                            label,
+                            f"{row['tolerance']:.3g}",
+                            f"{math.sqrt(row['mse']):.3g}",
+                            f"{row['first']}-{row['last']}",
+                            f"{row['particle_steps']:.3g}",
+                            f"{row['seconds']:.3g}",
+                            f"{row['diverged']} more diverged" if row["diverged"] else "",
+                        )
+                    )
+    return "\n\n".join(
+        [f"Study  {path}", format_table(rates), format_table(costs), format_table(growth)]
+    )
+
+
+def _fit(group: h5py.Group, name: str, layout: str) -> str:
+    rate = group.attrs.get(f"{name}_rate")
+    return "too few points" if rate is None else layout.format(rate)
