@@ -1,7 +1,9 @@
-"""Accuracy and memory of whole runs at 100,000 states: `python -m benchmarks.large`."""
+"""Whole runs at 100,000 states and more: accuracy, growth of time and memory, and start-up."""
 
-import json
+import subprocess
+import sys
 import tempfile
+import time
 from pathlib import Path
 
 import h5py
@@ -11,7 +13,7 @@ from hpc_enkbf.filter.exact import exact_filter
 from hpc_enkbf.filter.twin import Twin
 from hpc_enkbf.model import advection_diffusion
 
-from .launch import run_job
+from .launch import run_job, toml
 
 DIM, TAPER = 100_000, {"taper": "gaspari-cohn", "radius": 4.0}
 
@@ -27,7 +29,7 @@ def job(first: int, particles: list[int], horizon: float, **options: object) -> 
     }
 
 
-def measure() -> list[dict]:
+def accuracy() -> list[dict]:
     """Each job's distance from the Fourier reference, in posterior standard deviations."""
     jobs = {
         "localized, vanilla": job(6, [64], 1.0, variant="vanilla", localization=TAPER),
@@ -51,5 +53,50 @@ def measure() -> list[dict]:
     return rows
 
 
-if __name__ == "__main__":
-    print(json.dumps(measure(), indent=1))
+def growth() -> list[dict]:
+    """Time and peak memory of single-level localized runs on one rank, set-up included."""
+    rows = []
+    for dim, steps in (DIM, 16), (10 * DIM, 16), (DIM, 16), (DIM, 256):
+        tables = job(6, [128], steps / 64, variant="vanilla", localization=TAPER)
+        tables["model"]["dim"], tables["time"]["output_every"] = dim, 0.25
+        with tempfile.TemporaryDirectory() as folder:
+            run = run_job(tables, Path(folder))
+        rows.append({"dim": dim, "steps": steps, "ensemble_bytes": 8 * 128 * dim} | run)
+    return rows
+
+
+_UNTIL_FIRST_STEP = """
+import os
+from hpc_enkbf.cli import main
+from hpc_enkbf.compiled.sweep import sweep
+from hpc_enkbf.filter import step
+
+def load_and_leave(*args):
+    sweep(0, *args[1:])  # no phases
+    os._exit(42)
+
+step.sweep = load_and_leave
+main()
+"""
+
+
+def start_up() -> list[dict]:
+    """Seconds from the command until the first step's kernel is loaded, with a warm cache."""
+    rows = []
+    for dim in 1000, DIM:
+        tables = job(6, [128], 1.0, variant="vanilla", localization=TAPER)
+        tables["model"]["dim"], tables["output"], times = dim, {"path": "result.h5"}, []
+        for _ in range(6):
+            with tempfile.TemporaryDirectory() as folder:
+                Path(folder, "job.toml").write_text(toml(tables))
+                command = [sys.executable, "-c", _UNTIL_FIRST_STEP, "run", "job.toml"]
+                started = time.perf_counter()
+                if subprocess.run(command, cwd=folder, check=False).returncode != 42:
+                    raise RuntimeError("the job did not reach its first step")
+                times.append(time.perf_counter() - started)
+        rows.append({"dim": dim, "seconds": float(np.median(times[1:]))})
+    return rows
+
+
+def measure() -> dict[str, list[dict]]:
+    return {"start_up": start_up(), "accuracy": accuracy(), "growth": growth()}

@@ -1,7 +1,7 @@
 """Time things side by side, and set up our own step to be timed."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 
@@ -19,15 +19,21 @@ DT = 2.0**-16
 """Short enough for every case to stay stable. A step's cost does not depend on it."""
 
 
-def race(runners: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
-    """Median seconds per call. The runners take turns, so the machine's noise hits all alike."""
+def race(
+    runners: Mapping[str, Callable[[], object]], rounds: int, slow: Collection[str] = ()
+) -> dict[str, float]:
+    """Median seconds per call. The runners take turns, so the machine's noise hits all alike.
+
+    Those named in `slow` sit out all rounds but two, and are given the better of them.
+    """
     times: dict[str, list[float]] = {name: [] for name in runners}
-    for _ in range(rounds + 1):
+    for turn in range(rounds + 1):
         for name, runner in runners.items():
-            started = time.perf_counter()
-            runner()
-            times[name].append(time.perf_counter() - started)
-    return {name: float(np.median(seconds[1:])) for name, seconds in times.items()}
+            if name not in slow or turn in (1, rounds):
+                started = time.perf_counter()
+                runner()
+                times[name].append(time.perf_counter() - started)
+    return {name: min(t) if name in slow else float(np.median(t[1:])) for name, t in times.items()}
 
 
 def our_steps(

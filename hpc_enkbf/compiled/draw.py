@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from ..arrays import Floats
 from .jit import Kernel, inline, routine
 from .philox import normals
-from .simd import NARROW, WIDE, fma, load, narrow, store, wide
+from .simd import NARROW, WIDE, fma, load, medium, narrow, store, wide
 
 GROUP = 4
 """Components that share a counter."""
@@ -41,9 +41,13 @@ def draw_group(
     for p in range(0, bulk, WIDE):
         z = normals(wide(), draw.seed, draw.particle + p, group, draw.step, draw.tag)
         _put(wide(), out, row, start + p, z, scales, add)
-    for p in range(bulk, width, NARROW):
-        v = normals(narrow(), draw.seed, draw.particle + p, group, draw.step, draw.tag)
-        _put(narrow(), out, row, start + p, v, scales, add)
+    if width - bulk >= 2 * NARROW:
+        u = normals(medium(), draw.seed, draw.particle + bulk, group, draw.step, draw.tag)
+        _put(medium(), out, row, start + bulk, u, scales, add)
+        bulk += 2 * NARROW
+    if bulk < width:
+        v = normals(narrow(), draw.seed, draw.particle + bulk, group, draw.step, draw.tag)
+        _put(narrow(), out, row, start + bulk, v, scales, add)
 
 
 @inline

@@ -85,7 +85,7 @@ def _zeros(count: int) -> Any:
     return zeros
 
 
-quad, narrow, wide = _zeros(4), _zeros(NARROW), _zeros(WIDE)
+quad, narrow, medium, wide = _zeros(4), _zeros(NARROW), _zeros(2 * NARROW), _zeros(WIDE)
 
 
 @intrinsic

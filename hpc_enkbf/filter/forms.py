@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
+from ..compiled.simd import WIDE
 from ..model import Model
 from .noise import round_up
 from .settings import FilterSettings
@@ -19,8 +20,9 @@ SMALL_GAIN, SMALL_SENSORS = 2500, 50
 """A dense gain within these many entries and sensors runs in the sweep kernels, not in BLAS."""
 
 _NS = 1e-9
-_STREAM, _NORMAL, _ENTRY, _FLOP = 1.0 * _NS, 0.8 * _NS, 0.055 * _NS, 0.02 * _NS  # per particle
-_ROW, _ROW_ENTRY = 40 * _NS, 3.5 * _NS  # per step
+_STREAM, _NORMAL, _ENTRY, _FLOP = 1.15 * _NS, 0.5 * _NS, 0.055 * _NS, 0.026 * _NS  # per particle
+_ROW, _ROW_ENTRY = 25 * _NS, 1.0 * _NS  # per step
+_CACHED = 2**24  # doubles in an ensemble
 _COMPILED_STEP, _PYTHON_STEP = 200 * _NS, 80_000 * _NS
 
 
@@ -79,7 +81,9 @@ class Costs:
     def seconds(self, size: int, coupled: bool) -> float:
         """Core-seconds for one step of a term's finer level, its share of the coarser included."""
         d, dy, form = self.model.dim, self.model.obs_dim, self.form(size)
-        width = round_up(size)
+        # Particles that do not fill a wide vector cost more, and so does leaving the cache.
+        width = round_up(size) + 0.35 * (round_up(size) % WIDE)
+        stream = _STREAM * (1 + min(0.9, max(0.0, d * size / _CACHED - 1) / 2))
         entries = sum(_entries(op, d) for op in self.operators) + _entries(self.model.H, d)
         step = _PYTHON_STEP
         if self.in_sweep(form):
@@ -89,13 +93,14 @@ class Costs:
             if self.tamed and form is Form.DENSE:
                 step += _NS * dy**2 * (d + dy / 6)
         else:
-            step += _FLOP * self._flops(form, width) + _STREAM * width * (d + dy)
-        step += width * (_STREAM * d + _ENTRY * entries) + _ROW * d + _ROW_ENTRY * entries
+            step += _FLOP * self._flops(form, round_up(size)) + _STREAM * width * (d + dy)
+        step += width * (stream * d + _ENTRY * entries) + _ROW * d + _ROW_ENTRY * entries
         draws = self.model.R1_sqrt.shape[1] + dy * (self.settings.variant == "vanilla")
         noise = _NORMAL * width * draws
         if not coupled:
             return step + noise
-        return step * (1.9 if self.settings.coupling == "quiet" else 1.5) + 2 * noise
+        quiet = 3.0 if form is Form.ENSEMBLE else 1.8
+        return step * (quiet if self.settings.coupling == "quiet" else 1.5) + 2 * noise
 
     def ensemble_bytes(self, count: int) -> int:
         """Memory of one ensemble's shard of `count` particles."""

@@ -58,8 +58,8 @@ class EnsembleGain:
         """The weights of the correction or, with `split`, of its two terms. Collective."""
         width, slabs, noise = self._width, self._sensors, analysis.noise
         factors = len(seen) * width
-        # Only the plain vanilla Euler step can do without Y^T Y, and so with one product.
-        gram = bool(analysis.taming) or noise is None or split or len(seen) > 1
+        # An unsplit vanilla Euler step can do without Y^T Y, and so with one product.
+        gram = bool(analysis.taming) or noise is None or split
         sums = np.zeros((1 + gram * factors + (noise is not None) * width, factors))
         YtY, ZtY = sums[1 : 1 + gram * factors], sums[1 + gram * factors :]
         for rows, Y in self._tiles(slabs, seen, analysis.observed, analysis.scale):
@@ -71,7 +71,8 @@ class EnsembleGain:
                 origin = noise.particle - slabs.particles[self._comm.rank].start
                 Z = self._tile[: round_up(len(Y), GROUP)]
                 if not gram:
-                    np.multiply(Y, -analysis.slope, out=Z[: len(Y)])
+                    whole = Y if len(seen) == 1 else Y[:, :width] + Y[:, width:]
+                    np.multiply(whole, -analysis.slope, out=Z[: len(Y)])
                 for own, start in zip(slabs.particles, slabs.columns, strict=False):
                     draw, count = noise._replace(particle=origin + own.start), round_up(len(own))
                     draw_block(

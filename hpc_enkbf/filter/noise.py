@@ -6,6 +6,7 @@ Term, replica and stream share the counter's last word, the tag:
     bits 0-1 stream | 2-7 level | 8 coupled | 9-11 purpose | 12-31 replica
 """
 
+import math
 from enum import IntEnum
 
 import numpy as np
@@ -46,14 +47,19 @@ def round_up(count: int, multiple: int = NARROW) -> int:
 
 def aligned(*shape: int) -> Floats:
     """Zeros that start on a cache line, so that no vector load straddles two."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     memory = np.zeros(size + _LINE // 8)
     skip = -memory.ctypes.data % _LINE // 8
     return memory[skip : skip + size].reshape(shape)
 
 
-def normals(draw: Draw, components: int, particles: int, scale: float = 1.0) -> Floats:
-    """`scale` times the sum of `draw.span` standard normals, shaped (components, particles)."""
+def normals(
+    draw: Draw, components: int, particles: int, scale: float = 1.0, first: int = 0
+) -> Floats:
+    """`scale` times the sum of `draw.span` standard normals, shaped (components, particles).
+
+    The components are those from `first` on, which is a multiple of `GROUP`.
+    """
     out = aligned(round_up(components, GROUP), round_up(particles))
-    draw_block(out, 0, out.shape[1], draw, 0, float(scale), np.empty(0), False)
+    draw_block(out, 0, out.shape[1], draw, first, float(scale), np.empty(0), False)
     return out[:components, :particles]

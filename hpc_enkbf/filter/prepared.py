@@ -7,17 +7,28 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..arrays import Floats
-from ..compiled.simd import NARROW
+from ..compiled.simd import NARROW, WIDE
 from ..compiled.tables import Sparse, Tables, Work
 from ..model import Model
+from ..model.operators import diagonal_of
 from .forms import Costs
 from .inflation import Inflation
 from .noise import aligned
 from .schedule import identity, lay_out, scratch_rows, sparse
 from .settings import FilterSettings
 
-PANEL = 128
-"""Particles swept together."""
+_SCRATCH = 2**17
+"""Doubles of scratch that stay in a level-2 cache."""
+
+
+def _panel(dim: int, scratch: int) -> int:
+    """How many particles to sweep together, given the rows of scratch that each needs.
+
+    Long rows stream best from memory, so take what the cache holds. A small state fits the
+    level-1 cache whole instead, and a very large scratch misses the cache at any width.
+    """
+    fitting = _SCRATCH // scratch // WIDE * WIDE
+    return 128 if dim <= 64 or fitting < 64 else min(fitting, 1024)
 
 
 class Sweep(NamedTuple):
@@ -26,6 +37,7 @@ class Sweep(NamedTuple):
     tables: Tables
     work: Work
     sums: Floats
+    panel: int  # the most particles that are swept together
 
 
 class PreparedFilter:
@@ -63,11 +75,7 @@ class PreparedFilter:
     @cached_property
     def H_diagonal(self) -> Floats | None:
         """The diagonal of H, if H is square and has nothing else."""
-        H = self.model.H
-        if not isinstance(H, csr_array) or H.shape[0] != H.shape[1]:
-            return None
-        diagonal = H.diagonal()
-        return diagonal if np.count_nonzero(diagonal) == H.count_nonzero() else None
+        return diagonal_of(self.model.H)
 
     def _sweep(self, cross: csr_array, inner: csr_array | None) -> Sweep:
         model = self.model
@@ -80,14 +88,15 @@ class PreparedFilter:
         )
         split = len(tables.cross.value)
         sums = np.zeros(split + len(tables.inner.value))
+        panel = _panel(model.dim, scratch_rows(tables.noise) + 2 * scratch_rows(tables.sensors))
         # An odd number of cache lines per row spreads the rows over all sets of the cache.
         work = Work(
-            noise=aligned(scratch_rows(tables.noise), PANEL + NARROW),
-            sensors=aligned(scratch_rows(tables.sensors), 2 * PANEL + NARROW),
+            noise=aligned(scratch_rows(tables.noise), panel + NARROW),
+            sensors=aligned(scratch_rows(tables.sensors), 2 * panel + NARROW),
             cross=sums[:split],
             inner=sums[split:],
             predicted=np.zeros(model.obs_dim),
             residual=np.zeros(model.obs_dim),
             column=np.zeros(model.obs_dim),
         )
-        return Sweep(tables, work, sums)
+        return Sweep(tables, work, sums, panel)

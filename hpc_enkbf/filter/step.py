@@ -24,8 +24,8 @@ from .forms import Form
 from .gain import Analysis, Gain
 from .gain_dense import DenseGain
 from .gain_ensemble import EnsembleGain
-from .noise import normals
-from .prepared import PANEL, PreparedFilter
+from .noise import normals, round_up
+from .prepared import PreparedFilter
 
 _NOTHING = Batch(np.empty((0, 0)), np.empty(0))
 
@@ -47,7 +47,8 @@ class Stepper:
             self._gain = kind(model.dim, model.obs_dim, size, comm)
         self._sweep = prepared.without_gain if self._gain else prepared.with_gain
         vanilla, localized = settings.variant == "vanilla", form is Form.LOCALIZED
-        self._rule = Rule(0.0, size, count, PANEL, vanilla, prepared.costs.tamed, localized)
+        panel = min(self._sweep.panel, round_up(count))
+        self._rule = Rule(0.0, size, count, panel, vanilla, prepared.costs.tamed, localized)
         sparse = all(isinstance(op, csr_array) for op in prepared.costs.operators)
         self._self_contained = sparse and self._gain is None and comm.size == 1
 
@@ -77,7 +78,7 @@ class Stepper:
         """One step. A quiet pair's first half `split`s off its noise; the second is `parted`."""
         now = draw._replace(step=draw.step + k * draw.span)
         split, parted = quiet and now.step % 2 == 0, quiet and now.step % 2 == 1
-        tables, work, sums = self._sweep
+        tables, work, sums, _ = self._sweep
         batches = [ensemble.state, self._kick] if parted else [ensemble.state]
         observed = self._observe(batches, forcing.mixing.get(k))
         if observed:

@@ -86,6 +86,14 @@ def diagonal(values: Floats) -> csr_array:
     return canonical(csr_array((np.array(values), np.arange(n), np.arange(n + 1)), shape=(n, n)))
 
 
+def diagonal_of(operator: Operator) -> Floats | None:
+    """The diagonal of a square sparse matrix that has no other entries, and otherwise None."""
+    if not isinstance(operator, csr_array) or operator.shape[0] != operator.shape[1]:
+        return None
+    values = operator.diagonal()
+    return values if np.count_nonzero(values) == operator.nnz else None
+
+
 def check_csr(name: str, data: Any, indices: Any, indptr: Any, shape: tuple[int, int]) -> None:
     """Refuse CSR arrays that do not describe a matrix of ``shape``. SciPy would trust them."""
     rows, columns = shape

@@ -7,8 +7,10 @@ from collections.abc import Sequence
 from ..compiled.simd import NARROW
 from .plan import Problem, Term
 
-_SHARDING_LOSS = 0.04
-"""Time lost per doubling of a term's ranks. It makes whole terms win ties."""
+_SHARDING_LOSS = 0.02
+"""Time lost per doubling of a term's ranks, beyond the work that every rank repeats."""
+_MISJUDGED = 0.15
+"""How far a projected time may be off. That unbalances ranks, unless they all share the task."""
 
 Schedule = list[tuple[int, tuple[int, ...]]]
 """Indices of terms with their ranks. Every rank keeps to this order, so none can deadlock."""
@@ -22,17 +24,32 @@ def term_seconds(problem: Problem, term: Term) -> float:
 def lay_out(problem: Problem, terms: Sequence[Term], ranks: int) -> Schedule:
     """Assign ranks to terms. A rank gets at least a vector's worth of particles, or stays idle."""
     costs = [term_seconds(problem, term) for term in terms]
-    return share_out(costs, [-(-term.particles // NARROW) for term in terms], ranks)
+    limits = [-(-term.particles // NARROW) for term in terms]
+    # What the smallest shard costs is about what each added rank repeats and communicates.
+    repeated = [0.8 * term_seconds(problem, term._replace(particles=2)) for term in terms]
+    return share_out(costs, limits, ranks, repeated)
 
 
-def share_out(costs: Sequence[float], limits: Sequence[int], ranks: int) -> Schedule:
-    """The quickest of a few schedules for tasks of these costs, each on at most `limits` ranks."""
+def share_out(
+    costs: Sequence[float], limits: Sequence[int], ranks: int, repeated: Sequence[float] = ()
+) -> Schedule:
+    """The quickest of a few schedules for tasks of these costs, each on at most `limits` ranks.
+
+    `repeated` is the part of each cost that more ranks do not shrink; by default none.
+    """
+    repeated = repeated or [0.0] * len(costs)
     candidates = [_apportion(costs, limits, ranks)]
     for slack in (1.5, 1.2, 1.0, 0.7, 0.5, 0.3):
         most = slack * sum(costs) / ranks
         pairs = zip(costs, limits, strict=True)
         candidates.append([min(math.ceil(cost / most), limit, ranks) for cost, limit in pairs])
-    return min((_schedule(costs, widths, ranks) for widths in candidates), key=lambda s: s[0])[1]
+    # With few ranks, the tasks that shard best can fill all of them and even out the rest.
+    best = sorted(range(len(costs)), key=lambda task: (repeated[task] / costs[task], -costs[task]))
+    for count in range(1, min(len(costs), 8) + 1):
+        shared = set(best[:count])
+        candidates.append([min(ranks, n) if k in shared else 1 for k, n in enumerate(limits)])
+    schedules = [_schedule(costs, repeated, widths, ranks) for widths in candidates]
+    return min(schedules, key=lambda timed: timed[0])[1]
 
 
 def _apportion(costs: Sequence[float], limits: Sequence[int], ranks: int) -> list[int]:
@@ -50,15 +67,19 @@ def _apportion(costs: Sequence[float], limits: Sequence[int], ranks: int) -> lis
     return widths
 
 
-def _schedule(costs: Sequence[float], widths: list[int], ranks: int) -> tuple[float, Schedule]:
+def _schedule(
+    costs: Sequence[float], repeated: Sequence[float], widths: list[int], ranks: int
+) -> tuple[float, Schedule]:
     """Place tasks, widest and dearest first, on the ranks that are free soonest."""
     free = [(0.0, rank) for rank in range(ranks)]
-    schedule = []
+    schedule, longest = [], 0.0
     for task in sorted(range(len(costs)), key=lambda task: (-widths[task], -costs[task])):
         width = widths[task]
         chosen = [heapq.heappop(free) for _ in range(width)]
-        end = chosen[-1][0] + costs[task] / width * (1 + _SHARDING_LOSS * math.log2(width))
+        seconds = repeated[task] + (costs[task] - repeated[task]) / width
+        longest = max(longest, seconds if width < ranks else 0.0)
+        end = chosen[-1][0] + seconds * (1 + _SHARDING_LOSS * math.log2(width))
         for _, rank in chosen:
             heapq.heappush(free, (end, rank))
         schedule.append((task, tuple(sorted(rank for _, rank in chosen))))
-    return max(free)[0], schedule
+    return max(free)[0] + _MISJUDGED * longest, schedule

@@ -70,7 +70,8 @@ def world() -> Comm:
     if not MPI.Is_initialized():
         if (launch.launcher, vendor) == ("Open MPI", "MPICH"):
             raise _mismatch(launch, vendor)  # MPICH would abort while starting.
-        MPI.Init_thread(MPI.THREAD_FUNNELED)
+        # At lower levels MPICH sums through small shared cells, which is half as fast for ours.
+        MPI.Init_thread(MPI.THREAD_MULTIPLE)
     comm = Comm(MPI.COMM_WORLD)
     if comm.size == 1 and (launch.rank > 0 or (launch.size or 1) > 1):
         raise _mismatch(launch, vendor)  # Each process would run the whole job alone.

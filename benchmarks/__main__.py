@@ -1,0 +1,41 @@
+"""Run benchmarks: `python -m benchmarks [steps] [peer] [scaling] [large]`, by default all."""
+
+import importlib
+import json
+import platform
+import re
+from pathlib import Path
+
+import click
+from threadpoolctl import threadpool_limits
+
+from . import plots, report
+
+NAMES = ("steps", "peer", "scaling", "large")
+PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
+
+
+@click.command()
+@click.argument("names", nargs=-1, type=click.Choice(NAMES))
+@click.option("--out", default="benchmarks/results", type=Path, help="Folder for JSON and plots.")
+@click.option("--docs", is_flag=True, help="Also put the tables into docs/performance.md.")
+def main(names: tuple[str, ...], out: Path, docs: bool) -> None:
+    """Write each benchmark's results as JSON and a plot, and print its tables."""
+    out.mkdir(parents=True, exist_ok=True)
+    for name in names or NAMES:
+        module = importlib.import_module(f"benchmarks.{name}")
+        with threadpool_limits(1):
+            results = module.measure()
+        record = {"machine": platform.platform(), "results": results}
+        (out / f"{name}.json").write_text(json.dumps(record, indent=1))
+        if draw := getattr(plots, name, None):
+            draw(results).savefig(out / f"{name}.png", dpi=110)
+        for title, text in getattr(report, name)(results).items():
+            click.echo(f"{title}\n\n{text}\n")
+            if docs:
+                slot = rf"(<!-- {title} -->\n\n)(?:\|.*\n)*"
+                PAGE.write_text(re.sub(slot, rf"\g<1>{text}\n", PAGE.read_text()))
+
+
+if __name__ == "__main__":
+    main()
