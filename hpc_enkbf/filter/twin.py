@@ -78,10 +78,10 @@ class Twin:
         """The path (steps + 1, d) and the increments (steps, d_y) of one block."""
         if wanted not in self._blocks:
             for block in range(max([0, *(b for b in self._starts if b <= wanted)]), wanted + 1):
+                if len(self._blocks) >= self._capacity:
+                    del self._blocks[next(iter(self._blocks))]
                 self._blocks[block] = self._simulate(block)
                 self._starts[block + 1] = self._blocks[block][0][-1].copy()
-                if len(self._blocks) > self._capacity:
-                    del self._blocks[next(iter(self._blocks))]
                 # Saved states thin out with distance: going back n blocks costs about n more.
                 self._starts = {
                     b: state for b, state in self._starts.items() if block - b <= 2 * (b & -b)
@@ -99,6 +99,7 @@ class Twin:
             path[0] = model.m0 + (model.P0_sqrt @ normals(draw, model.P0_sqrt.shape[1], 1))[:, 0]
         dW = normals(draw._replace(tag=draw.tag + SIGNAL), model.R1_sqrt.shape[1], steps, root)
         path[1:] = (model.R1_sqrt @ dW).T
+        del dW
         with np.errstate(over="ignore", invalid="ignore"):
             for k in range(steps):
                 x = path[k][:, None]
@@ -110,7 +111,7 @@ class Twin:
                 f"{(block + 1) * steps * self.dt:g}. Raise twin.level (now {self.level}), or "
                 "check that the model is stable."
             )
-        dV = normals(draw._replace(tag=draw.tag + SENSOR), self.dim, steps, root)
-        dY = model.R2_sqrt @ dV
-        dY += self.dt * (model.C @ np.ascontiguousarray(path[:-1].T))
+        dY = model.C @ np.ascontiguousarray(path[:-1].T)
+        dY = self.dt * dY
+        dY += model.R2_sqrt @ normals(draw._replace(tag=draw.tag + SENSOR), self.dim, steps, root)
         return path, np.ascontiguousarray(dY.T)
