@@ -45,11 +45,14 @@ def share_out(
         candidates.append([min(math.ceil(cost / most), limit, ranks) for cost, limit in pairs])
     # With few ranks, the tasks that shard best can fill all of them and even out the rest.
     best = sorted(range(len(costs)), key=lambda task: (repeated[task] / costs[task], -costs[task]))
-    for count in range(1, min(len(costs), 8) + 1):
+    for count in range(1, min(len(costs), 8) + 1) if ranks < len(costs) else ():
         shared = set(best[:count])
         candidates.append([min(ranks, n) if k in shared else 1 for k, n in enumerate(limits)])
     schedules = [_schedule(costs, repeated, widths, ranks) for widths in candidates]
-    return min(schedules, key=lambda timed: timed[0])[1]
+    seconds, quickest = min(schedules, key=lambda timed: timed[0])
+    # Given a rank for each, tasks keep ranks of their own unless that is clearly slower.
+    apart = ranks >= len(costs) and schedules[0][0] <= (1 + _MISJUDGED) * seconds
+    return schedules[0][1] if apart else quickest
 
 
 def _apportion(costs: Sequence[float], limits: Sequence[int], ranks: int) -> list[int]:
