@@ -38,7 +38,9 @@ def toml(tables: dict, prefix: str = "") -> str:
 
 def run_job(tables: dict, folder: Path, ranks: int = 1) -> dict[str, float]:
     """Run a job into `folder/result.h5`. Returns its seconds and the largest peak of any rank."""
-    (folder / "job.toml").write_text(toml(tables | {"output": {"path": "result.h5"}}))
+    (folder / "job.toml").write_text(
+        toml(tables | {"output": {"path": "result.h5", "keep_checkpoint": False}})
+    )
     command = [*launcher(ranks), sys.executable, "-c", _WATCHED, "run", "job.toml", "--overwrite"]
     started = time.perf_counter()
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)

@@ -95,6 +95,7 @@ def step(task: dict, comm: Comm, tally: Counter) -> dict[str, float]:
 def job(task: dict, comm: Comm, tally: Counter) -> dict[str, float]:
     """A whole `enkbf run`, from reading the job to the summary, with the kernels loaded."""
     from hpc_enkbf import commands
+    from hpc_enkbf.run.context import Context
     from hpc_enkbf.run.result import ResultWriter
 
     def watch(name: str) -> None:
@@ -117,8 +118,10 @@ def job(task: dict, comm: Comm, tally: Counter) -> dict[str, float]:
     with tempfile.TemporaryDirectory(dir=".") as own:
         path = Path(comm.broadcast(own), "job.toml")
         if comm.rank == 0:
-            path.write_text(toml(task["job"] | {"output": {"path": "result.h5"}}))
-        return _timed(lambda: commands.run(path, comm, overwrite=False), comm, tally)
+            path.write_text(
+                toml(task["job"] | {"output": {"path": "result.h5", "keep_checkpoint": False}})
+            )
+        return _timed(lambda: commands.run(path, Context(comm, sys.stderr)), comm, tally)
 
 
 def main() -> None:

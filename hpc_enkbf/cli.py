@@ -17,10 +17,12 @@ from typing import TYPE_CHECKING
 import click
 
 from hpc_enkbf import __version__
-from hpc_enkbf.errors import EnkbfError
+from hpc_enkbf.errors import EnkbfError, Stopped
+from hpc_enkbf.signals import stop_requests
 
 if TYPE_CHECKING:
     from hpc_enkbf.parallel import Comm
+    from hpc_enkbf.run.context import Context
 
 # Our readers check paths, so that a bad one is reported once and not by every rank.
 _PATH = click.Path(path_type=Path, readable=False)
@@ -31,22 +33,23 @@ _PATH = click.Path(path_type=Path, readable=False)
 def enkbf() -> None:
     """A multilevel ensemble Kalman-Bucy filter, parallel over MPI.
 
-    Exit status: 0 done, 2 bad input, 1 anything else.
+    Exit status: 0 done, 2 bad input, 75 stopped with a checkpoint, 1 anything else.
     """
 
 
 @enkbf.command()
 @click.argument("job", type=_PATH)
 @click.option("--overwrite", is_flag=True, help="Replace the result if it exists.")
-def run(job: Path, overwrite: bool) -> None:
+@click.option("--resume", is_flag=True, help="Continue from what was saved, if anything was.")
+def run(job: Path, overwrite: bool, resume: bool) -> None:
     """Run the job file JOB and write its result.
 
     In parallel: mpiexec -n 4 enkbf run JOB
     """
-    with _all_ranks() as comm:
+    with _stoppable() as context:
         from hpc_enkbf import commands
 
-        commands.run(job, comm, overwrite)
+        commands.run(job, context, overwrite, resume)
 
 
 @enkbf.command()
@@ -69,12 +72,13 @@ def check(job: Path, ranks: int | None, pilot: bool) -> None:
 @enkbf.command()
 @click.argument("job", type=_PATH)
 @click.option("--overwrite", is_flag=True, help="Replace the study if it exists.")
-def study(job: Path, overwrite: bool) -> None:
+@click.option("--resume", is_flag=True, help="Continue from what was saved, if anything was.")
+def study(job: Path, overwrite: bool, resume: bool) -> None:
     """Measure rates, and error against cost, on the model of JOB."""
-    with _all_ranks() as comm:
+    with _stoppable() as context:
         from hpc_enkbf import commands
 
-        commands.study(job, comm, overwrite)
+        commands.study(job, context, overwrite, resume)
 
 
 @enkbf.command()
@@ -100,6 +104,16 @@ def main() -> None:
         sys.exit(error.exit_code)
     except click.Abort:
         sys.exit(1)
+
+
+@contextmanager
+def _stoppable() -> Iterator[Context]:
+    """Like `_all_ranks`, for a command that saves its progress on SIGTERM or SIGUSR1."""
+    with stop_requests() as stop, _all_ranks() as comm:
+        stop.listen()
+        from hpc_enkbf.run.context import Context
+
+        yield Context(comm, sys.stderr, stop)
 
 
 @contextmanager
@@ -131,7 +145,7 @@ def _all_ranks() -> Iterator[Comm]:
 def _describe(error: BaseException) -> str:
     """A message for the failures that we expect, and a traceback for the others."""
     if isinstance(error, EnkbfError):
-        headline = f"Error: {error}"
+        headline = str(error) if isinstance(error, Stopped) else f"Error: {error}"
     elif isinstance(error, KeyboardInterrupt):
         headline = "Interrupted."
     else:

@@ -1,43 +1,74 @@
-"""What each command does. Those that take a communicator are collective."""
+"""What each command does. Those that take a communicator or a context are collective."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import click
 
 from hpc_enkbf.errors import InputError
 from hpc_enkbf.job import open_job, study_of
-from hpc_enkbf.multilevel import Goal, forecast
+from hpc_enkbf.multilevel import Forecast, Goal, forecast
 from hpc_enkbf.parallel import Comm, Node, nodes
 from hpc_enkbf.run.batch import run_to_file
+from hpc_enkbf.run.context import Context
+from hpc_enkbf.run.measurements import Measurements, measurements_file, saved_measurements
 from hpc_enkbf.run.outline import outline, outline_pilot
-from hpc_enkbf.run.planning import Measurements, with_plan
+from hpc_enkbf.run.planning import with_plan
 from hpc_enkbf.run.preflight import check_disk, check_memory, check_output
 from hpc_enkbf.run.provenance import origin
+from hpc_enkbf.run.recovery import recover
+from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.run.summary import summarize
-from hpc_enkbf.study import describe_study, is_study, run_study, write_study
+from hpc_enkbf.study import describe_study, is_study, require_same_study, run_study, write_study
 
 
-def run(job: Path, comm: Comm, overwrite: bool) -> None:
+def run(job: Path, context: Context, overwrite: bool = False, resume: bool = False) -> None:
     """Validate a job, plan it if it has a tolerance, run it and summarize its result."""
-    machines = nodes(comm)
-    with open_job(job, comm, machines) as spec:
-        with comm.agree():
-            if comm.rank == 0:
-                check_output(spec, overwrite)
-        spec = with_plan(spec, _measurements(comm))
-        with comm.agree():
-            expected = forecast(spec.problem, spec.plan, comm.size)
-            check_memory(expected.memory, machines)
-            if comm.rank == 0:
-                check_disk(spec)
-                if spec.planned is not None:
-                    click.echo(outline(spec, expected) + "\n")
-                _warn(expected.warnings)
-        run_to_file(spec, expected, comm, sys.stderr)
+    comm, machines = context.comm, nodes(context.comm)
+    with open_job(job, comm, machines) as spec, _claim(spec, context, overwrite, resume):
+        earlier = recover(spec, context) if resume else None
+        if earlier is None and isinstance(spec.levels, Goal):
+            with saved_measurements(spec, context, resume) as measurements:
+                spec = with_plan(spec, measurements)
+        spec = earlier.spec if earlier else spec
+        if earlier and earlier.finished:
+            context.say("The result is complete already. Raise time.horizon to extend it.")
+        else:
+            run_to_file(spec, _admit(spec, comm, machines), context, earlier)
     if comm.rank == 0:
         click.echo(summarize(spec.output, warnings=False))
+
+
+@contextmanager
+def _claim(spec: RunSpec, context: Context, overwrite: bool, resume: bool) -> Iterator[None]:
+    """Own the output inside the block, refusing one that may not be written."""
+
+    def check() -> None:
+        with context.comm.agree():
+            if overwrite and resume:
+                raise InputError("Both --resume and --overwrite were given. Choose one.")
+            if context.comm.rank == 0:
+                check_output(spec, overwrite or resume)
+
+    check()
+    with context.owning(spec.output):
+        check()  # Another run may have finished in between.
+        yield
+
+
+def _admit(spec: RunSpec, comm: Comm, machines: list[Node]) -> Forecast:
+    """Refuse a plan that does not fit, and show what the user should know of one that does."""
+    with comm.agree():
+        expected = forecast(spec.problem, spec.plan, comm.size)
+        check_memory(expected.memory, machines)
+        if comm.rank == 0:
+            check_disk(spec)
+            if spec.planned is not None:
+                click.echo(outline(spec, expected) + "\n")
+            _warn(expected.warnings)
+    return expected
 
 
 def check(job: Path, comm: Comm, ranks: int | None, pilot: bool) -> None:
@@ -45,13 +76,13 @@ def check(job: Path, comm: Comm, ranks: int | None, pilot: bool) -> None:
     machines = nodes(comm)
     with open_job(job, comm, machines) as spec:
         if pilot:
-            spec = with_plan(spec, _measurements(comm))
+            spec = with_plan(spec, Measurements(Context(comm, sys.stderr)))
         with comm.agree():
             if comm.rank != 0:
                 return
             check_output(spec, overwrite=True)
             if spec.output.exists():
-                _warn(["The result exists, so `enkbf run` needs --overwrite."])
+                _warn(["The result exists, so `enkbf run` needs --resume or --overwrite."])
             if isinstance(spec.levels, Goal) and not pilot:
                 click.echo(outline_pilot(spec, spec.levels))
                 return
@@ -69,31 +100,31 @@ def check(job: Path, comm: Comm, ranks: int | None, pilot: bool) -> None:
                 _warn([f"If all ranks ran on this machine: {error}"])
 
 
-def study(job: Path, comm: Comm, overwrite: bool) -> None:
+def study(job: Path, context: Context, overwrite: bool = False, resume: bool = False) -> None:
     """Run a study, and write its file and figures."""
     from hpc_enkbf.figures.study import plot_study
 
-    with open_job(job, comm, nodes(comm)) as spec:
+    comm = context.comm
+    with open_job(job, comm, nodes(comm)) as spec, _claim(spec, context, overwrite, resume):
+        unfinished = measurements_file(spec).exists() or not spec.output.exists()
+        if comm.broadcast(unfinished or not resume):
+            with saved_measurements(spec, context, resume) as measurements:
+                tables = run_study(spec, study_of(spec), measurements)
+                with comm.agree():
+                    if comm.rank == 0:
+                        context.verify_ownership()
+                        write_study(spec, tables, origin(spec, comm))
         with comm.agree():
             if comm.rank == 0:
-                check_output(spec, overwrite)
-        tables = run_study(spec, study_of(spec), _measurements(comm))
-    with comm.agree():
-        if comm.rank == 0:
-            sizes = {"dim": spec.problem.model.dim, "horizon": spec.horizon}
-            write_study(spec.output, tables, origin(spec, comm) | sizes)
-            click.echo(describe_study(spec.output) + "\n")
-            for figure in plot_study(spec.output, spec.output.parent):
-                click.echo(f"Wrote {figure}")
+                require_same_study(spec)
+                click.echo(describe_study(spec.output) + "\n")
+                for figure in plot_study(spec.output, spec.output.parent):
+                    click.echo(f"Wrote {figure}")
 
 
 def show(result: Path) -> None:
     """Summarize a result or a study."""
     click.echo(describe_study(result) if is_study(result) else summarize(result))
-
-
-def _measurements(comm: Comm) -> Measurements:
-    return Measurements(comm, lambda line: click.echo(line, err=True) if comm.rank == 0 else None)
 
 
 def _warn(warnings: Iterable[str]) -> None:

@@ -19,3 +19,9 @@ class DivergenceError(EnkbfError, ArithmeticError):
 
 class StorageError(EnkbfError):
     """A result or a checkpoint could not be written."""
+
+
+class Stopped(EnkbfError):
+    """A signal asked the run to stop, and its progress is saved."""
+
+    exit_status = 75

@@ -66,7 +66,7 @@ def test_run_writes_the_result_that_show_summarizes(write):
     np.testing.assert_allclose(load("mean"), load("levels/4/mean") + load("levels/5/mean"))
     assert json.loads(load("job"))["filter"]["variant"] == "deterministic"
     assert json.loads(load("versions"))["numpy"] == np.__version__
-    assert sorted(os.listdir()) == ["job.toml", "model.h5", "obs.h5", "result.h5"]
+    assert sorted(os.listdir()) == ["job.toml", "model.h5", "obs.h5", "result.h5", "result.h5.work"]
     assert invoke("show", os.path.realpath("result.h5")).stdout == done.stdout
 
 

@@ -65,11 +65,12 @@ class Twin:
     def bookmark(self, offset: float) -> tuple[int, Floats]:
         """What `resume` needs to go on from this time without simulating what came before."""
         block = self._step_at(offset) // self._steps
-        return block, self._block(block)[0][0].copy()
+        return block * self._steps, self._block(block)[0][0].copy()
 
-    def resume(self, block: int, state: Floats) -> None:
-        """Take up a `bookmark`."""
-        self._starts[block] = state
+    def resume(self, step: int, state: Floats) -> None:
+        """Take up a `bookmark`. One from inside a block saves no time, but changes nothing."""
+        if step % self._steps == 0:
+            self._starts[step // self._steps] = state
 
     def _step_at(self, offset: float) -> int:
         return math.floor(offset / self.dt + 1e-6)

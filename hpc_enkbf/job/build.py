@@ -50,7 +50,16 @@ def open_job(path: Path, comm: Comm, machines: Sequence[Node]) -> Iterator[RunSp
         tables = (job.model, job.observations)
         inputs = (path, *(Path(table.path) for table in tables if table and hasattr(table, "path")))
         resolved = job.model_dump(exclude_none=True)
-        yield RunSpec(problem, levels, time.horizon, every, Path(job.output.path), inputs, resolved)
+        yield RunSpec(
+            problem,
+            levels,
+            time.horizon,
+            every,
+            Path(job.output.path),
+            inputs,
+            resolved,
+            **job.output.model_dump(exclude={"path"}),
+        )
 
 
 def study_of(spec: RunSpec) -> StudySpec:

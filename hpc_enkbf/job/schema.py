@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.model import advection_diffusion, ou_blocks
+from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.study import StudySpec
 
 Count = Annotated[int, Field(ge=1)]
@@ -158,6 +159,7 @@ class LevelsTable(Table):
 class StudyTable(Table):
     tolerances: Annotated[list[Positive], Field(min_length=1)] | None = None
     levels: Annotated[list[Level], Field(min_length=2, max_length=2)] | None = None
+    exact_level: Level | None = None
     repeats: Count = StudySpec.repeats
     particles: Annotated[int, Field(ge=4)] | None = None
     replicas: Annotated[int, Field(ge=3, le=2**20)] | None = None
@@ -168,6 +170,8 @@ class StudyTable(Table):
 
 class OutputTable(Table):
     path: FileName
+    checkpoint_every: NonNegative = RunSpec.checkpoint_every
+    keep_checkpoint: bool = RunSpec.keep_checkpoint
 
 
 class Job(Table):

@@ -22,9 +22,9 @@ class Estimator:
     def __init__(self, problem: Problem, plan: Plan, comm: Comm) -> None:
         self.problem, self.plan, self.comm = problem, plan, comm
         self.tick_length = problem.dt(plan.levels[-1])
-        self.coarsest = 1 << (len(plan.levels) - 1)
         terms = plan.terms
         self.pool = Pool(problem, terms, lay_out(problem, terms, comm.size), comm)
+        self.coarsest = self.pool.coarsest
 
     @property
     def tick(self) -> int:

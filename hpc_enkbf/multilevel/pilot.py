@@ -5,7 +5,7 @@ whole less the mean of the halves has no first-order noise, so it shows the O(1/
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,16 +60,23 @@ def pilot_terms(level: int, particles: int, replicas: int) -> list[Term]:
 
 
 def measure_level(
-    problem: Problem, horizon: float, level: int, particles: int, replicas: int, comm: Comm
+    problem: Problem,
+    horizon: float,
+    level: int,
+    particles: int,
+    replicas: int,
+    comm: Comm,
+    advance: Callable[[Pool, int, float], None] = lambda pool, tick, seconds: pool.advance(tick),
 ) -> LevelSample | None:
     """Measure the pair at `level`. None if any of its ensembles diverges. Collective.
 
     Each run has one rank to itself, so the figures do not depend on the number of ranks.
+    `advance` is given the last tick and the projected seconds, so that it can work in slices.
     """
     terms = pilot_terms(level, particles, replicas)
     costs = [term_seconds(problem, term) for term in terms]
     pool = Pool(problem, terms, share_out(costs, [1] * len(terms), comm.size), comm, Purpose.PILOT)
-    pool.advance(round(horizon / problem.dt(level)))
+    advance(pool, round(horizon / problem.dt(level)), horizon * max(sum(costs) / comm.size, *costs))
     means = np.zeros((len(terms), 2, problem.model.dim))
     for running in pool.running:
         if running.divergence is None:

@@ -1,8 +1,9 @@
 """From a tolerance to a plan: pilot coarse levels until they say enough, then allocate."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from ..errors import DivergenceError, InputError
 from ..filter.noise import MAX_LEVEL, round_up
@@ -48,6 +49,16 @@ class Planned:
     pilot_core_seconds: float  # projected, like the next
     core_seconds: float
     samples: list[LevelSample]
+
+    @classmethod
+    def from_dict(cls, fields: Mapping[str, Any]) -> "Planned":
+        """The inverse of `dataclasses.asdict`."""
+        sizes, replicas = (tuple(fields["plan"][name]) for name in ("particles", "replicas"))
+        rebuilt: dict[str, Any] = {
+            "plan": Plan(fields["plan"]["first"], sizes, replicas),
+            "samples": [LevelSample.from_dict(sample) for sample in fields["samples"]],
+        }
+        return cls(**{**fields, **rebuilt})
 
 
 def pilot_shape(problem: Problem, goal: Goal) -> tuple[int, int, int]:

@@ -28,6 +28,7 @@ class Pool:
         """Draw the initial ensembles. Collective."""
         self._problem = problem
         self.finest = max(term.level for term in terms)
+        self.coarsest = 1 << (self.finest - min(term.level - term.coupled for term in terms))
         self.tick = 0
         self.running: list[RunningTerm] = []
         self._groups = {ranks: comm.subgroup(ranks) for ranks in sorted({r for _, r in schedule})}
@@ -52,6 +53,13 @@ class Pool:
             window = Window(self._problem)
             for running in self.running:
                 running.advance(self.tick, self.finest, window)
+
+    def set_clock(self, tick: int) -> None:
+        """Declare that the ensembles hold their states at `tick`, as after a restart."""
+        self.tick = tick
+        for running in self.running:
+            for level, ensemble in running.ensembles.items():
+                ensemble.steps = running.steps_by(tick, self.finest, level)
 
     def close(self) -> None:
         """Release the terms' communicators. Collective."""

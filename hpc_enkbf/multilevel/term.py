@@ -72,11 +72,15 @@ class RunningTerm:
             self.ensembles[term.level - 1] = fine.coarse_copy()
         self.divergence: Divergence | None = None
 
+    def steps_by(self, tick: int, finest: int, level: int) -> int:
+        """How many steps the ensemble on `level` has taken after `advance(tick, finest, ...)`."""
+        coarser = min(self.ensembles)
+        return (tick >> (finest - coarser)) << (level - coarser)
+
     def advance(self, tick: int, finest: int, window: Window) -> None:
         """Take the whole steps of the term's coarser level up to step `tick` of level `finest`."""
-        coarser = min(self.ensembles)
         for level, ensemble in self.ensembles.items():
-            count = ((tick >> (finest - coarser)) << (level - coarser)) - ensemble.steps
+            count = self.steps_by(tick, finest, level) - ensemble.steps
             if count > 0 and self.divergence is None:
                 data = window.forcing(level, ensemble.steps, count, ensemble.draw.span)
                 if not self._stepper.advance(ensemble, data):

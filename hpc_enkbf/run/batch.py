@@ -1,65 +1,160 @@
-"""A whole run into a result file, which rank 0 writes."""
+"""A whole run into a result file, with checkpoints. Rank 0 writes the result."""
 
+import json
+import time
 from contextlib import closing
-from typing import TextIO
 
-from hpc_enkbf.errors import DivergenceError, EnkbfError, StorageError
+from hpc_enkbf.errors import DivergenceError, EnkbfError, Stopped, StorageError
 from hpc_enkbf.multilevel import Estimator, Forecast
-from hpc_enkbf.parallel import Comm
+from hpc_enkbf.run import checkpoint
+from hpc_enkbf.run.checkpoint import Checkpoint
+from hpc_enkbf.run.context import Context
 from hpc_enkbf.run.driver import Pause, drive
+from hpc_enkbf.run.durable import storing
+from hpc_enkbf.run.identity import DataDigest, identity
 from hpc_enkbf.run.progress import progress_on
 from hpc_enkbf.run.provenance import provenance
-from hpc_enkbf.run.result import ResultWriter
+from hpc_enkbf.run.recovery import Earlier
+from hpc_enkbf.run.result import ResultWriter, Status, work_folder
 from hpc_enkbf.run.spec import RunSpec
 
 
-def run_to_file(spec: RunSpec, expected: Forecast, comm: Comm, log: TextIO) -> None:
-    """Run `spec` and write its result, replacing any file there. Collective."""
-    recorder = None
+def run_to_file(
+    spec: RunSpec, expected: Forecast, context: Context, earlier: Earlier | None = None
+) -> None:
+    """Run `spec`, going on from `earlier` or else replacing any result. Collective."""
+    comm, recorder = context.comm, None
     with comm.agree():
         if comm.rank == 0:
-            recorder = _Recorder(ResultWriter(spec.output, provenance(spec, expected, comm)), log)
+            recorder = _Recorder(spec, expected, context, earlier)
     try:
         estimator = Estimator(spec.problem, spec.plan, comm)
-        for pause in drive(estimator, spec.schedule, comm):
+        saver = _Saver(spec, estimator, recorder, earlier.checkpoint if earlier else None)
+        tick_seconds = expected.core_seconds * estimator.tick_length / comm.size
+        for pause in drive(estimator, spec.schedule, comm, tick_seconds):
             with comm.agree():
                 if recorder:
-                    recorder.record(pause)
+                    recorder.record(pause, estimator.tick * estimator.tick_length)
+            if pause.done < 1:
+                saver.at_pause(context.stopping())
     except BaseException as error:
         # No collective here, not even `close`: the other ranks may not have failed.
         if recorder:
             recorder.fail(error)
         raise
-    estimator.close()
     with comm.agree():
         if recorder:
-            recorder.complete()
+            recorder.finish("complete")
+    try:
+        saver.at_end()
+    except StorageError as error:
+        context.say(f"Warning: the result is complete, but extending it will repeat work. {error}")
+    estimator.close()
+
+
+class _Saver:
+    """Decides when to write checkpoints, and keeps the last two. All methods are collective."""
+
+    def __init__(
+        self,
+        spec: RunSpec,
+        estimator: Estimator,
+        recorder: "_Recorder | None",
+        last: Checkpoint | None,
+    ) -> None:
+        self._spec, self._estimator, self._recorder, self._last = spec, estimator, recorder, last
+        self._work, self._comm = work_folder(spec.output), estimator.comm
+        if last is not None:
+            last.restore(estimator)
+        self._saved_at = time.monotonic()
+
+    def at_pause(self, stopping: bool) -> None:
+        due = time.monotonic() - self._saved_at >= self._spec.checkpoint_every
+        if self._comm.broadcast(due) or stopping:
+            self._save()
+        if stopping:
+            offset = self._estimator.tick * self._estimator.tick_length
+            with self._comm.agree():
+                raise Stopped(
+                    f"Stopped on request at time {self._spec.problem.source.start + offset:.12g}, "
+                    "with a checkpoint. Continue with --resume."
+                )
+
+    def at_end(self) -> None:
+        if self._spec.keep_checkpoint:
+            self._save()
+        else:
+            self._prune()
+
+    def _save(self) -> None:
+        estimator, notes = self._estimator, {}
+        if self._last is not None and self._last.manifest["tick"] == estimator.tick:
+            return
+        with self._comm.agree():
+            if self._recorder:
+                notes = self._recorder.secure(estimator.tick * estimator.tick_length)
+        previous, self._last = self._last, Checkpoint.write(self._work, estimator, notes)
+        self._prune(self._last, previous)
+        self._saved_at = time.monotonic()
+
+    def _prune(self, *keep: Checkpoint | None) -> None:
+        with self._comm.agree(), storing(f"in {self._work}"):
+            if self._comm.rank == 0:
+                checkpoint.remove(self._work, tuple(one.folder for one in keep if one))
 
 
 class _Recorder:
     """Rank 0's extra duties: the result and the progress display."""
 
-    def __init__(self, writer: ResultWriter, log: TextIO) -> None:
-        self._writer = writer
-        self._progress = progress_on(log)
+    def __init__(
+        self, spec: RunSpec, expected: Forecast, context: Context, earlier: Earlier | None
+    ) -> None:
+        self._context, self._identity = context, identity(spec)
+        self._digest = DataDigest(spec.problem.source)
+        attributes = provenance(spec, expected, context.comm)
+        attributes["identity"] = json.dumps(self._identity)
+        if earlier is None:
+            with storing(f"in {work_folder(spec.output)}"):
+                checkpoint.remove(work_folder(spec.output))
+        saved = earlier.checkpoint.manifest if earlier and earlier.checkpoint else {"rows": 0}
+        self._writer = ResultWriter(spec.output, attributes, earlier is not None, saved["rows"])
+        if self._writer.rows == saved["rows"] > 0:
+            self._writer.attributes["data"] = json.dumps(saved["last_output"])
+        # An earlier run's outputs stay as they are, even those that are computed again.
+        self._known = json.loads(self._writer.attributes.get("data", '{"offset": -1}'))["offset"]
+        self._progress = progress_on(context.log)
 
-    def record(self, pause: Pause) -> None:
-        if pause.estimate is not None:
+    def record(self, pause: Pause, offset: float) -> None:
+        self._context.verify_ownership()
+        if pause.estimate is not None and offset > self._known:
+            used = json.dumps(self._digest.until(offset))
             self._writer.append(pause.estimate.time, pause.estimate.fields)
+            self._writer.attributes["data"] = used
         self._writer.publish_if_due()
         self._progress.update(pause.done)
 
-    def complete(self) -> None:
+    def secure(self, offset: float) -> dict[str, object]:
+        """Make the outputs so far durable, and return what a checkpoint must say of them."""
+        self._context.verify_ownership()
+        self._writer.sync()
+        return {
+            "identity": self._identity,
+            "data": self._digest.until(offset),
+            "last_output": json.loads(self._writer.attributes["data"]),
+            "rows": self._writer.rows,
+        }
+
+    def finish(self, status: Status, message: str = "") -> None:
         with closing(self._progress):
-            self._writer.finish("complete")
+            self._context.verify_ownership()
+            self._writer.finish(status, message)
 
     def fail(self, error: BaseException) -> None:
         """Keep the outputs so far, and note on `error` where they are."""
-        self._progress.close()
-        diverged = isinstance(error, DivergenceError)
+        status: Status = "diverged" if isinstance(error, DivergenceError) else "failed"
         message = str(error) if isinstance(error, EnkbfError) else repr(error)
         try:
-            self._writer.finish("diverged" if diverged else "failed", message)
+            self.finish("stopped" if isinstance(error, Stopped) else status, message)
         except StorageError as second:
             if not isinstance(error, StorageError):
                 error.add_note(str(second))

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from hpc_enkbf.run.schedule import Schedule
 
 SLICE_SECONDS = 1.0
 LONGEST_SLICE_SECONDS = 5.0
+_CAUTION, _FIRST_SLICE = 4.0, 64
 
 
 @dataclass(frozen=True)
@@ -24,26 +26,54 @@ class Pause:
     estimate: Estimate | None
 
 
-def drive(estimator: Estimator, schedule: Schedule, comm: Comm) -> Iterator[Pause]:
+class Clock(Protocol):
+    """Terms that advance together. `coarsest` is the number of ticks in their longest step."""
+
+    @property
+    def tick(self) -> int: ...
+
+    @property
+    def coarsest(self) -> int: ...
+
+    def advance(self, tick: int) -> None: ...
+
+
+class Slicer:
+    """Advances a clock in slices of about a second. `tick_seconds` is a guess for the first."""
+
+    def __init__(self, clock: Clock, comm: Comm, tick_seconds: float) -> None:
+        self._clock, self._comm = clock, comm
+        # Allow for a guess that is too low, as a user's drift can make it.
+        self._length = slice_length(_CAUTION * tick_seconds, _FIRST_SLICE, clock.coarsest)
+
+    def until(self, due: int) -> Iterator[int]:
+        """Advance to `due`, yielding each tick before it at which a slice ends. Collective."""
+        clock = self._clock
+        while (start := clock.tick) < due:
+            stop = min((start // self._length + 1) * self._length, due)
+            started = time.monotonic()
+            clock.advance(stop)
+            tick_seconds = (time.monotonic() - started) / (stop - start)
+            length = slice_length(tick_seconds, self._length, clock.coarsest)
+            self._length = self._comm.broadcast(length)
+            if stop < due:
+                yield stop
+
+
+def drive(
+    estimator: Estimator, schedule: Schedule, comm: Comm, tick_seconds: float = SLICE_SECONDS
+) -> Iterator[Pause]:
     """Advance to the end of `schedule`, pausing at each output and about once a second.
 
     Collective: all ranks iterate together, and pause at the same ticks.
     """
-    coarsest = estimator.coarsest
-    end = schedule.steps * coarsest
-    length = coarsest
+    end, slicer = schedule.steps * estimator.coarsest, Slicer(estimator, comm, tick_seconds)
     for step in schedule:
-        due = step * coarsest
+        due = step * estimator.coarsest
         if due < estimator.tick:
             continue
-        while (start := estimator.tick) < due:
-            stop = min((start // length + 1) * length, due)
-            started = time.monotonic()
-            estimator.advance(stop)
-            tick_seconds = (time.monotonic() - started) / (stop - start)
-            length = comm.broadcast(slice_length(tick_seconds, length, coarsest))
-            if stop < due:
-                yield Pause(stop / end, None)
+        for tick in slicer.until(due):
+            yield Pause(tick / end, None)
         estimate = estimator.estimate()
         with comm.agree():
             _require_finite(estimate)

@@ -34,6 +34,17 @@ def append_row(path: Path, index: int, row: Row) -> None:
 
 def read_rows(path: Path) -> Iterator[tuple[int, Row]]:
     """Each index and row in turn, up to the first record that is cut short or damaged."""
+    return ((index, row) for index, row, _ in _records(path))
+
+
+def cut_journal(path: Path, rows: int) -> None:
+    """Leave only the sound records with an index below `rows`, making the file if need be."""
+    path.touch()
+    ends = [end for index, _, end in _records(path) if index < rows] if rows else []
+    os.truncate(path, max(ends, default=0))
+
+
+def _records(path: Path) -> Iterator[tuple[int, Row, int]]:
     with path.open("rb") as file:
         size = os.fstat(file.fileno()).st_size
         while len(head := file.read(_HEAD.size)) == _HEAD.size:
@@ -44,7 +55,8 @@ def read_rows(path: Path) -> Iterator[tuple[int, Row]]:
             if zlib.crc32(data, zlib.crc32(layout)) != checksum:
                 return
             record = json.loads(layout)
-            yield record["index"], _split(np.frombuffer(data, _DOUBLE), record["shapes"])
+            row = _split(np.frombuffer(data, _DOUBLE), record["shapes"])
+            yield record["index"], row, file.tell()
 
 
 def _split(values: Floats, shapes: Mapping[str, list[int]]) -> Row:

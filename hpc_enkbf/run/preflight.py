@@ -38,7 +38,8 @@ def check_output(spec: RunSpec, overwrite: bool) -> None:
         raise InputError(f"{found}, which is an input of this job. Give the result its own name.")
     if not overwrite:
         raise InputError(
-            f"{found}, which already exists. Pass --overwrite to replace it, or change output.path."
+            f"{found}, which already exists. Pass --resume to continue it or --overwrite to "
+            "replace it, or change output.path."
         )
 
 

@@ -4,6 +4,7 @@ A published HDF5 file is never modified. New rows go to a journal. From time to 
 and the journal's are copied to a new file, which takes the old one's place in one atomic rename.
 """
 
+import json
 import math
 import time
 from collections.abc import Mapping
@@ -14,8 +15,9 @@ from typing import Any, Literal, TypeAlias
 import h5py
 import numpy as np
 
-from hpc_enkbf.run.durable import replacing, storing
-from hpc_enkbf.run.journal import Row, append_row, read_rows
+from hpc_enkbf.errors import InputError
+from hpc_enkbf.run.durable import replacing, storing, sync
+from hpc_enkbf.run.journal import Row, append_row, cut_journal, read_rows
 
 FORMAT_VERSION = 1
 
@@ -25,7 +27,7 @@ WAIT_FACTOR = 50
 
 COPY_BYTES = 2**24
 
-Status: TypeAlias = Literal["running", "complete", "diverged", "failed"]
+Status: TypeAlias = Literal["running", "complete", "stopped", "diverged", "failed"]
 
 
 def work_folder(result: Path) -> Path:
@@ -33,22 +35,68 @@ def work_folder(result: Path) -> Path:
     return result.with_name(result.name + ".work")
 
 
+def open_result(path: Path) -> h5py.File:
+    """Open a result for reading, refusing any other file."""
+    fix = "Give the file that output.path names in the job."
+    try:
+        result = h5py.File(path, "r", locking=False)
+    except FileNotFoundError:
+        raise InputError(f"The result {path} does not exist. {fix}") from None
+    except OSError as error:
+        raise InputError(f"Cannot read {path} as an HDF5 file: {error}. {fix}") from error
+    version = result.attrs.get("format_version")
+    if version is None or not {"status", "plan"} <= set(result.attrs):
+        result.close()
+        raise InputError(f"{path} is an HDF5 file, but not a result of `enkbf run`. {fix}")
+    if version != FORMAT_VERSION:
+        result.close()
+        raise InputError(
+            f"{path} has format_version {version}; expected {FORMAT_VERSION}. "
+            "Read it with the version of hpc_enkbf that wrote it."
+        )
+    return result
+
+
+def saved_rows(path: Path) -> int:
+    """How many outputs the result and its journal hold between them, without a gap."""
+    with open_result(path) as result:
+        rows = len(result["time"])
+    with suppress(FileNotFoundError):
+        for index, _ in read_rows(work_folder(path) / "journal"):
+            rows += index == rows
+    return rows
+
+
 class ResultWriter:
     """The one writer of a result. Nothing at `path` changes until there is a row to publish."""
 
-    def __init__(self, path: Path, attributes: Mapping[str, Any]) -> None:
+    def __init__(
+        self, path: Path, attributes: Mapping[str, Any], resume: bool = False, journalled: int = 0
+    ) -> None:
+        """With `resume`, new rows follow those at `path` and the journal's, up to `journalled`."""
         self.path = path
         self.rows = 0
-        self._attributes = attributes
+        self.attributes = dict(attributes)
         self._journal = work_folder(path) / "journal"
         self._draft = work_folder(path) / "draft.h5"
         self._shapes: dict[str, tuple[int, ...]] = {}
         self._published = 0
+        self._announced = False  # whether the file's status is this run's
         self._started = time.monotonic()
         self._next_publication = self._started
         with self._storing():
             work_folder(path).mkdir(exist_ok=True)
-            self._journal.write_bytes(b"")
+            if resume:
+                self._inherit()
+            cut_journal(self._journal, max(self.rows, journalled) if resume else 0)
+            self.rows = max(self.rows, journalled)
+
+    def _inherit(self) -> None:
+        with open_result(self.path) as old:
+            self.attributes = {**old.attrs, **self.attributes}
+            self._started -= old.attrs["wall_seconds"]
+            self._shapes = {name: old[name].shape[1:] for name in json.loads(old.attrs["fields"])}
+            self.rows = self._published = len(old["time"])
 
     def append(self, when: float, fields: Row) -> None:
         """Journal one output. Its fields are keyed by dataset path, and alike at every output."""
@@ -63,8 +111,15 @@ class ResultWriter:
 
     def publish_if_due(self) -> None:
         """Publish the new rows, unless the last publication was too recent."""
-        if self.rows > self._published and time.monotonic() >= self._next_publication:
+        stale = self.rows > self._published or (self.rows and not self._announced)
+        if stale and time.monotonic() >= self._next_publication:
             self._publish("running", "")
+
+    def sync(self) -> None:
+        """Make every row so far survive a crash of the machine."""
+        if self.rows > self._published:
+            with self._storing():
+                sync(self._journal)
 
     def finish(self, status: Status, message: str = "") -> None:
         """Publish for the last time, and remove the unfinished files."""
@@ -72,7 +127,7 @@ class ResultWriter:
             self._publish(status, message)
         with self._storing():
             self._journal.unlink()
-        with suppress(OSError):  # Files that are not ours stay.
+        with suppress(OSError):  # Checkpoints and the lock stay.
             work_folder(self.path).rmdir()
 
     def _publish(self, status: Status, message: str) -> None:
@@ -80,7 +135,7 @@ class ResultWriter:
         with self._storing():
             with replacing(self.path, self._draft):
                 self._write_draft(status, message)
-            self._published = self.rows
+            self._published, self._announced = self.rows, True
             self._journal.write_bytes(b"")
         now = time.monotonic()
         self._next_publication = now + max(SHORTEST_WAIT, WAIT_FACTOR * (now - started))
@@ -88,8 +143,9 @@ class ResultWriter:
     def _write_draft(self, status: Status, message: str) -> None:
         with h5py.File(self._draft, "w", locking=False) as draft:
             draft.attrs.update(
-                self._attributes,
+                self.attributes,
                 format_version=FORMAT_VERSION,
+                fields=json.dumps(list(self._shapes)),
                 status=status,
                 message=message,
                 wall_seconds=time.monotonic() - self._started,

@@ -25,6 +25,8 @@ class RunSpec:
     inputs: tuple[Path, ...]
     job: Mapping[str, Any]
     planned: Planned | None = None
+    checkpoint_every: float = 600.0  # seconds of wall clock
+    keep_checkpoint: bool = True  # after the end, so that the run can be extended
 
     @property
     def plan(self) -> Plan:

@@ -7,42 +7,25 @@ import h5py
 import numpy as np
 
 from hpc_enkbf.arrays import Floats
-from hpc_enkbf.errors import InputError
+from hpc_enkbf.run.lock import abandoned
 from hpc_enkbf.run.outline import LOCALIZATION_CAVEAT
-from hpc_enkbf.run.result import FORMAT_VERSION
+from hpc_enkbf.run.result import open_result, work_folder
 from hpc_enkbf.run.text import format_seconds, format_table
 
 
 def summarize(path: Path, warnings: bool = True) -> str:
     """Describe the result at `path`, reading only its last output. `warnings` are the run's."""
-    with _open_result(path) as result:
+    with open_result(path) as result:
         parts = [format_table(_overview(result, path)), format_table(_levels(result))]
         if warnings:
             parts += [f"Warning: {warning}" for warning in json.loads(result.attrs["warnings"])]
+        if result.attrs["status"] == "running" and abandoned(work_folder(path)):
+            parts.append(
+                "No run is writing this result, so it was cut off. Continue with --resume."
+            )
         if result.attrs["message"]:
             parts.append(result.attrs["message"])
     return "\n\n".join(parts)
-
-
-def _open_result(path: Path) -> h5py.File:
-    fix = "Give the file that output.path names in the job."
-    try:
-        result = h5py.File(path, "r", locking=False)
-    except FileNotFoundError:
-        raise InputError(f"The result {path} does not exist. {fix}") from None
-    except OSError as error:
-        raise InputError(f"Cannot read {path} as an HDF5 file: {error}. {fix}") from error
-    version = result.attrs.get("format_version")
-    if version is None or not {"status", "plan"} <= set(result.attrs):
-        result.close()
-        raise InputError(f"{path} is an HDF5 file, but not a result of `enkbf run`. {fix}")
-    if version != FORMAT_VERSION:
-        result.close()
-        raise InputError(
-            f"{path} has format_version {version}; expected {FORMAT_VERSION}. "
-            "Read it with the version of hpc_enkbf that wrote it."
-        )
-    return result
 
 
 def _overview(result: h5py.File, path: Path) -> list[tuple[str, str]]:

@@ -2,6 +2,13 @@
 
 from .design import StudySpec
 from .execute import run_study
-from .store import describe_study, is_study, write_study
+from .store import describe_study, is_study, require_same_study, write_study
 
-__all__ = ["StudySpec", "describe_study", "is_study", "run_study", "write_study"]
+__all__ = [
+    "StudySpec",
+    "describe_study",
+    "is_study",
+    "require_same_study",
+    "run_study",
+    "write_study",
+]

@@ -22,6 +22,7 @@ class StudySpec:
 
     tolerances: tuple[float, ...] | None = None
     levels: tuple[int, int] | None = None  # the coarsest and the finest, for the rates
+    exact_level: int | None = None
     repeats: int = 8
     particles: int | None = None  # for the rates
     replicas: int | None = None

@@ -3,6 +3,7 @@
 import math
 import time
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -13,10 +14,12 @@ from ..errors import DivergenceError
 from ..filter.exact import exact_filter
 from ..filter.twin import Twin
 from ..multilevel import Estimator, Goal, LevelSample, Plan, Problem, forecast, plan_for
+from ..multilevel.allocation import plan_seconds
 from ..multilevel.error_model import ErrorModel
 from ..multilevel.planner import pilot_shape
+from ..observations import Source
 from ..parallel import nodes
-from ..run.planning import Measurements
+from ..run.measurements import Measurements
 from ..run.preflight import check_memory
 from ..run.schedule import coarsest_level
 from ..run.spec import RunSpec
@@ -34,6 +37,20 @@ def run_study(spec: RunSpec, study: StudySpec, measurements: Measurements) -> Ta
     for variant in study.variants:
         runner.compare(variant)
     return dict(runner.tables)
+
+
+class _Stoppable:
+    """A source that ends a computation on one rank when that rank is asked to stop."""
+
+    def __init__(self, source: Source, measurements: Measurements) -> None:
+        self.dim, self.start, self.duration = source.dim, source.start, source.duration
+        self._source, self._measurements = source, measurements
+
+    def pieces(self, t0: float, t1: float) -> Iterator[tuple[Floats, Floats]]:
+        for piece in self._source.pieces(t0, t1):
+            if self._measurements.context.stop.received:
+                raise self._measurements.stopped()
+            yield piece
 
 
 class _Runner:
@@ -61,6 +78,7 @@ class _Runner:
         level = (
             max(source.level, self.first) if isinstance(source, Twin) else max(self.last + 2, 10)
         )
+        level = level if self.study.exact_level is None else self.study.exact_level
 
         def compute() -> list[float]:
             self.measurements.say(f"Exact filter on level {level}")
@@ -68,7 +86,7 @@ class _Runner:
                 if self.comm.rank == 0:
                     mean[:] = exact_filter(
                         problem.model,
-                        source,
+                        _Stoppable(source, self.measurements),
                         horizon=horizon,
                         output_every=horizon,
                         level=level,
@@ -160,7 +178,9 @@ class _Runner:
         started = time.perf_counter()
         estimator = Estimator(problem, plan, self.comm)
         try:
-            estimator.advance(round(self.spec.horizon / estimator.tick_length))
+            horizon = self.spec.horizon
+            projected = horizon * plan_seconds(problem, plan) / self.comm.size
+            self.measurements.advance(estimator, round(horizon / estimator.tick_length), projected)
             mean = estimator.estimate().mean
         except DivergenceError:
             estimator.close()

@@ -1,5 +1,6 @@
 """A study's HDF5 file, with its fitted rates, and the tables printed from it."""
 
+import json
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,6 +11,9 @@ import numpy as np
 
 from ..arrays import Floats
 from ..run.durable import replacing, storing
+from ..run.identity import changes, refusal
+from ..run.measurements import measured_identity
+from ..run.spec import RunSpec
 from ..run.text import format_table
 from .design import METHODS
 from .execute import Tables
@@ -34,8 +38,10 @@ def _fits(table: Mapping[str, Floats]) -> dict[str, float | None]:
     return {f"{name}_rate": _slope(accuracy, table[name]) for name in ("particle_steps", "seconds")}
 
 
-def write_study(path: Path, tables: Tables, attributes: Mapping[str, Any]) -> None:
+def write_study(spec: RunSpec, tables: Tables, attributes: Mapping[str, Any]) -> None:
     """Write the file whole, or not at all."""
+    path, sizes = spec.output, {"dim": spec.problem.model.dim, "horizon": spec.horizon}
+    attributes = {**attributes, **sizes, "identity": json.dumps(measured_identity(spec))}
     with storing(f"the study {path}"), replacing(path) as draft, h5py.File(draft, "w") as file:
         file.attrs.update(
             attributes, kind="study", format_version=FORMAT_VERSION, status="complete"
@@ -45,6 +51,16 @@ def write_study(path: Path, tables: Tables, attributes: Mapping[str, Any]) -> No
             group = file.create_group(name)
             group.update(columns)
             group.attrs.update({k: v for k, v in _fits(columns).items() if v is not None})
+
+
+def require_same_study(spec: RunSpec) -> None:
+    """Refuse an output that is not this job's finished study."""
+    found = ["it is not a study"]
+    if is_study(spec.output):
+        with h5py.File(spec.output, "r", locking=False) as file:
+            found = changes(json.loads(file.attrs["identity"]), measured_identity(spec))
+    if found:
+        raise refusal(str(spec.output), found)
 
 
 def is_study(path: Path) -> bool:

@@ -1,0 +1,79 @@
+"""Find what an earlier run of a job saved, and check that it still belongs to the job."""
+
+import json
+from dataclasses import dataclass, replace
+from typing import Any
+
+from hpc_enkbf.multilevel import Goal, Planned
+from hpc_enkbf.run import checkpoint
+from hpc_enkbf.run.checkpoint import Checkpoint, Damaged
+from hpc_enkbf.run.context import Context
+from hpc_enkbf.run.identity import DataDigest, changes, identity, refusal
+from hpc_enkbf.run.result import open_result, saved_rows, work_folder
+from hpc_enkbf.run.spec import RunSpec
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """An earlier run's result, and the checkpoint to go on from, if there is a sound one."""
+
+    spec: RunSpec  # with the earlier plan
+    finished: bool
+    checkpoint: Checkpoint | None = None
+
+
+def recover(spec: RunSpec, context: Context) -> Earlier | None:
+    """None if nothing was saved. Refuses the work of a different job. Collective."""
+    comm, found = context.comm, None
+    with comm.agree():
+        if comm.rank == 0 and spec.output.exists():
+            found = _inspect(spec)
+    if (found := comm.broadcast(found)) is None:
+        context.say("Nothing was saved yet, so the run starts from the beginning.")
+        return None
+    if isinstance(spec.levels, Goal):
+        spec = replace(spec, planned=Planned.from_dict(found["pilot"]))
+    if found["finished"]:
+        return Earlier(spec, True)
+    for folder in found["checkpoints"]:
+        try:
+            saved = Checkpoint.open(folder, comm)
+            with comm.agree():
+                if comm.rank == 0:
+                    _check_checkpoint(spec, saved, found["rows"])
+        except Damaged as error:
+            context.say(f"Warning: {folder} is damaged ({error}). Trying the previous checkpoint.")
+            continue
+        time = spec.problem.source.start + saved.manifest["data"]["offset"]
+        context.say(f"Resuming at time {time:.12g}, from {folder}.")
+        return Earlier(spec, False, saved)
+    context.say("There is no usable checkpoint, so the run starts from the beginning.")
+    return Earlier(spec, False)
+
+
+def _inspect(spec: RunSpec) -> dict[str, Any]:
+    with open_result(spec.output) as result:
+        attributes = dict(result.attrs)
+    data = json.loads(attributes["data"])
+    _require_same(spec, json.loads(attributes["identity"]), data)
+    at_end = data["offset"] >= spec.horizon * (1 - 1e-9)
+    return {
+        "finished": at_end and attributes["status"] == "complete",
+        "pilot": json.loads(attributes["plan"]).get("pilot"),
+        "rows": saved_rows(spec.output),
+        "checkpoints": checkpoint.committed(work_folder(spec.output)),
+    }
+
+
+def _check_checkpoint(spec: RunSpec, saved: Checkpoint, rows: int) -> None:
+    _require_same(spec, saved.manifest["identity"], saved.manifest["data"])
+    if saved.manifest["rows"] > rows:
+        raise Damaged(f"only {rows} of the {saved.manifest['rows']} outputs before it are left")
+
+
+def _require_same(spec: RunSpec, saved: dict[str, Any], data: dict[str, Any]) -> None:
+    found = changes(saved, identity(spec))
+    if data["offset"] > spec.horizon * (1 + 1e-9):
+        found.append(f"time.horizon is {spec.horizon:g}, but it has reached {data['offset']:g}")
+    if found := found or DataDigest(spec.problem.source).changes(data):
+        raise refusal(str(spec.output), found)
