@@ -22,6 +22,7 @@ from hpc_enkbf.run.recovery import recover
 from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.run.summary import summarize
 from hpc_enkbf.study import describe_study, is_study, require_same_study, run_study, write_study
+from hpc_enkbf.study.store import require_study_or_nothing
 
 
 def run(job: Path, context: Context, overwrite: bool = False, resume: bool = False) -> None:
@@ -106,6 +107,9 @@ def study(job: Path, context: Context, overwrite: bool = False, resume: bool = F
 
     comm = context.comm
     with open_job(job, comm, nodes(comm)) as spec, _claim(spec, context, overwrite, resume):
+        with comm.agree():
+            if resume and comm.rank == 0:
+                require_study_or_nothing(spec.output)
         unfinished = measurements_file(spec).exists() or not spec.output.exists()
         if comm.broadcast(unfinished or not resume):
             with saved_measurements(spec, context, resume) as measurements:

@@ -61,8 +61,8 @@ def _pieces(estimator: Estimator, everywhere: bool) -> Iterator[tuple[str, int, 
                 yield f"{name}/tally", 0, ensemble.tally
 
 
-def _checksum(body: Mapping[str, Any]) -> int:
-    return zlib.crc32(json.dumps(body, sort_keys=True).encode())
+def _checksum(version: int, body: Mapping[str, Any]) -> int:
+    return zlib.crc32(json.dumps([version, body], sort_keys=True).encode())
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class Checkpoint:
                     sync(folder)
                     record = {
                         "format_version": FORMAT_VERSION,
-                        "crc32": _checksum(body),
+                        "crc32": _checksum(FORMAT_VERSION, body),
                         "body": body,
                     }
                     with replacing(folder / _MANIFEST) as draft:
@@ -150,7 +150,7 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
     try:
         record = json.loads((folder / _MANIFEST).read_text())
         version, body = record["format_version"], record["body"]
-        intact = record["crc32"] == _checksum(body)
+        intact = record["crc32"] == _checksum(version, body)
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise Damaged(f"{_MANIFEST} cannot be read: {error}") from error
     if not intact:

@@ -82,14 +82,14 @@ class Lock:
             if alive or (alive is None and _beating(older[-1])):
                 raise self._taken(folder, owner)
         self._path = folder / f"lock.{int(older[-1].suffix[1:]) + 1 if older else 0}"
-        me = {
+        self._me = {
             "host": socket.gethostname(),
             "pid": os.getpid(),
             "born": psutil.Process().create_time(),
         }
         try:
             with self._path.open("x") as file:
-                json.dump(me, file)
+                json.dump(self._me, file)
         except FileExistsError:
             raise self._taken(folder, _owner(self._path)) from None
         except OSError:
@@ -102,7 +102,7 @@ class Lock:
 
     def verify(self) -> None:
         """Raise if another run has taken over."""
-        if _locks(self._path.parent)[-1:] != [self._path]:
+        if _locks(self._path.parent)[-1:] != [self._path] or not self._mine():
             raise StorageError(
                 f"This run no longer holds {self._path}: another run took over, or the folder was "
                 "removed or cannot be read. It stops so that two runs never write one result."
@@ -112,8 +112,13 @@ class Lock:
         """Give up the claim, and remove the folder if nothing else is in it."""
         self._released.set()
         with suppress(OSError):
-            self._path.unlink()
-            self._path.parent.rmdir()
+            if self._mine():
+                self._path.unlink()
+                self._path.parent.rmdir()
+
+    def _mine(self) -> bool:
+        """Numbers start again once a folder is free, so the name alone does not tell."""
+        return _owner(self._path) == self._me
 
     def _beat(self) -> None:
         while not self._released.wait(HEARTBEAT_SECONDS):

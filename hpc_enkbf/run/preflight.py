@@ -51,6 +51,8 @@ def result_bytes(spec: RunSpec) -> int:
 def check_disk(spec: RunSpec) -> None:
     """Refuse a result that cannot fit twice, as it must while it is being published."""
     needed, free = 2 * result_bytes(spec), shutil.disk_usage(spec.output.parent).free
+    if spec.output.exists():  # The new file takes its place.
+        free += spec.output.stat().st_size
     if needed > free:
         raise InputError(
             f"Writing {spec.schedule.outputs:,} outputs takes at least {format_bytes(needed)} in "

@@ -54,6 +54,8 @@ def recover(spec: RunSpec, context: Context) -> Earlier | None:
 def _inspect(spec: RunSpec) -> dict[str, Any]:
     with open_result(spec.output) as result:
         attributes = dict(result.attrs)
+    if not {"data", "identity"} <= set(attributes):
+        raise refusal(str(spec.output), ["it does not record its model and data"])
     data = json.loads(attributes["data"])
     _require_same(spec, json.loads(attributes["identity"]), data)
     at_end = data["offset"] >= spec.horizon * (1 - 1e-9)

@@ -53,11 +53,17 @@ def write_study(spec: RunSpec, tables: Tables, attributes: Mapping[str, Any]) ->
             group.attrs.update({k: v for k, v in _fits(columns).items() if v is not None})
 
 
+def require_study_or_nothing(path: Path) -> None:
+    """Refuse to resume into a file of another kind, which finishing would replace."""
+    if path.exists() and not is_study(path):
+        raise refusal(str(path), ["it is not a study"])
+
+
 def require_same_study(spec: RunSpec) -> None:
-    """Refuse an output that is not this job's finished study."""
-    found = ["it is not a study"]
-    if is_study(spec.output):
-        with h5py.File(spec.output, "r", locking=False) as file:
+    """Refuse a finished study that is not this job's."""
+    found = ["it does not record its model and data"]
+    with h5py.File(spec.output, "r", locking=False) as file:
+        if "identity" in file.attrs:
             found = changes(json.loads(file.attrs["identity"]), measured_identity(spec))
     if found:
         raise refusal(str(spec.output), found)
