@@ -1,0 +1,54 @@
+"""Files that were stored in each format still open, and still resume to the same numbers."""
+
+import json
+import shutil
+import zlib
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from runs import command
+
+from benchmarks.kills import datasets
+
+MANIFEST = "result.h5.work/checkpoint-000001/manifest.json"
+
+
+@pytest.fixture
+def stored(tmp_path):
+    """A copy of the stored run, whose job now has a longer horizon."""
+    folder = shutil.copytree(Path(__file__).parent / "fixtures/format-1", tmp_path / "stored")
+    job = folder / "job.toml"
+    job.write_text(job.read_text().replace("horizon = 0.5", "horizon = 1.0"))
+    return folder
+
+
+def test_the_result_is_shown(stored):
+    shown = command("show", stored / "result.h5").stdout
+    assert "complete" in shown
+    assert "3, from time 0 to 0.5" in shown
+
+
+def test_the_checkpoint_extends_to_the_stored_numbers(stored):
+    old = datasets(stored / "result.h5")
+    assert "Resuming at time 0.5" in command("run", stored / "job.toml", "--resume").stderr
+    new = datasets(stored / "result.h5")
+    for name, values in old.items():
+        np.testing.assert_array_equal(new[name][:3], values)
+    for name, values in json.loads((stored / "expected.json").read_text()).items():
+        np.testing.assert_allclose(new[name][-1], values, rtol=0, atol=1e-10)
+
+
+def test_a_later_checkpoint_format_is_refused(stored):
+    body = json.loads((stored / MANIFEST).read_text())["body"]
+    crc32 = zlib.crc32(json.dumps([2, body], sort_keys=True).encode())
+    (stored / MANIFEST).write_text(json.dumps({"format_version": 2, "crc32": crc32, "body": body}))
+    refused = command("run", stored / "job.toml", "--resume", status=2)
+    assert "format_version 2; expected 1" in refused.stderr
+
+
+def test_a_later_result_format_is_refused(stored):
+    with h5py.File(stored / "result.h5", "r+") as result:
+        result.attrs["format_version"] = 2
+    assert "format_version 2; expected 1" in command("show", stored / "result.h5", status=2).stderr
