@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 MPIEXEC ?= $(BIN)/mpiexec
 TEST_RANKS ?= 2 3 5
 
-.PHONY: run test test-serial test-mpi lint
+.PHONY: run test test-serial test-mpi test-launches test-openmpi lint
 
 run: $(VENV)/.installed-run
 	$(MPIEXEC) -n 2 $(BIN)/enkbf run jobs/quickstart.toml --overwrite
@@ -21,6 +21,17 @@ test-mpi: $(VENV)/.installed-test
 			$(BIN)/python -m pytest -q -p no:cacheprovider --timeout-method thread \
 			--no-summary --with-mpi tests/mpi || exit 1; \
 	done
+
+# The part of test-serial that starts ranks of its own.
+test-launches: $(VENV)/.installed-test
+	$(BIN)/python -m pytest -q --ignore tests/mpi -m launches
+
+# Everything that uses MPI, again under Debian's Open MPI, on this machine alone.
+test-openmpi: $(VENV)/.installed-test
+	MPI4PY_LIBMPI=libmpi.so.40 ENKBF_EXPECT_MPI="Open MPI" \
+	OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
+	OMPI_MCA_btl=self,vader OMPI_MCA_oob_tcp_if_include=lo \
+	$(MAKE) test-mpi test-launches MPIEXEC="mpiexec.openmpi --oversubscribe"
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """Fixtures for tests that run on several ranks, or that start several."""
 
+import io
 import os
 import shlex
 import signal
@@ -13,8 +14,20 @@ import pytest
 from hpc_enkbf.parallel import detect_launch, limit_threads, world
 
 
-def pytest_configure():
+@pytest.hookimpl(tryfirst=True)
+def pytest_configure(config):
     limit_threads()
+    config.addinivalue_line("markers", "launches: may start ranks, so is worth running on each MPI")
+    if (launch := detect_launch()) and launch.rank > 0:
+        sys.stdout = io.StringIO()  # Only rank 0 reports. Failures go to stderr, below.
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark the users of the `python` fixture, in modules that ever ask it for ranks."""
+    for item in items:
+        if "python" in item.fixturenames and "ranks=" in item.path.read_text():
+            item.add_marker("launches")
 
 
 def pytest_runtest_logreport(report):

@@ -47,6 +47,19 @@ def test_launchers_are_recognised(monkeypatch, variables, launch):
     assert detect_launch() == launch
 
 
+LIBRARY = """
+from hpc_enkbf.parallel import world
+comm = world()
+if comm.rank == 0:
+    print(comm.size, comm.library())
+"""
+
+
+def test_the_launcher_starts_the_intended_library(python):
+    done = python("-c", LIBRARY, ranks=2)
+    assert done.stdout.startswith(f"2 {os.environ.get('ENKBF_EXPECT_MPI', '')}"), done.stderr
+
+
 THREADS = """
 import json, os, numpy, threadpoolctl
 from hpc_enkbf.parallel import limit_threads

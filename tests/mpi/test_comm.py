@@ -1,5 +1,7 @@
 """Collectives on however many ranks the launcher started."""
 
+import os
+
 import numpy as np
 import pytest
 
@@ -8,6 +10,11 @@ from hpc_enkbf.parallel import comm as comm_module
 from hpc_enkbf.parallel import is_shared, nodes
 
 pytestmark = [pytest.mark.mpi(min_size=2), pytest.mark.timeout(60)]
+
+
+def test_the_intended_library_is_in_use(comm):
+    assert comm.size > 1
+    assert comm.library().startswith(os.environ.get("ENKBF_EXPECT_MPI", ""))
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
