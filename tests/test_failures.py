@@ -24,6 +24,8 @@ from runs import (
 from benchmarks.kills import datasets, kill_and_resume
 from hpc_enkbf.run import checkpoint
 
+pytestmark = pytest.mark.launches
+
 # Does something harmful on one rank, just before a function's third call, and then carries on.
 SABOTAGE = """
 import contextlib, os, pathlib, resource, subprocess, sys
@@ -116,6 +118,30 @@ def test_a_full_disk(disk, tmp_path, sabotage, target, culprit, what):
     assert not (work / "draft.h5").exists()
     (disk / "ballast").unlink(missing_ok=True)
     assert_nothing_lost(job, uninterrupted(write_job(tmp_path, **changes)))
+
+
+PUBLISH_WITHIN_LIMITS = """
+import pathlib, resource
+import numpy as np
+from hpc_enkbf.errors import StorageError
+from hpc_enkbf.run.result import ResultWriter
+
+writer = ResultWriter(pathlib.Path("result.h5"), {"plan": "x" * 3000})
+writer.append(0.0, {"mean": np.ones(5000), "levels/3/mean": np.ones(5000)})
+for limit in [*range(0, 80_000, 1000), 10**6]:
+    resource.setrlimit(resource.RLIMIT_FSIZE, (limit, 10**6))
+    try:
+        writer.finish("complete")
+        print(limit)
+    except StorageError as error:
+        assert "too large" in str(error)
+"""
+
+
+def test_room_may_run_out_anywhere_in_a_result(python, tmp_path):
+    done = python("-c", PUBLISH_WITHIN_LIMITS, timeout=60)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "1000000\n", "")
+    assert datasets(tmp_path / "result.h5")["mean"].sum() == 5000
 
 
 def test_a_folder_that_becomes_unwritable(disk, python, sabotage):

@@ -94,6 +94,7 @@ def stop_ranks(process, number, victims):
     assert (process.returncode, message.count("Stopped on request")) == (75, 1), message
 
 
+@pytest.mark.launches
 @pytest.mark.parametrize(("number", "victims"), [(signal.SIGTERM, [0, 1]), (signal.SIGUSR1, [1])])
 def test_a_long_run_can_be_shown_is_not_shared_and_stops(tmp_path, number, victims):
     levels = {"particles": [16] * 24}  # One coarsest step takes minutes.
@@ -109,6 +110,7 @@ def test_a_long_run_can_be_shown_is_not_shared_and_stops(tmp_path, number, victi
     assert attribute(job, "status") == "stopped"
 
 
+@pytest.mark.launches
 def test_a_long_study_stops(tmp_path):
     job = write_job(tmp_path, study=STUDY | {"levels": [24, 27]})
     with started(*MODULE, "study", job) as process:

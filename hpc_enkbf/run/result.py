@@ -17,6 +17,7 @@ import numpy as np
 
 from hpc_enkbf.errors import InputError
 from hpc_enkbf.run.durable import replacing, storing, sync
+from hpc_enkbf.run.hdf5 import new_hdf5
 from hpc_enkbf.run.journal import Row, append_row, cut_journal, read_rows
 
 FORMAT_VERSION = 1
@@ -141,7 +142,7 @@ class ResultWriter:
         self._next_publication = now + max(SHORTEST_WAIT, WAIT_FACTOR * (now - started))
 
     def _write_draft(self, status: Status, message: str) -> None:
-        with h5py.File(self._draft, "w", locking=False) as draft:
+        with new_hdf5(self._draft) as draft:
             draft.attrs.update(
                 self.attributes,
                 format_version=FORMAT_VERSION,

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..run.durable import replacing, storing
+from ..run.hdf5 import new_hdf5
 from ..run.identity import changes, refusal
 from ..run.measurements import measured_identity
 from ..run.spec import RunSpec
@@ -42,7 +43,7 @@ def write_study(spec: RunSpec, tables: Tables, attributes: Mapping[str, Any]) ->
     """Write the file whole, or not at all."""
     path, sizes = spec.output, {"dim": spec.problem.model.dim, "horizon": spec.horizon}
     attributes = {**attributes, **sizes, "identity": json.dumps(measured_identity(spec))}
-    with storing(f"the study {path}"), replacing(path) as draft, h5py.File(draft, "w") as file:
+    with storing(f"the study {path}"), replacing(path) as draft, new_hdf5(draft) as file:
         file.attrs.update(
             attributes, kind="study", format_version=FORMAT_VERSION, status="complete"
         )
