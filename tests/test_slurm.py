@@ -66,7 +66,8 @@ def start(cluster, folder, text, **keywords):
     """Submit a run, and return once it is under way."""
     (folder / "job.toml").write_text(text)
     job = cluster.submit(folder, "run.sbatch", "job.toml", **keywords)
-    job.wait_until(lambda: any(folder.glob("result.h5.work/journal*")))
+    job.wait_until(lambda: any(folder.glob("result.h5.work/journal*")) or "Ended" in job.log())
+    assert "Ended" not in job.log(), job.log()
     return job
 
 
