@@ -2,6 +2,7 @@
 
 import os
 import re
+import secrets
 import shutil
 import socket
 import subprocess
@@ -17,6 +18,7 @@ PROGRAMS = "slurmctld", "slurmd", "sbatch", "srun", "scancel", "scontrol", "sque
 # `cred_expire` is also how long a requeued job waits. The node claims 8 CPUs whatever it has.
 CONFIGURATION = """\
 ClusterName=throwaway
+FirstJobId={first}
 SlurmctldHost={host}(127.0.0.1)
 SlurmctldPort={ports[0]}
 SlurmdPort={ports[1]}
@@ -124,7 +126,10 @@ def running_cluster(folder):
     with socket.create_server(("127.0.0.1", 0)) as a, socket.create_server(("127.0.0.1", 0)) as b:
         ports = a.getsockname()[1], b.getsockname()[1]
     host = socket.gethostname().partition(".")[0]
-    (folder / "slurm.conf").write_text(CONFIGURATION.format(host=host, ports=ports, folder=folder))
+    # With the job IDs of another cluster here, MPICH may find that one's shared memory and abort.
+    first = 1 + secrets.randbelow(60_000_000)
+    text = CONFIGURATION.format(host=host, ports=ports, folder=folder, first=first)
+    (folder / "slurm.conf").write_text(text)
     cluster = Cluster(folder)
     with ExitStack() as stack:
         for command in ["slurmctld", "-D"], ["slurmd", "-D", "-N", "node"]:
