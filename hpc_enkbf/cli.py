@@ -92,6 +92,19 @@ def show(result: Path) -> None:
             commands.show(result)
 
 
+@enkbf.command()
+@click.argument("result", type=_PATH)
+@click.option("--out", type=_PATH, metavar="FOLDER", help="Where to write; by default beside it.")
+@click.option("--component", type=int, multiple=True, help="A state to draw. May be repeated.")
+def plot(result: Path, out: Path | None, component: tuple[int, ...]) -> None:
+    """Draw RESULT as PNG files: mean, error, levels and, in two dimensions, a map."""
+    with _all_ranks() as comm, comm.agree():
+        from hpc_enkbf import commands
+
+        if comm.rank == 0:
+            commands.plot(result, out, component)
+
+
 def main() -> None:
     """Run the command line, reporting a mistake in it once however many ranks there are."""
     try:

@@ -2,7 +2,8 @@
 
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 
 import click
@@ -28,11 +29,15 @@ from hpc_enkbf.study.store import require_study_or_nothing
 def run(job: Path, context: Context, overwrite: bool = False, resume: bool = False) -> None:
     """Validate a job, plan it if it has a tolerance, run it and summarize its result."""
     comm, machines = context.comm, nodes(context.comm)
-    with open_job(job, comm, machines) as spec, _claim(spec, context, overwrite, resume):
+    with (
+        open_job(job, comm, machines) as spec,
+        _claim(spec, context, overwrite, resume),
+        ExitStack() as kept,
+    ):
         earlier = recover(spec, context) if resume else None
         if earlier is None and isinstance(spec.levels, Goal):
-            with saved_measurements(spec, context, resume) as measurements:
-                spec = with_plan(spec, measurements)
+            # The pilot's figures stay on disk until the run has ended, in case it is killed early.
+            spec = with_plan(spec, kept.enter_context(saved_measurements(spec, context, resume)))
         spec = earlier.spec if earlier else spec
         if earlier and earlier.finished:
             context.say("The result is complete already. Raise time.horizon to extend it.")
@@ -103,8 +108,6 @@ def check(job: Path, comm: Comm, ranks: int | None, pilot: bool) -> None:
 
 def study(job: Path, context: Context, overwrite: bool = False, resume: bool = False) -> None:
     """Run a study, and write its file and figures."""
-    from hpc_enkbf.figures.study import plot_study
-
     comm = context.comm
     with open_job(job, comm, nodes(comm)) as spec, _claim(spec, context, overwrite, resume):
         with comm.agree():
@@ -122,13 +125,23 @@ def study(job: Path, context: Context, overwrite: bool = False, resume: bool = F
             if comm.rank == 0:
                 require_same_study(spec)
                 click.echo(describe_study(spec.output) + "\n")
-                for figure in plot_study(spec.output, spec.output.parent):
-                    click.echo(f"Wrote {figure}")
+                plot(spec.output, None, ())
 
 
 def show(result: Path) -> None:
     """Summarize a result or a study."""
     click.echo(describe_study(result) if is_study(result) else summarize(result))
+
+
+def plot(result: Path, folder: Path | None, components: tuple[int, ...]) -> None:
+    """Draw the figures of a result or a study, by default beside it."""
+    from hpc_enkbf.figures.result import plot_result
+    from hpc_enkbf.figures.study import plot_study
+
+    folder = folder or result.parent
+    draw = plot_study if is_study(result) else partial(plot_result, components=components)
+    for figure in draw(result, folder):
+        click.echo(f"Wrote {figure}")
 
 
 def _warn(warnings: Iterable[str]) -> None:

@@ -1,5 +1,7 @@
 """The errors that users are meant to read. Each carries its exit status."""
 
+from typing import Any
+
 
 class EnkbfError(Exception):
     """A failure whose message says what happened and what to do about it."""
@@ -15,6 +17,9 @@ class InputError(EnkbfError, ValueError):
 
 class DivergenceError(EnkbfError, ArithmeticError):
     """An ensemble, or the truth of a twin experiment, grew without bound."""
+
+    result: Any = None
+    """From `run_filter`, the outputs up to the divergence."""
 
 
 class StorageError(EnkbfError):

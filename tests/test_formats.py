@@ -35,7 +35,7 @@ def test_the_checkpoint_extends_to_the_stored_numbers(stored):
     assert "Resuming at time 0.5" in command("run", stored / "job.toml", "--resume").stderr
     new = datasets(stored / "result.h5")
     for name, values in old.items():
-        np.testing.assert_array_equal(new[name][:3], values)
+        np.testing.assert_array_equal(new[name][: len(values)], values)
     for name, values in json.loads((stored / "expected.json").read_text()).items():
         np.testing.assert_allclose(new[name][-1], values, rtol=0, atol=1e-10)
 

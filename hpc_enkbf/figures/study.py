@@ -5,26 +5,23 @@ from pathlib import Path
 import h5py
 from matplotlib.figure import Figure
 
-from ..run.durable import storing
+from ..hdf5_files import open_hdf5
 from ..study.design import METHODS
+from .common import BLUE, GREY, ORANGE, save
 
-_COLOURS = {"single": "#555555", "paper": "#D55E00", "ours": "#0072B2"}
+_COLOURS = {"single": GREY, "paper": ORANGE, "ours": BLUE}
 _VARIANTS = {"vanilla": "o-", "deterministic": "x--"}
 _FILTERS = {"paper": "euler, plain", "ours": "tamed, quiet"}
 
 
 def plot_study(path: Path, folder: Path) -> list[Path]:
     """Write `<name>-cost.png` and `<name>-rates.png` into `folder`."""
-    with h5py.File(path, "r", locking=False) as file:
+    with open_hdf5(path) as file:
         figures = {"cost": _cost(file), "rates": _rates(file)}
         title = f"d = {file.attrs['dim']:,}, T = {file.attrs['horizon']:g}"
-    written = []
-    for name, figure in figures.items():
+    for figure in figures.values():
         figure.suptitle(title)
-        written.append(folder / f"{path.stem}-{name}.png")
-        with storing(f"the figure {written[-1]}"):
-            figure.savefig(written[-1], dpi=110)
-    return written
+    return [save(figure, folder / f"{path.stem}-{name}.png") for name, figure in figures.items()]
 
 
 def _label(name: str, variant: str, group: h5py.Group, key: str, power: str) -> str:

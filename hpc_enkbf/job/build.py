@@ -1,6 +1,5 @@
 """From a job file to the model, data and plan that it describes."""
 
-import math
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -11,22 +10,18 @@ from hpc_enkbf.errors import InputError
 from hpc_enkbf.filter.noise import MAX_COUNTER
 from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.filter.twin import Twin
+from hpc_enkbf.job.functions import load_function, source_file, user_error
+from hpc_enkbf.job.models import build_model, model_files
 from hpc_enkbf.job.reader import read_job
-from hpc_enkbf.job.schema import FileModel, Job, OUBlocksModel, TwinTable
-from hpc_enkbf.model import Localization, Model, advection_diffusion, ou_blocks, read_model
-from hpc_enkbf.multilevel import Goal, Plan, Problem
+from hpc_enkbf.job.schema import Job, TwinTable
+from hpc_enkbf.model import Localization, Model
+from hpc_enkbf.multilevel import Goal, Plan, Problem, Report
 from hpc_enkbf.observations import Source, read_observations
 from hpc_enkbf.parallel import Comm, Node
+from hpc_enkbf.run.preflight import plan_memory
 from hpc_enkbf.run.schedule import Schedule, coarsest_level
 from hpc_enkbf.run.spec import RunSpec
-from hpc_enkbf.run.text import format_bytes
 from hpc_enkbf.study import StudySpec
-
-# Peak bytes per state while a built-in model is assembled; for blocks, per column of a block.
-GRID_BYTES = 450
-BLOCK_BYTES = 200
-# Of the nodes' memory, what a plan for a tolerance may give to its ensembles.
-PLAN_SHARE = 0.7
 
 
 @contextmanager
@@ -40,15 +35,18 @@ def open_job(path: Path, comm: Comm, machines: Sequence[Node]) -> Iterator[RunSp
             job = _resolve(read_job(path), path.parent)
             time = job.time
             every = time.output_every or time.horizon
-            levels = _levels(job, every, sum(node.capacity for node in machines))
+            levels = _levels(job, every, plan_memory(machines))
             settings = _settings(job)
-            model = _model(job, min(node.available // len(node.ranks) for node in machines))
-            if settings.localization is not None:
-                settings.localization.check(model)
+            room = min(node.available // len(node.ranks) for node in machines)
+            model = build_model(job.model, path.parent, room)
             source = _source(job, model, files, scan=comm.rank == 0)
-            problem = Problem(model, source, settings, job.seed, time.unit)
-        tables = (job.model, job.observations)
-        inputs = (path, *(Path(table.path) for table in tables if table and hasattr(table, "path")))
+            problem = Problem(
+                model, source, settings, job.seed, time.unit, _report(job, model, path.parent)
+            )
+            problem.check()
+        data = [Path(job.observations.path)] if job.observations else []
+        code = source_file(job.output.phi or "", path.parent)
+        inputs = (path, *model_files(job.model, path.parent), *data, *([code] if code else []))
         resolved = job.model_dump(exclude_none=True)
         yield RunSpec(
             problem,
@@ -58,7 +56,7 @@ def open_job(path: Path, comm: Comm, machines: Sequence[Node]) -> Iterator[RunSp
             Path(job.output.path),
             inputs,
             resolved,
-            **job.output.model_dump(exclude={"path"}),
+            **job.output.model_dump(exclude={"path", "components", "phi"}),
         )
 
 
@@ -69,10 +67,10 @@ def study_of(spec: RunSpec) -> StudySpec:
     return StudySpec(**table)
 
 
-def _levels(job: Job, every: float, capacity: int) -> Plan | Goal:
+def _levels(job: Job, every: float, memory: float) -> Plan | Goal:
     time, table = job.time, job.levels
     if table.tolerance is not None:
-        memory = table.memory_gib * 2**30 if table.memory_gib else PLAN_SHARE * capacity
+        memory = table.memory_gib * 2**30 if table.memory_gib else memory
         lowest = coarsest_level(time.horizon, every, time.unit)
         return Goal(table.tolerance, time.horizon, lowest, memory)
     plan = Plan(table.first or 0, tuple(table.particles or ()), tuple(table.replicas or ()))
@@ -109,32 +107,17 @@ def _settings(job: Job) -> FilterSettings:
     )
 
 
-def _model(job: Job, room: int) -> Model:
-    """Build the model, of which every rank holds a copy, within `room` bytes."""
-    table = job.model
-    if isinstance(table, FileModel):
-        try:
-            return read_model(Path(table.path))
-        except MemoryError:
-            raise InputError(
-                f"The model {table.path} does not fit in memory: each rank has "
-                f"{format_bytes(room)}. Store its large matrices as sparse groups or diagonals."
-            ) from None
-    if isinstance(table, OUBlocksModel):
-        _require_room(table.dim, max(table.dim, table.block) * table.block * BLOCK_BYTES, room)
-        return ou_blocks(table.dim, table.block, table.seed)
-    dim = math.prod(table.sides)
-    _require_room(dim, dim * GRID_BYTES, room)
-    return advection_diffusion(table.sides, **table.model_dump(exclude={"kind", "dim", "shape"}))
-
-
-def _require_room(dim: int, needed: int, room: int) -> None:
-    if needed > room:
-        raise InputError(
-            f"The model does not fit in memory: building its {dim:,} states takes about "
-            f"{format_bytes(needed)} on each rank, where {format_bytes(room)} is available. "
-            "Make the model smaller, or run fewer ranks per node."
-        )
+def _report(job: Job, model: Model, folder: Path) -> Report:
+    table = job.output
+    phi = load_function("output.phi", table.phi, folder) if table.phi is not None else None
+    report = Report(phi, None if table.components is None else tuple(table.components))
+    try:
+        report.check(model)
+    except InputError as error:
+        raise InputError(f"output.{error}") from error
+    except Exception as error:
+        raise user_error(f"output.phi, given a batch of shape ({model.dim}, n),", error) from error
+    return report
 
 
 def _source(job: Job, model: Model, files: ExitStack, scan: bool) -> Source:
@@ -142,11 +125,14 @@ def _source(job: Job, model: Model, files: ExitStack, scan: bool) -> Source:
     if job.observations is None:
         twin = job.twin or TwinTable()
         return Twin(model, job.seed if twin.seed is None else twin.seed, job.time.unit, twin.level)
-    observations = files.enter_context(read_observations(job.observations.path))
+    observations = files.enter_context(
+        read_observations(**job.observations.model_dump(exclude_none=True))
+    )
     if observations.dim != model.obs_dim:
         raise InputError(
             f"{job.observations.path} has {observations.dim} columns of data; expected "
-            f"{model.obs_dim}, one for each row of the model's C. Use files that belong together."
+            f"{model.obs_dim}, one for each row of the model's C. List the sensors in "
+            "observations.variables, or set observations.transposed = true if they are rows."
         )
     if scan:
         observations.check(job.time.horizon)

@@ -8,7 +8,8 @@ from typing import Any, TypeAlias, get_args
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from hpc_enkbf.job.schema import Job, Table
+from hpc_enkbf.job.schema import Job
+from hpc_enkbf.job.tables import Table
 
 # Pydantic's path to a value. Inside [model], the kind comes second: ("model", "file", "path").
 Location: TypeAlias = tuple[int | str, ...]
@@ -16,6 +17,7 @@ Location: TypeAlias = tuple[int | str, ...]
 _EXPECTED = {
     "model_type": "a table",
     "model_attributes_type": "a table",
+    "bool_type": "true or false, without quotes",
     "list_type": "a list in square brackets",
     "int_type": "a whole number, without quotes or a decimal point",
     "float_type": "a number, without quotes",
@@ -70,8 +72,9 @@ def _suggest_key(location: Location) -> str:
 
 
 def _nearest(word: str, choices: Sequence[str], cutoff: float = 0.6) -> str:
-    matches = difflib.get_close_matches(word.lower(), choices, n=1, cutoff=cutoff)
-    return f"Did you mean {matches[0]}?" if matches else ""
+    lowered = {choice.lower(): choice for choice in choices}
+    matches = difflib.get_close_matches(word.lower(), lowered, n=1, cutoff=cutoff)
+    return f"Did you mean {lowered[matches[0]]}?" if matches else ""
 
 
 def _describe_table(location: Location) -> str:

@@ -1,6 +1,5 @@
 """From the bytes of a job file to a validated `Job`."""
 
-import codecs
 import re
 import tomllib
 from pathlib import Path
@@ -10,14 +9,9 @@ from pydantic import ValidationError
 from hpc_enkbf.errors import InputError
 from hpc_enkbf.job.messages import explain
 from hpc_enkbf.job.schema import Job
+from hpc_enkbf.text_files import decode
 
 LARGEST_JOB = 2**20
-
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-)
 
 # What a line that TOML rejects may contain, and the fix.
 _SYNTAX_HINTS = (
@@ -51,9 +45,8 @@ def _read_text(path: Path) -> str:
         raise InputError(f"{path} is an HDF5 file, not a job. {fix}")
     if len(raw) > LARGEST_JOB:
         raise InputError(f"{path} is over 1 MiB, too large for a job. {fix}")
-    encoding = next((name for marks, name in _MARKS if raw.startswith(marks)), "utf-8-sig")
     try:
-        text = raw.decode(encoding)
+        text = decode(raw)
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(
@@ -61,7 +54,7 @@ def _read_text(path: Path) -> str:
         ) from None
     if "\0" in text:
         raise InputError(f"{path} is binary, or in an unknown encoding. Save the file as UTF-8.")
-    return re.sub(r"\r\n?", "\n", text)
+    return text
 
 
 def _syntax_hint(error: tomllib.TOMLDecodeError, text: str) -> str:

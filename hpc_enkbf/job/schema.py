@@ -1,84 +1,36 @@
 """The tables and keys of a job file. Defaults come from the code that each key configures."""
 
-import inspect
-import math
-from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
 
 from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.model import advection_diffusion, ou_blocks
+from hpc_enkbf.job.model_tables import ModelTable
+from hpc_enkbf.job.tables import (
+    Count,
+    FileName,
+    Level,
+    NonNegative,
+    Positive,
+    Seed,
+    Table,
+    default_of,
+)
 from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.study import StudySpec
-
-Count = Annotated[int, Field(ge=1)]
-Level = Annotated[int, Field(ge=0, le=30)]
-Seed = Annotated[int, Field(ge=0, lt=2**63)]
-Positive = Annotated[float, Field(gt=0)]
-NonNegative = Annotated[float, Field(ge=0)]
-FileName = Annotated[
-    str,
-    Field(min_length=1, description="a file name in quotes, relative to the job file"),
-]
-
-
-def _default(function: Callable[..., Any], parameter: str) -> Any:
-    return inspect.signature(function).parameters[parameter].default
-
-
-class Table(BaseModel):
-    """A TOML table. A key's description is shown when the key is missing."""
-
-    model_config = ConfigDict(strict=True, extra="forbid", frozen=True, allow_inf_nan=False)
-
-
-class FileModel(Table):
-    kind: Literal["file"]
-    path: FileName
-
-
-class OUBlocksModel(Table):
-    kind: Literal["ou-blocks"]
-    dim: Count = Field(description="the number of states, such as dim = 1000")
-    block: Count = _default(ou_blocks, "block")
-    seed: Seed = _default(ou_blocks, "seed")
-
-
-class AdvectionDiffusionModel(Table):
-    kind: Literal["advection-diffusion"]
-    dim: Count | None = None
-    shape: Annotated[list[Count], Field(min_length=1, max_length=2)] | None = None
-    damping: float = _default(advection_diffusion, "damping")
-    diffusion: NonNegative = _default(advection_diffusion, "diffusion")
-    advection: float = _default(advection_diffusion, "advection")
-    signal_variance: NonNegative = _default(advection_diffusion, "signal_variance")
-    obs_variance: Positive = _default(advection_diffusion, "obs_variance")
-    initial_mean: float = _default(advection_diffusion, "initial_mean")
-    initial_variance: NonNegative = _default(advection_diffusion, "initial_variance")
-    observe_every: Count = _default(advection_diffusion, "observe_every")
-
-    @property
-    def sides(self) -> list[int]:
-        """The grid, whichever key gave it."""
-        return self.shape or [self.dim or 0]
-
-    @model_validator(mode="after")
-    def _has_one_size(self) -> Self:
-        if self.dim is None and self.shape is None:
-            raise ValueError(
-                "model.dim is missing. Add dim = 1000 for a ring, or shape = [30, 40] for a torus."
-            )
-        if self.shape and self.dim not in (None, math.prod(self.shape)):
-            raise ValueError(
-                f"model.dim is {self.dim}; expected {math.prod(self.shape)}, the product of "
-                "model.shape. Give only one of the two."
-            )
-        return self
 
 
 class ObservationsTable(Table):
     path: FileName
+    form: Literal["rate", "dY", "Y"] | None = None
+    time: str | None = None
+    variables: Annotated[list[str], Field(min_length=1)] | None = None
+    stamp: Literal["end", "start"] | None = None
+    time_unit: Literal["seconds", "minutes", "hours", "days"] | None = None
+    date_order: Literal["day-first", "month-first"] | None = None
+    decimal: Literal[".", ","] | None = None
+    missing: list[float] | None = None
+    transposed: bool | None = None
 
 
 class TwinTable(Table):
@@ -98,10 +50,10 @@ class LocalizationTable(Table):
 
 
 class FilterTable(Table):
-    variant: Literal["deterministic", "vanilla"] = _default(FilterSettings, "variant")
-    scheme: Literal["euler", "tamed"] = _default(FilterSettings, "scheme")
-    inflation: NonNegative = _default(FilterSettings, "inflation")
-    gain: Literal["auto", "dense", "ensemble"] = _default(FilterSettings, "gain")
+    variant: Literal["deterministic", "vanilla"] = default_of(FilterSettings, "variant")
+    scheme: Literal["euler", "tamed"] = default_of(FilterSettings, "scheme")
+    inflation: NonNegative = default_of(FilterSettings, "inflation")
+    gain: Literal["auto", "dense", "ensemble"] = default_of(FilterSettings, "gain")
     localization: LocalizationTable | None = None
 
 
@@ -111,7 +63,7 @@ class LevelsTable(Table):
     replicas: list[Count] | None = None
     tolerance: Positive | None = None
     memory_gib: Positive | None = None
-    coupling: Literal["plain", "quiet"] = _default(FilterSettings, "coupling")
+    coupling: Literal["plain", "quiet"] = default_of(FilterSettings, "coupling")
 
     @model_validator(mode="before")
     @classmethod
@@ -172,15 +124,16 @@ class OutputTable(Table):
     path: FileName
     checkpoint_every: NonNegative = RunSpec.checkpoint_every
     keep_checkpoint: bool = RunSpec.keep_checkpoint
+    components: list[int] | None = None
+    phi: str | None = None
+    final_ensemble: bool = RunSpec.final_ensemble
 
 
 class Job(Table):
     """A whole job file."""
 
     seed: Seed = 0
-    model: FileModel | OUBlocksModel | AdvectionDiffusionModel = Field(
-        discriminator="kind", description="a [model] table with a kind"
-    )
+    model: ModelTable = Field(discriminator="kind", description="a [model] table with a kind")
     observations: ObservationsTable | None = None
     twin: TwinTable | None = None
     time: TimeTable = Field(description="a [time] table with a horizon")

@@ -25,9 +25,9 @@ def ou_blocks(dim: int, block: int = 10, seed: int = 0) -> Model:
     The symmetric part of A is at most -I/2, so every block is stable, even a last one that is
     cut short. A block depends on ``seed`` and its position, but not on ``dim``.
     """
-    _require_integer("dim", dim, 1)
-    _require_integer("block", block, 1)
-    _require_integer("seed", seed, 0)
+    require_integer("dim", dim, 1)
+    require_integer("block", block, 1)
+    require_integer("seed", seed, 0)
     coords = np.arange(dim)
     A, C, R1_sqrt, R2 = _random_blocks(dim, block, seed)
     return Model(
@@ -77,15 +77,15 @@ def advection_diffusion(
     if len(sides) not in (1, 2):
         raise InputError(f"shape is {shape!r}; expected one or two sides. Try 100 or [30, 40].")
     for side in sides:
-        _require_integer("shape", side, 1)
-    _require_integer("observe_every", observe_every, 1)
-    _require_number("damping", damping)
-    _require_number("advection", advection)
-    _require_number("initial_mean", initial_mean)
-    _require_number("diffusion", diffusion, least=0)
-    _require_number("signal_variance", signal_variance, least=0)
-    _require_number("initial_variance", initial_variance, least=0)
-    _require_number("obs_variance", obs_variance, least=0)
+        require_integer("shape", side, 1)
+    require_integer("observe_every", observe_every, 1)
+    require_number("damping", damping)
+    require_number("advection", advection)
+    require_number("initial_mean", initial_mean)
+    require_number("diffusion", diffusion, least=0)
+    require_number("signal_variance", signal_variance, least=0)
+    require_number("initial_variance", initial_variance, least=0)
+    require_number("obs_variance", obs_variance, least=0)
     if obs_variance == 0:
         raise InputError("obs_variance is 0; expected a positive number. Give the sensors noise.")
 
@@ -111,12 +111,12 @@ def advection_diffusion(
     )
 
 
-def _require_integer(name: str, value: Any, least: int) -> None:
+def require_integer(name: str, value: Any, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} is {value!r}; expected an integer. Use {least} or more.")
 
 
-def _require_number(name: str, value: Any, least: float = -math.inf) -> None:
+def require_number(name: str, value: Any, least: float = -math.inf) -> None:
     if not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{name} is {value!r}; expected a finite number. Replace it with one.")
     if value < least:

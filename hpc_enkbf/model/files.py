@@ -1,8 +1,9 @@
-"""The HDF5 model file."""
+"""Model files: reading any kind, and reading and writing the HDF5 kind."""
 
 import difflib
 import os
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import h5py
@@ -11,6 +12,8 @@ from scipy.sparse import csr_array, issparse
 from scipy.sparse.linalg import LinearOperator
 
 from hpc_enkbf.errors import InputError, StorageError
+from hpc_enkbf.hdf5_files import open_hdf5
+from hpc_enkbf.model.formats import is_matlab, limit_size, matlab_fields, npz_fields, reading
 from hpc_enkbf.model.operators import check_csr, real_array
 from hpc_enkbf.model.state_space import Model
 
@@ -22,20 +25,26 @@ CSR_PARTS = ("data", "indices", "indptr")
 
 def read_model(path: str | os.PathLike[str]) -> Model:
     """Read and validate a model file. Entries with other names than the model's are ignored."""
-    if not os.path.isfile(path):
-        raise InputError(f"There is no model file at {path}. Check the path, or write it first.")
+    fields = read_fields(path)
     try:
-        with h5py.File(path, "r", locking=False) as file:
-            _require_fields(set(file))
-            fields = {name: _read_field(name, file[name]) for name in file if name in FIELDS}
-        return Model(**fields)
+        require_fields(set(fields))
+        return Model(**{name: fields[name] for name in FIELDS.intersection(fields)})
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    except (OSError, KeyError, RuntimeError) as error:
-        raise InputError(
-            f"{path} cannot be read ({error}); expected a complete HDF5 model file. "
-            "Check the path, or write the file again."
-        ) from error
+
+
+def read_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Every name in an HDF5, .npz or .mat file, with its value if it is a field of a model."""
+    path = Path(path)
+    with reading(path, "model file"):
+        if is_matlab(path):
+            return matlab_fields(path, FIELDS)
+        if path.suffix.lower() == ".npz":
+            return npz_fields(path, FIELDS)
+        with open_hdf5(path) as file:
+            return {
+                name: _read_field(name, file[name]) if name in FIELDS else None for name in file
+            }
 
 
 def write_model(path: str | os.PathLike[str], **fields: Any) -> None:
@@ -44,7 +53,7 @@ def write_model(path: str | os.PathLike[str], **fields: Any) -> None:
     Shapes and definiteness are checked when the file is read.
     """
     stored = {name: _storable(name, value) for name, value in fields.items() if value is not None}
-    _require_fields(set(stored))
+    require_fields(set(stored))
     try:
         with h5py.File(path, "w", locking=False) as file:
             for name, value in stored.items():
@@ -77,7 +86,8 @@ def _storable(name: str, value: Any) -> Any:
     return csr_array(value) if issparse(value) else real_array(name, value)
 
 
-def _require_fields(names: set[str]) -> None:
+def require_fields(names: set[str]) -> None:
+    """Refuse a set of names that lacks a field, pointing to any that looks like it."""
     for choices in REQUIRED:
         if names.isdisjoint(choices):
             nearest = _nearest(choices[0], names - FIELDS) or _nearest(choices[-1], names - FIELDS)
@@ -96,6 +106,7 @@ def _nearest(name: str, candidates: Iterable[str]) -> str | None:
 
 def _read_field(name: str, node: Any) -> Any:
     if isinstance(node, h5py.Dataset):
+        limit_size(name, node.size or 0)
         return node[()]
     if name in ARRAYS or not isinstance(node, h5py.Group):
         raise InputError(f"{name} is not a dataset; expected a plain array. Store it as one.")
@@ -112,6 +123,7 @@ def _read_field(name: str, node: Any) -> Any:
             "Set it to (rows, columns)."
         )
     size = int(shape[0]), int(shape[1])
+    limit_size(name, *size, *(node[part].size or 0 for part in CSR_PARTS))
     data = real_array(f"{name}/data", node["data"][()])
     indices, indptr = np.asarray(node["indices"][()]), np.asarray(node["indptr"][()])
     check_csr(name, data, indices, indptr, size)

@@ -40,6 +40,8 @@ def _coords(name: str, value: Any, count: int, what: str) -> Floats | None:
     if value is None:
         return None
     coords = finite_array(name, value)
+    if coords.shape == (1, count):  # MATLAB's form of a vector
+        coords = coords.T
     if coords.ndim not in (1, 2) or len(coords) != count or coords.size == 0:
         raise InputError(
             f"{name} has shape {coords.shape}; expected ({count}, k). Give one row per {what}."

@@ -71,12 +71,12 @@ class Model:
         matrices = {name: checked_matrix(name, value) for name, value in given.items()}
         mean = finite_array("m0", m0)
         self.dim, self.obs_dim = _dimensions(matrices, mean, state_coords)
-        self.state_coords, self.obs_coords, self.period = checked_geometry(
-            state_coords, obs_coords, period, self.dim, self.obs_dim
-        )
         ops = {
             name: _sized(name, matrix, self.dim, self.obs_dim) for name, matrix in matrices.items()
         }
+        self.state_coords, self.obs_coords, self.period = checked_geometry(
+            state_coords, obs_coords, period, self.dim, self.obs_dim
+        )
 
         self.m0: Floats = np.array(np.broadcast_to(mean, self.dim))
         self.A: Operator | None = ops.get("A")
@@ -120,6 +120,24 @@ class Model:
                 f"numbers of shape {x.shape}. Return one column for each column of the argument."
             )
         return result.astype(np.float64, copy=False)
+
+    def check_drift(self) -> None:
+        """Try a drift function near the prior. Refuse one that is not finite or mixes columns."""
+        if self.drift is None:
+            return
+        columns = 2  # and then 4: d cannot be both, which would hide a transposed result
+        x = self.m0[:, None] + self.P0_sqrt @ np.cos(
+            np.arange(self.P0_sqrt.shape[1] * (columns + 2)) ** 1.5
+        ).reshape(-1, columns + 2)
+        x.flags.writeable = False
+        together, apart = self.tendency(x)[:, :columns].copy(), self.tendency(x[:, :columns])
+        if not np.isfinite(together).all():
+            raise InputError("drift is not finite near m0. Make it defined for every state.")
+        if not np.allclose(together, apart, rtol=1e-4, atol=1e-4 * np.abs(together).max()):
+            raise InputError(
+                "drift gives a particle another value when the batch changes. Each column is one "
+                "particle, so work along axis 0, as in np.roll(x, 1, axis=0), and draw no noise."
+            )
 
     def drift_bound(self) -> float | None:
         """A cheap bound on the spectral radius of A, or None for a nonlinear drift."""
@@ -179,6 +197,8 @@ def _sized(name: str, matrix: Operator, dim: int, obs_dim: int) -> Operator:
         else:
             expected = f"({rows}, {'k' if is_factor else columns})"
             fix = f"Give one row per {'row of C' if name.startswith('R2') else 'state'}"
+        if shape[0] != shape[1] and (shape[0] == dim if name == "C" else shape[1] == rows):
+            fix += f'. If it is transposed, set model.transpose = ["{name}"] in the job'
         raise InputError(f"{name} has shape {matrix.shape}; expected {expected}. {fix}.")
     return as_operator(matrix, rows)
 

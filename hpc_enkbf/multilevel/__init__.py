@@ -6,6 +6,7 @@ from .forecast import Forecast, TermForecast, forecast
 from .pilot import LevelSample, measure_level
 from .plan import Plan, Problem
 from .planner import Goal, Planned, plan_for
+from .report import Report
 
 __all__ = [
     "Estimate",
@@ -16,6 +17,7 @@ __all__ = [
     "Plan",
     "Planned",
     "Problem",
+    "Report",
     "TermForecast",
     "forecast",
     "measure_level",

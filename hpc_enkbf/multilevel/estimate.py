@@ -11,7 +11,7 @@ from ..parallel import Comm
 from .plan import Plan
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Estimate:
     """The estimate at one time. `fields` are keyed by their paths in a result file."""
 
@@ -33,12 +33,39 @@ class Estimate:
         """The Monte Carlo standard error of `mean`. It takes two replicas of every term."""
         return self.fields.get("stderr")
 
+    @property
+    def truth(self) -> Floats | None:
+        """The simulated signal of a twin experiment."""
+        return self.fields.get("truth")
+
+    @property
+    def phi(self) -> Floats | None:
+        """The expectation of the user's function, shaped (k,)."""
+        return self.fields.get("phi")
+
+    @property
+    def phi_stderr(self) -> Floats | None:
+        """The Monte Carlo standard error of `phi`."""
+        return self.fields.get("phi_stderr")
+
+    @property
+    def log_likelihood(self) -> Floats:
+        """The log-likelihood of the data so far, relative to pure sensor noise."""
+        return self.fields["log_likelihood"]
+
 
 class Telescoped(NamedTuple):
     """A statistic's share from each level, and the squared standard error of each, if known."""
 
     shares: Floats
     errors: Floats | None
+
+    def fields(self, name: str, error_name: str) -> dict[str, Floats]:
+        """The sum over levels and, if known, its standard error."""
+        fields = {name: self.shares.sum(axis=0)}
+        if self.errors is not None:
+            fields[error_name] = np.sqrt(self.errors.sum(axis=0))
+        return fields
 
 
 def telescope(

@@ -1,15 +1,22 @@
 """The multilevel filter: advance all terms, and read off the estimate."""
 
+from collections.abc import Callable
+
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from ..arrays import Floats
+from ..compiled.tables import Batch
 from ..errors import DivergenceError
+from ..filter.ensemble import Ensemble
 from ..filter.twin import Twin
 from ..parallel import Comm
-from .estimate import Estimate, telescope
+from .diagnostics import Innovations, Readings
+from .estimate import Estimate, Telescoped, telescope
 from .layout import lay_out
 from .plan import Plan, Problem
 from .pool import Pool
+from .report import tracked_sensors
 from .term import Divergence
 
 
@@ -25,6 +32,10 @@ class Estimator:
         terms = plan.terms
         self.pool = Pool(problem, terms, lay_out(problem, terms, comm.size), comm)
         self.coarsest = self.pool.coarsest
+        self._sensors = tracked_sensors(problem.model)
+        self._quantities = problem.report.quantities(problem.model)
+        self._innovations = Innovations(problem.model.obs_dim)
+        self._readings = Readings(problem.source, self._sensors)
 
     @property
     def tick(self) -> int:
@@ -33,44 +44,86 @@ class Estimator:
 
     def advance(self, tick: int) -> None:
         """Run up to `tick`. If any ensemble diverges, every rank raises `DivergenceError`."""
-        self.pool.advance(tick)
+        self.pool.advance(tick, self._readings.follow)
         self._stop_if_diverged()
 
     def estimate(self) -> Estimate:
-        """The estimate now, which must be on the first level's grid."""
+        """The estimate now, which must be on the first level's grid. It ends an output interval."""
         if self.tick % self.coarsest:
             raise ValueError(f"tick {self.tick} is not a multiple of {self.coarsest}")
         offset, source = self.tick * self.tick_length, self.problem.source
-        fields = self._variance() | self._mean()
+        model, report = self.problem.model, self.problem.report
+        fields = self._variances() | self._means()
         if isinstance(source, Twin):
             fields["truth"] = source.truth(offset)
+            fields["sensor_truth"] = self._observe(fields["truth"])
+        fields["sensor_mean"] = self._observe(fields["mean"])
+        if report.components is not None:
+            for name in fields:
+                if name.rpartition("/")[2] in ("mean", "variance", "stderr", "truth"):
+                    fields[name] = fields[name][report.states(model)]
+        fields |= self._phi() | self._diagnostics() | self._readings.close(offset)
         return Estimate(source.start + offset, fields)
+
+    def memory(self) -> dict[str, Floats]:
+        """The matrices, alike on all ranks, that a restart needs beside the ensembles."""
+        return {
+            "innovations/marks": self._innovations.marks,
+            "innovations/clock": self._innovations.clock,
+            "readings/sums": self._readings.sums,
+            "readings/clock": self._readings.clock,
+        }
 
     def close(self) -> None:
         """Release the terms' communicators."""
         self.pool.close()
 
-    def _mean(self) -> dict[str, Floats]:
-        samples = [
-            (running.term.level, running.share(lambda ensemble: ensemble.state.mean))
-            for running in self.pool.running
-            if running.comm.rank == 0
-        ]
-        shares, errors = telescope(samples, self.problem.model.dim, self.plan, self.comm)
-        fields = {"mean": shares.sum(axis=0)}
+    def _observe(self, states: Floats) -> Floats:
+        """What the tracked sensors would read without noise."""
+        C, sensors = self.problem.model.C, self._sensors
+        return np.array(
+            (C @ states)[sensors] if isinstance(C, LinearOperator) else C[sensors] @ states
+        )
+
+    def _telescope(
+        self, statistic: Callable[[Ensemble], Floats], width: int, scatter: bool = True
+    ) -> Telescoped:
+        shares = [(running, running.share(statistic)) for running in self.pool.running]
+        samples = [(one.term.level, share) for one, share in shares if one.comm.rank == 0]
+        return telescope(samples, width, self.plan, self.comm, scatter)
+
+    def _means(self) -> dict[str, Floats]:
+        means = self._telescope(lambda ensemble: ensemble.state.mean, self.problem.model.dim)
+        fields = means.fields("mean", "stderr")
         for row, level in enumerate(self.plan.levels):
-            fields[f"levels/{level}/mean"] = shares[row]
-            if errors is not None:
-                fields[f"levels/{level}/stderr"] = np.sqrt(errors[row])
-        if errors is not None:
-            fields["stderr"] = np.sqrt(errors.sum(axis=0))
+            fields[f"levels/{level}/mean"] = means.shares[row]
+            if means.errors is not None:
+                fields[f"levels/{level}/stderr"] = np.sqrt(means.errors[row])
         return fields
 
-    def _variance(self) -> dict[str, Floats]:
-        """The telescoped variance or, where that is negative, the finest ensembles' own."""
-        sums = np.zeros((2, self.problem.model.dim))
+    def _phi(self) -> dict[str, Floats]:
+        if not self._quantities:
+            return {}
+        evaluate = self.problem.report.evaluate
+        found = self._telescope(lambda ensemble: ensemble.average(evaluate), self._quantities)
+        return found.fields("phi", "phi_stderr")
+
+    def _diagnostics(self) -> dict[str, Floats]:
+        likelihood = self._telescope(lambda ensemble: ensemble.tally[2].sum(keepdims=True), 1)
+        fields = likelihood.fields("log_likelihood", "log_likelihood_stderr")
+        width = 2 * self.problem.model.obs_dim
+        tallies = self._telescope(lambda ensemble: ensemble.tally[:2].ravel(), width, scatter=False)
+        totals = tallies.shares.sum(axis=0).reshape(2, -1)
+        scalars = {name: values.reshape(()) for name, values in fields.items()}
+        return scalars | self._innovations.close(self.tick, totals)
+
+    def _variances(self) -> dict[str, Floats]:
+        """Telescoped variances or, where those are negative, the finest ensembles' own."""
+        dim = self.problem.model.dim
+        sums = np.zeros((2, dim + len(self._sensors)))
         for running in self.pool.running:
-            fine, *coarse = running.variances()
+            pairs = zip(running.variances(), running.ensembles.values(), strict=True)
+            fine, *coarse = (np.append(own, self._sensor_variance(one)) for own, one in pairs)
             if running.comm.rank == 0 and running.divergence is None:
                 replicas = self.plan.replicas[running.term.level - self.plan.first]
                 sums[0] += (fine - sum(coarse)) / replicas
@@ -79,10 +132,16 @@ class Estimator:
         self._stop_if_diverged()
         self.comm.sum(sums)
         negative = sums[0] < 0
+        variance = np.where(negative, sums[1], sums[0])
         return {
-            "variance": np.where(negative, sums[1], sums[0]),
-            "variance_replaced": np.array(float(negative.sum())),
+            "variance": variance[:dim],
+            "sensor_variance": variance[dim:],
+            "variance_replaced": np.array(float(negative[:dim].sum())),
         }
+
+    def _sensor_variance(self, ensemble: Ensemble) -> Floats:
+        seen = (np.ascontiguousarray(self._observe(part), np.float64) for part in ensemble.state)
+        return ensemble.variance(Batch(*seen))
 
     def _stop_if_diverged(self) -> None:
         own = [running.divergence for running in self.pool.running if running.divergence]

@@ -1,6 +1,6 @@
 """What is estimated, and with which levels and ensembles."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from ..filter.prepared import PreparedFilter
 from ..filter.settings import FilterSettings
 from ..model import Model
 from ..observations import Source
+from .report import Report
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,19 @@ class Problem:
     settings: FilterSettings
     seed: int
     unit: float = 1.0
+    report: Report = field(default_factory=Report)
+
+    def check(self) -> None:
+        """Refuse parts that do not belong together."""
+        if self.source.dim != self.model.obs_dim:
+            raise InputError(
+                f"The observations have {self.source.dim} columns of data; expected "
+                f"{self.model.obs_dim}, one for each row of the model's C."
+            )
+        if self.settings.localization is not None:
+            self.settings.localization.check(self.model)
+        self.model.check_drift()
+        self.report.check(self.model)
 
     @cached_property
     def prepared(self) -> PreparedFilter:

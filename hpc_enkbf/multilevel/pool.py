@@ -1,6 +1,6 @@
 """The terms that one rank works on, advanced together through the data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from ..filter.noise import Purpose
 from ..filter.step import Stepper
@@ -46,13 +46,18 @@ class Pool:
             per_tick *= max(1.0, problem.dt(self.finest) / problem.source.dt)
         self._window = 1 << max(0, int(2 * _WINDOW / per_tick).bit_length() - 1)
 
-    def advance(self, tick: int) -> None:
-        """Move every term as near to `tick` as its steps allow. Collective within each term."""
+    def advance(self, tick: int, follow: Callable[[float], object] | None = None) -> None:
+        """Move every term as near to `tick` as its steps allow. Collective within each term.
+
+        `follow` is called with each offset reached, while the data before it are still at hand.
+        """
         while self.tick < tick:
             self.tick = min(tick, (self.tick // self._window + 1) * self._window)
             window = Window(self._problem)
             for running in self.running:
                 running.advance(self.tick, self.finest, window)
+            if follow is not None:
+                follow(self.tick * self._problem.dt(self.finest))
 
     def set_clock(self, tick: int) -> None:
         """Declare that the ensembles hold their states at `tick`, as after a restart."""

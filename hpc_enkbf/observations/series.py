@@ -23,7 +23,8 @@ class Observations:
     increments; `Y` (n + 1, d_y), the path; or `rate` (n, d_y), the average of dY/dt over each
     interval. NaN, or a masked entry, means not observed.
 
-    `origin` names the data in error messages, and `close()` calls `on_close`.
+    `origin` names the data in error messages, and `close()` calls `on_close`. `time_attributes`
+    are CF attributes, such as units of days since a date, which a result's time inherits.
     """
 
     def __init__(
@@ -35,6 +36,7 @@ class Observations:
         rate: Any = None,
         origin: str = "observations",
         on_close: Callable[[], None] | None = None,
+        time_attributes: dict[str, str] | None = None,
     ) -> None:
         forms = {"dY": dY, "Y": Y, "rate": rate}
         given = [form for form, values in forms.items() if values is not None]
@@ -45,6 +47,7 @@ class Observations:
                 "readings as rate."
             )
         self.origin = origin
+        self.time_attributes = time_attributes or {}
         self.form = given[0]
         self.time = checked_time(time, origin)
         self._values = real_array(forms[self.form], f"{origin}: {self.form}")
@@ -57,7 +60,7 @@ class Observations:
         self.duration = float(self._edges[-1])
         self._piece_rows = max(1, PIECE_BYTES // (8 * self.dim))
         self._cache = Cache[Floats](_CACHED_PIECES * PIECE_BYTES, lambda piece: piece.nbytes)
-        self._on_close = on_close
+        self.on_close = on_close
 
     def pieces(self, t0: float, t1: float) -> Iterator[tuple[Floats, Floats]]:
         """Yield `(edges, dY)` for the data intervals that overlap the offsets [t0, t1]."""
@@ -78,8 +81,8 @@ class Observations:
 
     def close(self) -> None:
         """Release the file behind the data, if there is one."""
-        if self._on_close is not None:
-            self._on_close()
+        if self.on_close is not None:
+            self.on_close()
 
     def __enter__(self) -> Self:
         return self

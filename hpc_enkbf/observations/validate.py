@@ -64,7 +64,7 @@ def check_shape(shape: tuple[int, ...], form: str, edge_count: int, origin: str)
     if shape == (rows,):
         fix = f"For a single sensor, reshape it to ({rows}, 1)."
     elif len(shape) == 2 and shape[1] == rows:
-        fix = "It looks transposed: rows are times and columns are sensors."
+        fix = "It looks transposed: make rows times, or set observations.transposed = true."
     elif form == "Y":
         fix = "Give one row per time; increments over the intervals go in dY."
     else:

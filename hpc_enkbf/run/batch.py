@@ -3,19 +3,22 @@
 import json
 import time
 from contextlib import closing
+from functools import partial
 
 from hpc_enkbf.errors import DivergenceError, EnkbfError, Stopped, StorageError
 from hpc_enkbf.multilevel import Estimator, Forecast
 from hpc_enkbf.run import checkpoint
+from hpc_enkbf.run.axes import Axes
 from hpc_enkbf.run.checkpoint import Checkpoint
 from hpc_enkbf.run.context import Context
 from hpc_enkbf.run.driver import Pause, drive
 from hpc_enkbf.run.durable import storing
+from hpc_enkbf.run.final_ensemble import store_ensembles
 from hpc_enkbf.run.identity import DataDigest, identity
 from hpc_enkbf.run.progress import progress_on
 from hpc_enkbf.run.provenance import provenance
 from hpc_enkbf.run.recovery import Earlier
-from hpc_enkbf.run.result import ResultWriter, Status, work_folder
+from hpc_enkbf.run.result import Extras, ResultWriter, Status, work_folder
 from hpc_enkbf.run.spec import RunSpec
 
 
@@ -37,6 +40,9 @@ def run_to_file(
                     recorder.record(pause, estimator.tick * estimator.tick_length)
             if pause.done < 1:
                 saver.at_pause(context.stopping())
+        extras = None
+        if spec.final_ensemble:
+            extras = partial(store_ensembles, saver.save(), spec.plan, spec.problem.model.dim)
     except BaseException as error:
         # No collective here, not even `close`: the other ranks may not have failed.
         if recorder:
@@ -44,7 +50,7 @@ def run_to_file(
         raise
     with comm.agree():
         if recorder:
-            recorder.finish("complete")
+            recorder.finish("complete", extras=extras)
     try:
         saver.at_end()
     except StorageError as error:
@@ -71,7 +77,7 @@ class _Saver:
     def at_pause(self, stopping: bool) -> None:
         due = time.monotonic() - self._saved_at >= self._spec.checkpoint_every
         if self._comm.broadcast(due) or stopping:
-            self._save()
+            self.save()
         if stopping:
             offset = self._estimator.tick * self._estimator.tick_length
             with self._comm.agree():
@@ -82,20 +88,22 @@ class _Saver:
 
     def at_end(self) -> None:
         if self._spec.keep_checkpoint:
-            self._save()
+            self.save()
         else:
             self._prune()
 
-    def _save(self) -> None:
+    def save(self) -> Checkpoint:
+        """A checkpoint of the present state, written now unless the last one is of it."""
         estimator, notes = self._estimator, {}
         if self._last is not None and self._last.manifest["tick"] == estimator.tick:
-            return
+            return self._last
         with self._comm.agree():
             if self._recorder:
                 notes = self._recorder.secure(estimator.tick * estimator.tick_length)
         previous, self._last = self._last, Checkpoint.write(self._work, estimator, notes)
         self._prune(self._last, previous)
         self._saved_at = time.monotonic()
+        return self._last
 
     def _prune(self, *keep: Checkpoint | None) -> None:
         with self._comm.agree(), storing(f"in {self._work}"):
@@ -117,7 +125,9 @@ class _Recorder:
             with storing(f"in {work_folder(spec.output)}"):
                 checkpoint.remove(work_folder(spec.output))
         saved = earlier.checkpoint.manifest if earlier and earlier.checkpoint else {"rows": 0}
-        self._writer = ResultWriter(spec.output, attributes, earlier is not None, saved["rows"])
+        self._writer = ResultWriter(
+            spec.output, attributes, earlier is not None, saved["rows"], Axes.of(spec.problem)
+        )
         if self._writer.rows == saved["rows"] > 0:
             self._writer.attributes["data"] = json.dumps(saved["last_output"])
         # An earlier run's outputs stay as they are, even those that are computed again.
@@ -144,10 +154,10 @@ class _Recorder:
             "rows": self._writer.rows,
         }
 
-    def finish(self, status: Status, message: str = "") -> None:
+    def finish(self, status: Status, message: str = "", extras: Extras | None = None) -> None:
         with closing(self._progress):
             self._context.verify_ownership()
-            self._writer.finish(status, message)
+            self._writer.finish(status, message, extras)
 
     def fail(self, error: BaseException) -> None:
         """Keep the outputs so far, and note on `error` where they are."""

@@ -59,6 +59,8 @@ def _pieces(estimator: Estimator, everywhere: bool) -> Iterator[tuple[str, int, 
             if everywhere or running.comm.rank == 0:
                 yield f"{name}/mean", 0, ensemble.state.mean[None]
                 yield f"{name}/tally", 0, ensemble.tally
+    if everywhere or estimator.comm.rank == 0:
+        yield from ((name, 0, values) for name, values in estimator.memory().items())
 
 
 def _checksum(version: int, body: Mapping[str, Any]) -> int:

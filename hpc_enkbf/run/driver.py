@@ -74,10 +74,15 @@ def drive(
             continue
         for tick in slicer.until(due):
             yield Pause(tick / end, None)
-        estimate = estimator.estimate()
-        with comm.agree():
-            _require_finite(estimate)
-        yield Pause(due / end, estimate)
+        yield Pause(due / end, checked_estimate(estimator, comm))
+
+
+def checked_estimate(estimator: Estimator, comm: Comm) -> Estimate:
+    """The estimate now, if all of it is finite. Collective."""
+    estimate = estimator.estimate()
+    with comm.agree():
+        _require_finite(estimate)
+    return estimate
 
 
 def slice_length(tick_seconds: float, previous: int, coarsest: int) -> int:
@@ -95,6 +100,11 @@ def slice_length(tick_seconds: float, previous: int, coarsest: int) -> int:
 
 def _require_finite(estimate: Estimate) -> None:
     for name, values in estimate.fields.items():
+        if name == "phi" and not np.isfinite(values).all():
+            raise DivergenceError(
+                f"phi is not finite for some particle at time {estimate.time:g}. Make it defined "
+                "for every state: particles are Gaussian, and can be far from the mean."
+            )
         if not np.isfinite(values).all():
             raise DivergenceError(
                 f"The estimate diverged: `{name}` is not finite at time {estimate.time:g}. "

@@ -11,7 +11,7 @@ from hpc_enkbf.arrays import Floats
 from hpc_enkbf.errors import InputError
 from hpc_enkbf.filter.twin import Twin
 from hpc_enkbf.model import Model
-from hpc_enkbf.multilevel import Goal
+from hpc_enkbf.multilevel import Goal, Report
 from hpc_enkbf.observations import Source, time_tolerance
 from hpc_enkbf.run.spec import RunSpec
 
@@ -29,6 +29,7 @@ def identity(spec: RunSpec) -> dict[str, Any]:
         "time.unit": problem.unit,
         "the first observation time": source.start,
         "twin": {"seed": source.seed, "level": source.level} if isinstance(source, Twin) else None,
+        "output.components": problem.report.components and list(problem.report.components),
         "levels.coupling": options.pop("coupling"),
         **{f"filter.{name}": value for name, value in options.items()},
     }
@@ -38,14 +39,14 @@ def identity(spec: RunSpec) -> dict[str, Any]:
         settings["levels.first"] = levels.first
         settings["levels.particles"] = list(levels.particles)
         settings["levels.replicas"] = list(levels.replicas)
-    return {"settings": settings, "model": _fingerprints(problem.model)}
+    return {"settings": settings, "model": _fingerprints(problem.model, problem.report)}
 
 
 def _probe(rows: int) -> Floats:
     return np.cos(np.arange(1, rows + 1)[:, None] * np.array([1.0, 2.0**0.5]))
 
 
-def _fingerprints(model: Model) -> dict[str, list[float]]:
+def _fingerprints(model: Model, report: Report) -> dict[str, list[float]]:
     """The size of each part's action on fixed vectors, and projections of it.
 
     Unlike a hash, this covers functions, and allows for another machine's rounding.
@@ -54,6 +55,8 @@ def _fingerprints(model: Model) -> dict[str, list[float]]:
     images = {name: operator @ _probe(operator.shape[1]) for name, operator in operators.items()}
     states = model.m0[:, None] + images["P0"] if model.A is None else _probe(model.dim)
     images["A" if model.A is not None else "drift"] = model.tendency(states)
+    if report.phi is not None:
+        images["phi"] = report.evaluate(model.m0[:, None] + images["P0"])
     for name in ("m0", "state_coords", "obs_coords", "period"):
         if (values := getattr(model, name)) is not None:
             images[name] = values
@@ -74,9 +77,9 @@ def changes(saved: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
     ]
     old, new = saved["model"], now["model"]
     parts = [name for name in {**old, **new} if not _alike(old.get(name), new.get(name))]
-    # The drift is probed near the prior, so it moves with it.
+    # Functions are probed near the prior, so they move with it.
     if {"m0", "P0"} & set(parts):
-        parts = [name for name in parts if name != "drift"]
+        parts = [name for name in parts if name not in ("drift", "phi")]
     return found + [f"the model's {', '.join(parts)} changed"] * bool(parts)
 
 

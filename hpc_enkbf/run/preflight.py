@@ -10,6 +10,11 @@ from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.run.text import format_bytes
 
 
+def plan_memory(machines: Sequence[Node]) -> float:
+    """The bytes that a plan for a tolerance may give to its ensembles."""
+    return 0.7 * sum(node.capacity for node in machines)
+
+
 def check_memory(memory: Sequence[int], machines: Sequence[Node]) -> None:
     """Refuse if the bytes that each rank needs do not fit on the node it runs on."""
     for node in machines:
@@ -44,8 +49,11 @@ def check_output(spec: RunSpec, overwrite: bool) -> None:
 
 
 def result_bytes(spec: RunSpec) -> int:
-    """The least that the finished result takes: the mean, the variance and each level's mean."""
-    return 8 * spec.schedule.outputs * spec.problem.model.dim * (2 + len(spec.plan.levels))
+    """The least that the finished result takes: its means, variances and any ensembles."""
+    model, terms = spec.problem.model, spec.plan.terms if spec.final_ensemble else []
+    rows = spec.schedule.outputs * (2 + len(spec.plan.levels))
+    ensembles = model.dim * sum(term.particles * (1 + term.coupled) for term in terms)
+    return 8 * (rows * len(spec.problem.report.states(model)) + ensembles)
 
 
 def check_disk(spec: RunSpec) -> None:

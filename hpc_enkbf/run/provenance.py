@@ -14,7 +14,7 @@ from hpc_enkbf.parallel import Comm
 from hpc_enkbf.run.spec import RunSpec
 
 _PACKAGES = ("numpy", "scipy", "numba", "h5py", "mpi4py")
-_TERM_FIELDS = ("level", "coupled", "particles", "replicas", "gain_form")
+_TERM_FIELDS = ("level", "coupled", "particles", "replicas", "gain_form", "share")
 
 
 def provenance(spec: RunSpec, expected: Forecast, comm: Comm) -> dict[str, Any]:

@@ -7,7 +7,7 @@ and the journal's are copied to a new file, which takes the old one's place in o
 import json
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
@@ -16,6 +16,8 @@ import h5py
 import numpy as np
 
 from hpc_enkbf.errors import InputError
+from hpc_enkbf.hdf5_files import open_hdf5
+from hpc_enkbf.run.axes import Axes
 from hpc_enkbf.run.durable import replacing, storing, sync
 from hpc_enkbf.run.hdf5 import new_hdf5
 from hpc_enkbf.run.journal import Row, append_row, cut_journal, read_rows
@@ -29,6 +31,7 @@ WAIT_FACTOR = 50
 COPY_BYTES = 2**24
 
 Status: TypeAlias = Literal["running", "complete", "stopped", "diverged", "failed"]
+Extras: TypeAlias = Callable[[h5py.File], None]
 
 
 def work_folder(result: Path) -> Path:
@@ -40,7 +43,7 @@ def open_result(path: Path) -> h5py.File:
     """Open a result for reading, refusing any other file."""
     fix = "Give the file that output.path names in the job."
     try:
-        result = h5py.File(path, "r", locking=False)
+        result = open_hdf5(path)
     except FileNotFoundError:
         raise InputError(f"The result {path} does not exist. {fix}") from None
     except OSError as error:
@@ -72,11 +75,17 @@ class ResultWriter:
     """The one writer of a result. Nothing at `path` changes until there is a row to publish."""
 
     def __init__(
-        self, path: Path, attributes: Mapping[str, Any], resume: bool = False, journalled: int = 0
+        self,
+        path: Path,
+        attributes: Mapping[str, Any],
+        resume: bool = False,
+        journalled: int = 0,
+        axes: Axes | None = None,
     ) -> None:
         """With `resume`, new rows follow those at `path` and the journal's, up to `journalled`."""
         self.path = path
         self.rows = 0
+        self._axes = axes or Axes()
         self.attributes = dict(attributes)
         self._journal = work_folder(path) / "journal"
         self._draft = work_folder(path) / "draft.h5"
@@ -122,26 +131,26 @@ class ResultWriter:
             with self._storing():
                 sync(self._journal)
 
-    def finish(self, status: Status, message: str = "") -> None:
-        """Publish for the last time, and remove the unfinished files."""
+    def finish(self, status: Status, message: str = "", extras: Extras | None = None) -> None:
+        """Publish for the last time, with any `extras`, and remove the unfinished files."""
         if self.rows:
-            self._publish(status, message)
+            self._publish(status, message, extras)
         with self._storing():
             self._journal.unlink()
         with suppress(OSError):  # Checkpoints and the lock stay.
             work_folder(self.path).rmdir()
 
-    def _publish(self, status: Status, message: str) -> None:
+    def _publish(self, status: Status, message: str, extras: Extras | None = None) -> None:
         started = time.monotonic()
         with self._storing():
             with replacing(self.path, self._draft):
-                self._write_draft(status, message)
+                self._write_draft(status, message, extras)
             self._published, self._announced = self.rows, True
             self._journal.write_bytes(b"")
         now = time.monotonic()
         self._next_publication = now + max(SHORTEST_WAIT, WAIT_FACTOR * (now - started))
 
-    def _write_draft(self, status: Status, message: str) -> None:
+    def _write_draft(self, status: Status, message: str, extras: Extras | None) -> None:
         with new_hdf5(self._draft) as draft:
             draft.attrs.update(
                 self.attributes,
@@ -157,11 +166,14 @@ class ResultWriter:
             }
             self._copy_published(datasets)
             self._copy_journal(datasets)
+            self._axes.attach(draft, datasets)
+            if extras is not None:
+                extras(draft)
 
     def _copy_published(self, datasets: Mapping[str, h5py.Dataset]) -> None:
         if not self._published:
             return
-        with h5py.File(self.path, "r", locking=False) as old:
+        with open_hdf5(self.path) as old:
             for name, dataset in datasets.items():
                 block = max(1, COPY_BYTES // (8 * max(1, math.prod(self._shapes[name]))))
                 for start in range(0, self._published, block):

@@ -27,6 +27,7 @@ class RunSpec:
     planned: Planned | None = None
     checkpoint_every: float = 600.0  # seconds of wall clock
     keep_checkpoint: bool = True  # after the end, so that the run can be extended
+    final_ensemble: bool = False
 
     @property
     def plan(self) -> Plan:

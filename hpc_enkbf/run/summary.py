@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 
 from hpc_enkbf.arrays import Floats
+from hpc_enkbf.run.health import health_warnings, pooled
 from hpc_enkbf.run.lock import abandoned
 from hpc_enkbf.run.outline import LOCALIZATION_CAVEAT
 from hpc_enkbf.run.result import open_result, work_folder
@@ -19,6 +20,7 @@ def summarize(path: Path, warnings: bool = True) -> str:
         parts = [format_table(_overview(result, path)), format_table(_levels(result))]
         if warnings:
             parts += [f"Warning: {warning}" for warning in json.loads(result.attrs["warnings"])]
+        parts += [f"Warning: {warning}" for warning in health_warnings(*_innovations(result))]
         if result.attrs["status"] == "running" and abandoned(work_folder(path)):
             parts.append(
                 "No run is writing this result, so it was cut off. Continue with --resume."
@@ -48,6 +50,7 @@ def _overview(result: h5py.File, path: Path) -> list[tuple[str, str]]:
     if "stderr" in result:
         stderr = _rms(result["stderr"][-1])
     rows.append(("  Monte Carlo error", stderr))
+    rows += _diagnostics(result)
     if pilot := json.loads(result.attrs["plan"]).get("pilot"):
         rows.append(
             ("Tolerance", f"{pilot['tolerance']:g}, with an expected bias of {pilot['bias']:.2g}")
@@ -56,6 +59,25 @@ def _overview(result: h5py.File, path: Path) -> list[tuple[str, str]]:
             rows.append(("", LOCALIZATION_CAVEAT))
     if replaced := int(np.sum(result.get("variance_replaced", 0))):
         rows.append(("Negative variances", f"{replaced:,}, replaced by the finest level's own"))
+    return rows
+
+
+def _innovations(result: h5py.File) -> tuple[Floats, Floats]:
+    return result["innovation_ratio"][:], result["innovation_count"][:]
+
+
+def _diagnostics(result: h5py.File) -> list[tuple[str, str]]:
+    def last(name: str, digits: int) -> str:
+        values = [f"{value:.{digits}g}" for value in np.ravel(result[name][-1])]
+        if f"{name}_stderr" in result:
+            errors = np.ravel(result[f"{name}_stderr"][-1])
+            values = [f"{text} +- {error:.2g}" for text, error in zip(values, errors, strict=True)]
+        return ", ".join(values[:4]) + ", ..." * (len(values) > 4)
+
+    rows = [("Expectation of phi", last("phi", 4))] if "phi" in result else []
+    rows.append(("Log-likelihood", last("log_likelihood", 7)))
+    if ratios := ", ".join(f"{ratio:.2f}" for ratio, n in pooled(*_innovations(result)) if n >= 10):
+        rows.append(("Innovation ratio", f"{ratios} (short to long windows; 1 is ideal)"))
     return rows
 
 

@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 from ..arrays import Floats
+from ..hdf5_files import open_hdf5
 from ..run.durable import replacing, storing
 from ..run.hdf5 import new_hdf5
 from ..run.identity import changes, refusal
@@ -63,7 +64,7 @@ def require_study_or_nothing(path: Path) -> None:
 def require_same_study(spec: RunSpec) -> None:
     """Refuse a finished study that is not this job's."""
     found = ["it does not record its model and data"]
-    with h5py.File(spec.output, "r", locking=False) as file:
+    with open_hdf5(spec.output) as file:
         if "identity" in file.attrs:
             found = changes(json.loads(file.attrs["identity"]), measured_identity(spec))
     if found:
@@ -73,7 +74,7 @@ def require_same_study(spec: RunSpec) -> None:
 def is_study(path: Path) -> bool:
     """Whether `path` is a readable file that `write_study` wrote."""
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with open_hdf5(path) as file:
             return bool(file.attrs.get("kind") == "study")
     except OSError:
         return False
@@ -84,7 +85,7 @@ def describe_study(path: Path) -> str:
     rates = [("Variant", "Filter", "Pairs", "Bias rate", "Variance rate")]
     growth = [("Variant", "Method", "Particle-steps grow as", "Seconds grow as")]
     costs = [("Variant", "Method", "Tolerance", "Error", "Levels", "Particle-steps", "Seconds", "")]
-    with h5py.File(path, "r", locking=False) as file:
+    with open_hdf5(path) as file:
         for variant in (name for name in _VARIANTS if name in file):
             for name, label in ("paper", "euler, plain"), ("ours", "tamed, quiet"):
                 group = file[f"{variant}/rates/{name}"]

@@ -1,0 +1,34 @@
+"""What the figures share."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import h5py
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..arrays import Floats
+from ..run.durable import storing
+
+BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
+
+
+def save(figure: Figure, path: Path) -> Path:
+    """Write a figure, and return where."""
+    with storing(f"the figure {path}"):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(path, dpi=110)
+    return path
+
+
+def time_label(result: h5py.File) -> str:
+    """The label of a time axis."""
+    return str(result["time"].attrs.get("units", "time"))
+
+
+def rms_rows(read: Callable[[slice], Floats], result: h5py.File) -> Floats:
+    """The RMS over states at each output, of values that are read a few rows at a time."""
+    outputs, dim = result["mean"].shape
+    height = max(1, 2**21 // dim)
+    blocks = (read(slice(top, top + height)) for top in range(0, outputs, height))
+    return np.concatenate([np.sqrt(np.mean(block**2, axis=1)) for block in blocks])

@@ -1,0 +1,71 @@
+"""Maps of the last estimate, for states with two coordinates."""
+
+from collections.abc import Mapping
+
+import h5py
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from ..arrays import Floats
+
+
+def paint(
+    axes: Axes, x: Floats, y: Floats, values: Floats, norm: Normalize, colours: str
+) -> ScalarMappable:
+    """Cells if the points lie on a grid, which may have holes, and otherwise dots."""
+    (xs, column), (ys, row) = (np.unique(one, return_inverse=True) for one in (x, y))
+    axes.set_facecolor("#BBBBBB")
+    if min(len(xs), len(ys)) < 2 or len(xs) * len(ys) > 4 * len(values):
+        size = np.clip(4e4 / len(values), 1, 60)
+        return axes.scatter(x, y, size, values, cmap=colours, norm=norm, linewidths=0)
+    # Lines without any point, such as a continent's, must stay empty.
+    (xs, column), (ys, row) = _with_holes(xs, column), _with_holes(ys, row)
+    grid = np.full((len(ys), len(xs)), np.nan)
+    grid[row, column] = values
+    return axes.pcolormesh(xs, ys, grid, cmap=colours, norm=norm, rasterized=True)
+
+
+def _with_holes(lines: Floats, index: np.ndarray) -> tuple[Floats, np.ndarray]:
+    """The lines, with an empty one on each side of any gap in an otherwise even spacing."""
+    spacing = np.median(np.diff(lines))
+    gaps = np.flatnonzero(np.diff(lines) > 2.5 * spacing)
+    if len(gaps) > len(lines) / 10:
+        return lines, index
+    more = np.sort(np.concatenate([lines, lines[gaps] + spacing, lines[gaps + 1] - spacing]))
+    return more, np.searchsorted(more, lines[index])
+
+
+def panels(x: Floats, y: Floats, fields: Mapping[str, Floats], alike: tuple[str, ...]) -> Figure:
+    """A map of each field. Those named in `alike` share one colour scale."""
+    wide = np.ptp(x) > 2 * np.ptp(y)
+    shape, count = ((len(fields), 1) if wide else (1, len(fields))), len(fields)
+    figure = Figure((11, 0.5 + 1.6 * count) if wide else (4.2 * count, 3.9), layout="constrained")
+    for axes, name in zip(figure.subplots(*shape, squeeze=False).flat, fields, strict=True):
+        values = [fields[k] for k in alike if k in fields] if name in alike else [fields[name]]
+        low, high = np.nanpercentile(np.concatenate(values), [0.2, 99.8])
+        signed = low < 0 < high
+        norm = Normalize(-max(-low, high), max(-low, high)) if signed else Normalize(low, high)
+        figure.colorbar(
+            paint(axes, x, y, fields[name], norm, "RdBu_r" if signed else "viridis"),
+            aspect=10,
+            pad=0.02,
+        )
+        axes.set_title(name, fontsize=10)
+    return figure
+
+
+def map_figure(result: h5py.File) -> Figure:
+    """The mean, the truth and error if known, and the standard deviation."""
+    fields = {"mean": result["mean"][-1]}
+    if "truth" in result:
+        fields |= {
+            "truth": result["truth"][-1],
+            "mean - truth": fields["mean"] - result["truth"][-1],
+        }
+    fields["standard deviation"] = np.sqrt(result["variance"][-1])
+    figure = panels(result["x"][:], result["y"][:], fields, alike=("mean", "truth"))
+    figure.suptitle(f"at time {result['time'][-1]:.10g}")
+    return figure

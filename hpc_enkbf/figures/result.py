@@ -1,0 +1,129 @@
+"""The figures of a run, drawn from its result alone."""
+
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..errors import InputError
+from ..run.result import open_result
+from .common import BLUE, GREY, ORANGE, rms_rows, save, time_label
+from .maps import map_figure
+
+_PANELS = 3
+
+
+def plot_result(path: Path, folder: Path, components: tuple[int, ...] = ()) -> list[Path]:
+    """Write `<name>-mean.png`, `-error.png`, `-levels.png` and, in two dimensions, `-map.png`."""
+    with open_result(path) as result:
+        figures = {
+            "mean": _means(result, _columns(result, components)),
+            "error": _errors(result),
+            "levels": _levels(result),
+        }
+        if "y" in result and "z" not in result:
+            figures["map"] = map_figure(result)
+    return [save(figure, folder / f"{path.stem}-{name}.png") for name, figure in figures.items()]
+
+
+def _spaced(count: int) -> list[int]:
+    return sorted(set(np.linspace(0, count - 1, _PANELS).round().astype(int).tolist()))
+
+
+def _columns(result: h5py.File, components: tuple[int, ...]) -> list[int]:
+    stored = result["state"][:].tolist()
+    if missing := [k for k in components if k not in stored]:
+        raise InputError(
+            f"{result.filename} does not hold component {missing[0]}; it has {len(stored):,} "
+            f"from {min(stored)} to {max(stored)}."
+        )
+    return [stored.index(k) for k in components] or _spaced(len(stored))
+
+
+def _band(axes: Axes, result: h5py.File, prefix: str, column: int) -> None:
+    time, mean = result["time"][:], result[f"{prefix}mean"][:, column]
+    reach = 2 * np.sqrt(result[f"{prefix}variance"][:, column])
+    axes.fill_between(time, mean - reach, mean + reach, color=BLUE, alpha=0.2, lw=0, label="± 2 sd")
+    axes.plot(time, mean, color=BLUE, label="mean")
+    if f"{prefix}truth" in result:
+        axes.plot(time, result[f"{prefix}truth"][:, column], color="black", lw=1, label="truth")
+
+
+def _means(result: h5py.File, columns: list[int]) -> Figure:
+    """States on the left. On the right, what sensors read beside what the filter expects."""
+    sensors, time = _spaced(len(result["sensor"])), result["time"][:]
+    rows = max(len(columns), len(sensors))
+    figure = Figure((11, 1 + 2.2 * rows), layout="constrained")
+    grid = figure.subplots(rows, 2, squeeze=False)
+    for axes, column in zip(grid[:, 0], columns, strict=False):
+        _band(axes, result, "", column)
+        axes.set_ylabel(f"state {result['state'][column]}")
+    for axes, column in zip(grid[:, 1], sensors, strict=False):
+        _band(axes, result, "sensor_", column)
+        seen = result["sensor_presence"][1:, column] > 0
+        points = ((time[1:] + time[:-1]) / 2)[seen], result["sensor_reading"][1:, column][seen]
+        axes.plot(
+            *points, ".", color=ORANGE, ms=5, zorder=1.5, label="data, averaged between outputs"
+        )
+        axes.set_ylabel(f"sensor {result['sensor'][column]}")
+    for side, used in enumerate((len(columns), len(sensors))):
+        grid[used - 1, side].set_xlabel(time_label(result))
+        for axes in grid[used:, side]:
+            axes.remove()
+    figure.legend(*grid[0, 1].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    return figure
+
+
+def _errors(result: h5py.File) -> Figure:
+    figure, time = Figure((11, 4), layout="constrained"), result["time"][:]
+    sizes, health = figure.subplots(1, 2)
+    sizes.plot(
+        time, rms_rows(lambda k: np.sqrt(result["variance"][k]), result), BLUE, label="spread"
+    )
+    if "truth" in result:
+        error = rms_rows(lambda k: result["mean"][k] - result["truth"][k], result)
+        sizes.plot(time, error, "black", lw=1, label="error against truth")
+    if "stderr" in result:
+        noise = rms_rows(lambda k: result["stderr"][k], result)
+        sizes.plot(time, noise, ORANGE, label="Monte Carlo error")
+    sizes.set(xlabel=time_label(result), ylabel="RMS over states", ylim=(0, None))
+    sizes.legend()
+
+    ratio, count = result["innovation_ratio"][:], result["innovation_count"][:]
+    health.axhline(1, color="black", lw=1, label="optimal filter")
+    for k, (window, colour) in enumerate(zip(result["window"], (GREY, BLUE, ORANGE), strict=False)):
+        if (closed := count[:, k] > 0).any():
+            label = f"over {window} output interval{'s' * int(window > 1)}"
+            health.plot(time[closed], ratio[closed, k], ".-", color=colour, lw=0.6 + k, label=label)
+    health.set(xlabel=time_label(result), ylabel="squared innovation / expected", ylim=(0, None))
+    health.legend()
+    return figure
+
+
+def _levels(result: h5py.File) -> Figure:
+    """The first term is one ensemble, and the later ones are differences."""
+    terms = json.loads(result.attrs["plan"])["terms"]
+    levels, groups = [t["level"] for t in terms], [result[f"levels/{t['level']}"] for t in terms]
+    figure = Figure((12, 3.8), layout="constrained")
+    shares, variances, costs = figure.subplots(1, 3)
+    sizes = [np.sqrt(np.mean(group["mean"][-1] ** 2)) for group in groups]
+    shares.plot(levels, sizes, "o-", color=BLUE)
+    shares.set(ylabel="RMS share of the last mean", yscale="log" if min(sizes) > 0 else "linear")
+    if "stderr" in result:
+        totals = np.array([term["particles"] * term["replicas"] for term in terms])
+        scaled = totals * [np.mean(group["stderr"][-1] ** 2) for group in groups]
+        variances.plot(levels, scaled, "o-", color=BLUE)
+        variances.set_yscale("log" if min(scaled) > 0 else "linear")
+    else:
+        note = "Variance needs\nlevels.replicas ≥ 2"
+        variances.text(0.5, 0.5, note, ha="center", transform=variances.transAxes)
+        variances.set_yticks([])
+    variances.set_ylabel("N x variance of that share")
+    costs.bar(levels, [100 * term["share"] for term in terms], color=BLUE)
+    costs.set_ylabel("share of the cost, % (projected)")
+    for axes in (shares, variances, costs):
+        axes.set(xlabel="level", xticks=levels, xlim=(levels[0] - 0.6, levels[-1] + 0.6))
+    return figure

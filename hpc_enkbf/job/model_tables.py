@@ -1,0 +1,113 @@
+"""The `[model]` table, for each kind of model."""
+
+import math
+from typing import Annotated, Any, Literal, Self, TypeAlias
+
+from pydantic import AfterValidator, Field, ValidationInfo, model_validator
+
+from hpc_enkbf.job.tables import Count, FileName, NonNegative, Positive, Seed, Table, default_of
+from hpc_enkbf.model import advection_diffusion, lorenz96, ou_blocks
+
+
+def _field(value: Any, info: ValidationInfo) -> Any:
+    if isinstance(value, bool) or not isinstance(value, int | float | list | str):
+        raise ValueError(
+            f"model.{info.field_name} is {value!r}; expected a number, a list, or the name of a "
+            ".npy, .npz or Matrix Market file in quotes."
+        )
+    return value
+
+
+Matrix = Annotated[Any, AfterValidator(_field)]
+
+
+class OwnModel(Table):
+    """A model file, fields given one by one, or a file with some of its fields replaced."""
+
+    path: FileName | None = None
+    dim: Count | None = None
+    transpose: list[str] | None = None
+    A: Matrix = None
+    C: Matrix = None
+    R1: Matrix = None
+    R1_sqrt: Matrix = None
+    R2: Matrix = None
+    R2_sqrt: Matrix = None
+    P0: Matrix = None
+    P0_sqrt: Matrix = None
+    m0: Matrix = None
+    state_coords: Matrix = None
+    obs_coords: Matrix = None
+    period: Matrix = None
+
+
+class FileModel(OwnModel):
+    kind: Literal["file"]
+
+    @model_validator(mode="after")
+    def _has_a_source(self) -> Self:
+        if self.path is None and self.A is None:
+            raise ValueError(
+                "model.path is missing. Name a model file in quotes, relative to the job file, or "
+                "give A, C, R1, R2, m0 and P0 one by one."
+            )
+        return self
+
+
+class PythonModel(OwnModel):
+    kind: Literal["python"]
+    drift: str = Field(description='a function of a (d, n) batch, such as "my_model.py:drift"')
+
+
+class OUBlocksModel(Table):
+    kind: Literal["ou-blocks"]
+    dim: Count = Field(description="the number of states, such as dim = 1000")
+    block: Count = default_of(ou_blocks, "block")
+    seed: Seed = default_of(ou_blocks, "seed")
+
+
+class AdvectionDiffusionModel(Table):
+    kind: Literal["advection-diffusion"]
+    dim: Count | None = None
+    shape: Annotated[list[Count], Field(min_length=1, max_length=2)] | None = None
+    damping: float = default_of(advection_diffusion, "damping")
+    diffusion: NonNegative = default_of(advection_diffusion, "diffusion")
+    advection: float = default_of(advection_diffusion, "advection")
+    signal_variance: NonNegative = default_of(advection_diffusion, "signal_variance")
+    obs_variance: Positive = default_of(advection_diffusion, "obs_variance")
+    initial_mean: float = default_of(advection_diffusion, "initial_mean")
+    initial_variance: NonNegative = default_of(advection_diffusion, "initial_variance")
+    observe_every: Count = default_of(advection_diffusion, "observe_every")
+
+    @property
+    def sides(self) -> list[int]:
+        """The grid, whichever key gave it."""
+        return self.shape or [self.dim or 0]
+
+    @model_validator(mode="after")
+    def _has_one_size(self) -> Self:
+        if self.dim is None and self.shape is None:
+            raise ValueError(
+                "model.dim is missing. Add dim = 1000 for a ring, or shape = [30, 40] for a torus."
+            )
+        if self.shape and self.dim not in (None, math.prod(self.shape)):
+            raise ValueError(
+                f"model.dim is {self.dim}; expected {math.prod(self.shape)}, the product of "
+                "model.shape. Give only one of the two."
+            )
+        return self
+
+
+class Lorenz96Model(Table):
+    kind: Literal["lorenz96"]
+    dim: Annotated[int, Field(ge=4)] = default_of(lorenz96, "dim")
+    forcing: float = default_of(lorenz96, "forcing")
+    signal_variance: NonNegative = default_of(lorenz96, "signal_variance")
+    obs_variance: Positive = default_of(lorenz96, "obs_variance")
+    initial_variance: NonNegative = default_of(lorenz96, "initial_variance")
+    observe_every: Count = default_of(lorenz96, "observe_every")
+
+
+ModelTable: TypeAlias = (
+    FileModel | PythonModel | OUBlocksModel | AdvectionDiffusionModel | Lorenz96Model
+)

@@ -1,0 +1,99 @@
+"""From a job's `[model]` table to the model."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpc_enkbf.errors import InputError
+from hpc_enkbf.job.functions import load_function, source_file, user_error
+from hpc_enkbf.job.model_tables import (
+    AdvectionDiffusionModel,
+    Lorenz96Model,
+    ModelTable,
+    OUBlocksModel,
+    OwnModel,
+    PythonModel,
+)
+from hpc_enkbf.model import Model, advection_diffusion, lorenz96, ou_blocks
+from hpc_enkbf.model.files import FIELDS, read_fields, require_fields
+from hpc_enkbf.model.formats import read_matrix
+from hpc_enkbf.run.text import format_bytes
+
+# Peak bytes per state while a built-in model is assembled; for blocks, per column of a block.
+GRID_BYTES = 450
+BLOCK_BYTES = 200
+
+
+def build_model(table: ModelTable, folder: Path, room: int) -> Model:
+    """Build the model, of which every rank holds a copy, within `room` bytes."""
+    if isinstance(table, OUBlocksModel):
+        _require_room(table.dim, max(table.dim, table.block) * table.block * BLOCK_BYTES, room)
+        return ou_blocks(table.dim, table.block, table.seed)
+    if isinstance(table, AdvectionDiffusionModel):
+        _require_room(dim := math.prod(table.sides), dim * GRID_BYTES, room)
+        return advection_diffusion(
+            table.sides, **table.model_dump(exclude={"kind", "dim", "shape"})
+        )
+    _require_room(table.dim or 0, (table.dim or 0) * GRID_BYTES, room)
+    if isinstance(table, Lorenz96Model):
+        return lorenz96(**table.model_dump(exclude={"kind"}))
+    try:
+        return _own_model(table, folder)
+    except MemoryError:
+        raise InputError(
+            f"The model does not fit in memory: each rank has {format_bytes(room)}. Store its "
+            "large matrices as sparse ones or diagonals."
+        ) from None
+
+
+def model_files(table: ModelTable, folder: Path) -> list[Path]:
+    """The files that the table names."""
+    if not isinstance(table, OwnModel):
+        return []
+    names = (getattr(table, key) for key in ("path", *FIELDS))
+    code = source_file(table.drift, folder) if isinstance(table, PythonModel) else None
+    return [folder / name for name in names if isinstance(name, str)] + ([code] if code else [])
+
+
+def _own_model(table: OwnModel, folder: Path) -> Model:
+    """The fields of the model file, if there is one, replaced by those that the job gives."""
+    fields: dict[str, Any] = read_fields(table.path) if table.path else {}
+    given = {name: value for name in FIELDS if (value := getattr(table, name)) is not None}
+    if isinstance(table, PythonModel):
+        given["drift"] = load_function("model.drift", table.drift, folder)
+    for name in given:
+        stem = "A" if name == "drift" else name.removesuffix("_sqrt")
+        fields.pop(stem, None), fields.pop(f"{stem}_sqrt", None)
+    for name, value in given.items():
+        fields[name] = read_matrix(name, folder / value) if isinstance(value, str) else value
+    for name in table.transpose or ():
+        if fields.get(name) is None:
+            raise InputError(f"model.transpose names {name}, which the model does not have.")
+        fields[name] = fields[name].T if hasattr(fields[name], "T") else np.transpose(fields[name])
+    try:
+        require_fields(set(fields) | ({"A"} if "drift" in fields else set()))
+        if table.dim and np.ndim(fields["m0"]) == 0:
+            fields["m0"] = np.full(table.dim, fields["m0"])
+        model = Model(**{name: fields[name] for name in fields.keys() & {"drift", *FIELDS}})
+    except InputError as error:
+        raise InputError(f"{table.path or '[model]'}: {error}") from error
+    if table.dim not in (None, model.dim):
+        raise InputError(f"model.dim is {table.dim}, but the matrices have {model.dim} states.")
+    try:
+        model.check_drift()
+    except InputError:
+        raise
+    except Exception as error:
+        raise user_error(f"model.drift, given a batch of shape ({model.dim}, n),", error) from error
+    return model
+
+
+def _require_room(dim: int, needed: int, room: int) -> None:
+    if needed > room:
+        raise InputError(
+            f"The model does not fit in memory: building its {dim:,} states takes about "
+            f"{format_bytes(needed)} on each rank, where {format_bytes(room)} is available. "
+            "Make the model smaller, or run fewer ranks per node."
+        )

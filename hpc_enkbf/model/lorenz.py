@@ -1,0 +1,54 @@
+"""The Lorenz-96 model, at any size."""
+
+from functools import partial
+
+import numpy as np
+from scipy.sparse import eye_array
+
+from hpc_enkbf.arrays import Floats
+from hpc_enkbf.model.builtin import require_integer, require_number
+from hpc_enkbf.model.state_space import Model
+
+_PIECE = 2**15
+"""Values worked on at a time, so that temporaries stay in cache."""
+
+
+def lorenz96(
+    dim: int = 40,
+    forcing: float = 8.0,
+    signal_variance: float = 0.1,
+    obs_variance: float = 0.05,
+    initial_variance: float = 1.0,
+    observe_every: int = 1,
+) -> Model:
+    """dx[i]/dt = (x[i+1] - x[i-2]) x[i-1] - x[i] + forcing on a ring, starting near x = forcing.
+
+    A sensor sits at every ``observe_every``-th point. Covariances are multiples of the identity.
+    """
+    require_integer("dim", dim, 4)
+    require_integer("observe_every", observe_every, 1)
+    require_number("forcing", forcing)
+    places = np.arange(dim)
+    return Model(
+        drift=partial(_tendency, forcing=forcing),
+        C=eye_array(dim, format="csr")[places[::observe_every]],
+        R1=signal_variance,
+        R2=obs_variance,
+        m0=forcing,
+        P0=initial_variance,
+        state_coords=places,
+        obs_coords=places[::observe_every],
+        period=[dim],
+    )
+
+
+def _tendency(x: Floats, forcing: float) -> Floats:
+    out, height = np.empty(x.shape), max(1, _PIECE // x.shape[1])
+    for top in range(0, len(x), height):
+        rows = out[top : top + height]
+        near = x[np.arange(top - 2, top + len(rows) + 1) % len(x)]
+        np.subtract(near[3:], near[:-3], out=rows)
+        rows *= near[1:-2]
+        rows -= near[2:-1]
+        rows += forcing
+    return out

@@ -1,0 +1,78 @@
+"""What a data file may leave unsaid, and how its time stamps become interval edges."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from hpc_enkbf.arrays import Floats
+from hpc_enkbf.errors import InputError
+
+FORMS = ("dY", "Y", "rate")
+SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0}
+_CHOICES = {
+    "form": FORMS,
+    "stamp": ("end", "start"),
+    "time_unit": tuple(SECONDS),
+    "date_order": ("day-first", "month-first"),
+    "decimal": (".", ","),
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keys of a job's `[observations]` table, apart from its path."""
+
+    form: Literal["dY", "Y", "rate"] | None = None
+    time: str | None = None
+    variables: list[str] | None = None
+    stamp: Literal["end", "start"] = "end"
+    time_unit: Literal["seconds", "minutes", "hours", "days"] | None = None
+    date_order: Literal["day-first", "month-first"] | None = None
+    decimal: Literal[".", ","] | None = None
+    missing: list[float] | None = None
+    transposed: bool = False
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if (found := getattr(self, name)) is not None and found not in choices:
+                raise InputError(f"observations.{name} is {found!r}; expected one of {choices}.")
+
+    def form_of(self, names: list[str], origin: str) -> str:
+        """The stated form, or the one that the data's only variable is named after."""
+        if self.form is not None:
+            return self.form
+        if len(names) == 1 and names[0] in FORMS:
+            return names[0]
+        raise InputError(
+            f"{origin} does not say whether it holds readings, increments or a path. Set "
+            'observations.form: "rate" for sensor readings, "dY" for increments of Y, or "Y" for '
+            "the cumulative path."
+        )
+
+    def unit_for_dates(self, origin: str) -> str:
+        """The unit that dates are counted in."""
+        if self.time_unit is None:
+            raise InputError(
+                f"{origin} has dates, but nothing says what one unit of the model's time is. Set "
+                f"observations.time_unit to one of {', '.join(SECONDS)}."
+            )
+        return self.time_unit
+
+    def edges(
+        self, stamps: Floats, ends_empty: tuple[bool, bool], origin: str
+    ) -> tuple[Floats, slice]:
+        """The edges of intervals that have one stamp each, and the rows that hold their data.
+
+        One edge has no stamp. An outer row without data gives it; otherwise the outer interval is
+        as long as its neighbour.
+        """
+        if len(stamps) < 2:
+            raise InputError(f"{origin} has {len(stamps)} rows of data; expected at least two.")
+        if self.stamp == "end":
+            if ends_empty[0]:
+                return stamps, slice(1, len(stamps))
+            return np.insert(stamps, 0, 2 * stamps[0] - stamps[1]), slice(0, len(stamps))
+        if ends_empty[1]:
+            return stamps, slice(0, len(stamps) - 1)
+        return np.append(stamps, 2 * stamps[-1] - stamps[-2]), slice(0, len(stamps))
