@@ -1,12 +1,16 @@
 """Reading job files."""
 
+import json
 from pathlib import Path
 
 import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 from hpc_enkbf.errors import InputError
 from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.job import open_job, read_job
+from hpc_enkbf.job import Job, open_job, read_job
+from hpc_enkbf.job.messages import _kinds, _tables
 from hpc_enkbf.parallel import Comm, nodes
 
 JOB = """\
@@ -93,3 +97,38 @@ def test_mistakes_are_named(read, old, new, message):
     with pytest.raises(InputError) as caught:
         read(JOB.replace(old, new))
     assert message in str(caught.value)
+
+
+SEEDED = settings(
+    derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+KEYS = st.sampled_from(sorted({key for _, table in _tables(Job) for key in table.model_fields}))
+SCALARS = st.one_of(st.booleans(), st.integers(), st.floats(), st.text(max_size=5))
+VALUES = st.recursive(SCALARS, lambda inner: st.lists(inner, max_size=3), max_leaves=5)
+
+
+@SEEDED
+@given(
+    st.integers(0, 2**63 - 1),
+    st.floats(1e-300, 1e300),
+    st.lists(st.integers(2, 10**6), min_size=1, max_size=5),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+    st.sampled_from(["\n", "\r\n", " \t\r\n\r\n"]),
+)
+def test_any_valid_job_reads_back(read, seed, horizon, particles, encoding, newline):
+    text = JOB.replace("seed = 7", f"seed = {seed}").replace(
+        "horizon = 1", f"horizon = {horizon!r}"
+    )
+    job = read(text.replace("[8, 4]", str(particles)).replace("\n", newline), encoding)
+    assert (job.seed, job.time.horizon, job.levels.particles) == (seed, horizon, particles)
+
+
+@settings(SEEDED, max_examples=400)
+@given(st.integers(0, 11), st.booleans(), KEYS, VALUES, st.sampled_from(_kinds()))
+def test_any_key_and_value_anywhere_is_read_or_refused(read, at, replace, key, value, kind):
+    lines = JOB.replace("advection-diffusion", kind).splitlines()
+    lines[at : at + replace] = [f"{key} = {json.dumps(value).lower().replace('infinity', 'inf')}"]
+    try:
+        assert read("\n".join(lines)).time.horizon > 0
+    except InputError as error:
+        assert "job.toml" in str(error) and "None" not in str(error)
