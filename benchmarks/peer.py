@@ -55,20 +55,22 @@ def twin_data(model: Model, level: int, steps: int) -> tuple[Observations, dict]
     return Observations(dt * np.arange(steps + 1), rate=rate), fields
 
 
-def run_dapper(python: str, fields: dict, size: int, radius: float, seed: int = 1) -> dict | str:
+def run_dapper(
+    python: str, fields: dict, size: int, radius: float, time_limit: float = TIME_LIMIT
+) -> dict | str:
     """DAPPER's seconds and its mean after each step, or why it did not finish."""
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder, "in.npz"), Path(folder, "out.npz")
         memory = 0.8 * psutil.virtual_memory().available
-        np.savez(source, size=size, radius=radius, seed=seed, memory=memory, **fields)
+        np.savez(source, size=size, radius=radius, seed=1, memory=memory, **fields)
         command = [python, Path(__file__).with_name("dapper_side.py"), source, target]
         env = os.environ | ONE_THREAD | {"MPLBACKEND": "Agg", "HOME": folder}
         try:
             done = subprocess.run(
-                command, env=env, capture_output=True, text=True, timeout=TIME_LIMIT, check=False
+                command, env=env, capture_output=True, text=True, timeout=time_limit, check=False
             )
         except subprocess.TimeoutExpired:
-            return f"over {TIME_LIMIT} s"
+            return f"over {time_limit} s"
         if "MemoryError" in done.stderr:
             return "out of memory"
         if done.returncode:
