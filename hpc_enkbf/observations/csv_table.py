@@ -56,8 +56,8 @@ def read_table(path: Path, options: Options) -> Table:
     if options.transposed:
         rows = _transposed(rows)
     time_names = {options.time.strip().lower()} if options.time else set(TIME_NAMES)
-    start = next((k for k, row in enumerate(rows) if _is_data(row.cells, time_names)), len(rows))
-    above, body = rows[:start], [row for row in rows[start:] if not row.cells[0].startswith("#")]
+    start = _first_data_row(rows, time_names)
+    above, body = rows[:start], [row for row in rows[start:] if not _is_comment(row.cells)]
     if not body:
         raise InputError(
             f"{path} has no row of data; expected a time and then one number for each sensor, "
@@ -112,9 +112,7 @@ def _split(text: str, delimiter: str, path: Path) -> list[Row]:
 
 
 def _transposed(rows: list[Row]) -> list[Row]:
-    lines = [
-        row.cells for row in rows if _filled(row.cells) > 1 and not row.cells[0].startswith("#")
-    ]
+    lines = [row.cells for row in rows if _filled(row.cells) > 1 and not _is_comment(row.cells)]
     width = max(map(_filled, lines), default=0)
     return [
         Row(f"column {k + 1}", [line[k] for line in lines if k < len(line)]) for k in range(width)
@@ -143,23 +141,30 @@ def _names(row: list[str]) -> list[str]:
     return row[1:] if row[0] == "#" else [first, *row[1:]]
 
 
-def _is_data(row: list[str], time_names: set[str]) -> bool:
+def _is_comment(row: list[str]) -> bool:
+    """A spreadsheet's error, such as #N/A or #DIV/0!, is no comment."""
+    return row[0].startswith("#") and not re.fullmatch(r"#N/A|#[A-Z/0]+[!?]|#{3,}", row[0])
+
+
+def _names_time(row: list[str], time_names: set[str]) -> bool:
+    return _filled(row) > 1 and any(name.lower() in time_names for name in _names(row))
+
+
+def _first_data_row(rows: list[Row], time_names: set[str]) -> int:
     """A row with a typing error counts as data, so it is reported and not taken for a title."""
-    if (
-        len(row) < 2
-        or row[0].startswith("#")
-        or not row[0]
-        or time_names & {c.lower() for c in row}
-    ):
-        return False
-    filled = [cell for cell in row if cell]
-    return _is_value(row[0]) or 2 * sum(map(cells.is_number, filled)) > len(filled)
+    below_header = False
+    for k, (_, row) in enumerate(rows):
+        if _names_time(row, time_names):
+            below_header = True
+        elif len(row) > 1 and not _is_comment(row):
+            numbers, filled = sum(map(cells.is_number, row)), sum(map(bool, row))
+            if _is_value(row[0]) or 2 * numbers > filled or (below_header and numbers):
+                return k
+    return len(rows)
 
 
 def _header(above: list[list[str]], time_names: set[str], width: int) -> list[str]:
     """The row that names the time column or, failing that, the last one that is wide enough."""
     candidates = [names for names in map(_names, above) if _filled(names) >= max(2, width)]
-    named = [
-        n for n in map(_names, above) if _filled(n) > 1 and time_names & {c.lower() for c in n}
-    ]
+    named = [_names(row) for row in above if _names_time(row, time_names)]
     return (named or candidates or [[]])[-1]
