@@ -138,7 +138,7 @@ REFUSALS = {
         "line 3",
     ),
     "unit": (dated("%Y-%m-%d %H:%M"), {}, "observations.time_unit"),
-    "time of day": ("t,a\n10:00,1\n11:00,2\n", {"time_unit": "hours"}, "no row of data"),
+    "time of day": ("t,a\n10:00,1\n11:00,2\n", {"time_unit": "hours"}, "line 2: t is '10:00'"),
     "thousands or decimals": ("t;a\n1;1,250\n2;3,500\n", {}, "observations.decimal"),
     "two marks": ("t;a\n1;1,5\n2;3.5\n", {}, "line 3: a is '3.5'"),
     "typing error in the first row": (CLEAN.replace("1.25", "1.2S"), {}, "line 2: north is '1.2S'"),

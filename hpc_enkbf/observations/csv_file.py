@@ -37,7 +37,7 @@ def read_csv(path: Path, options: Options) -> Observations:
     for k in np.flatnonzero(~(np.diff(stamps, prepend=-np.inf) > 0))[:1]:
         raise InputError(
             f"{origin}, {table.rows[k].place}: the time is {table.rows[k].cells[clock]!r}; "
-            "expected present, strictly increasing times. Sort the rows, and give each one its own time."
+            "expected strictly increasing times. Give each row its own time, and sort them."
         )
     if form != "Y":
         first, last = np.isnan(values[[0, -1]]).all(axis=1)
