@@ -31,13 +31,14 @@ from hpc_enkbf.multilevel import (
     forecast,
     plan_for,
 )
-from hpc_enkbf.observations import Source, time_tolerance
+from hpc_enkbf.observations import Observations, Source, time_tolerance
 from hpc_enkbf.observations.stream import Stream
+from hpc_enkbf.observations.survey import survey
 from hpc_enkbf.parallel import Comm, nodes
 from hpc_enkbf.run.driver import checked_estimate, drive
 from hpc_enkbf.run.health import health_warnings
 from hpc_enkbf.run.preflight import check_memory, plan_memory
-from hpc_enkbf.run.schedule import Schedule, coarsest_level
+from hpc_enkbf.run.schedule import Schedule, coarsest_level, whole_record
 
 Phi = Callable[[Floats], Floats]
 _DEFAULTS = FilterSettings()
@@ -89,11 +90,18 @@ def run_filter(
             unit=unit, horizon=horizon, output_every=output_every, tolerance=tolerance
         )
         source = Twin(model, seed, unit) if observations is None else observations
+        if not hasattr(source, "pieces"):
+            raise InputError(
+                f"observations is a {type(source).__name__}. Wrap arrays in Observations(time, "
+                "rate=...), or open a file with read_observations(path)."
+            )
         problem = Problem(model, source, settings, seed, unit, report)
-        if math.isinf(horizon := horizon or source.duration):
+        problem.check()
+        if horizon is None and math.isinf(source.duration):
             raise InputError("horizon is missing, and simulated data have no end. Give one.")
-        for _ in () if isinstance(source, Twin) else source.pieces(0.0, horizon):
-            pass  # Reading finds data that are short or bad before any work.
+        horizon = horizon or whole_record(source.duration, output_every, unit, first)
+        if isinstance(source, Observations):
+            _warn(survey(source, horizon).warnings, group)
         every = output_every or horizon
         if tolerance is not None and any(one is not None for one in (first, particles, replicas)):
             raise InputError(
@@ -148,6 +156,8 @@ class OnlineFilter:
         self._stream, self._comm = Stream(model.obs_dim, start), Comm(comm)
         report = Report(phi, None if components is None else tuple(components))
         problem = Problem(model, self._stream, settings, seed, unit, report)
+        with self._comm.agree():
+            problem.check()
         self._estimator = _start(problem, _plan(first, particles, replicas), self._comm)
         self._step = problem.dt(first)
         self._latest: tuple[int, Estimate] | None = None
@@ -213,7 +223,6 @@ def _require_positive(**values: float | None) -> None:
 def _start(problem: Problem, plan: Plan, comm: Comm) -> Estimator:
     machines = nodes(comm)
     with comm.agree():
-        problem.check()
         expected = forecast(problem, plan, comm.size)
         check_memory(expected.memory, machines)
     _warn(expected.warnings, comm, depth=4)

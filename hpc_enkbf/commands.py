@@ -34,6 +34,7 @@ def run(job: Path, context: Context, overwrite: bool = False, resume: bool = Fal
         _claim(spec, context, overwrite, resume),
         ExitStack() as kept,
     ):
+        _warn(spec.survey.warnings)
         earlier = recover(spec, context) if resume else None
         if earlier is None and isinstance(spec.levels, Goal):
             # The pilot's figures stay on disk until the run has ended, in case it is killed early.
@@ -87,6 +88,7 @@ def check(job: Path, comm: Comm, ranks: int | None, pilot: bool) -> None:
             if comm.rank != 0:
                 return
             check_output(spec, overwrite=True)
+            _warn(spec.survey.warnings)
             if spec.output.exists():
                 _warn(["The result exists, so `enkbf run` needs --resume or --overwrite."])
             if isinstance(spec.levels, Goal) and not pilot:

@@ -85,6 +85,7 @@ def test_a_tolerance():
     assert 0.01 < rms(found.stderr[-1]) < 0.08
 
 
+@pytest.mark.filterwarnings("ignore:1 of the 1 rows of C")
 def test_a_divergence_carries_the_outputs_so_far():
     model = enkbf.Model(drift=lambda x: x**3, C=0.0, R1=1.0, R2=1.0, P0=1.0, m0=[1.0])
     data = enkbf.Observations([0, 9], rate=[[0.0]])
@@ -104,6 +105,7 @@ def test_a_divergence_carries_the_outputs_so_far():
         ({"components": [6]}, "count from zero"),
         ({"phi": lambda x: x.sum(axis=1)}, "axis 0"),
         ({"observations": enkbf.Observations([0, 1], rate=[[1.0]])}, "1 columns"),
+        ({"observations": "data.csv"}, "read_observations"),
         ({"particles": 2**32, "replicas": 64}, "fit in memory"),
     ],
 )

@@ -81,6 +81,14 @@ WITH_KEYS = {
         "t,a,b\n0,1.25,-3\n0.5,,2.5\n1,1500.5,0.125\n2,,\n",
         {"stamp": "start"},
     ),
+    "name with a unit": (
+        CLEAN.replace("north", "Süd [°C]").encode("cp1252"),
+        {"variables": ["Süd", "south"]},
+    ),
+    "day and hour apart": (
+        "Tag;Zeit;a;b\n30.01.2024;12:00;1,25;-3\n31.01.2024;00:00;;2,5\n01.02.2024;00:00;1500,5;0,125\n",
+        {"time": ["Tag", "Zeit"], "time_unit": "days"},
+    ),
     "increments": ("t,a,b\n0.5,0.625,-1.5\n1,,1.25\n2,1500.5,0.125\n", {"form": "dY"}),
 }
 
@@ -94,6 +102,18 @@ def test_each_form_gives_the_clean_numbers(read, name):
 def test_a_path_has_a_row_for_each_edge(read):
     found = read("t,a\n1,5\n2,7\n4,8\n", form="Y")
     assert_same(found, Observations([1, 2, 4], dY=[[2.0], [1.0]]))
+
+
+@pytest.mark.parametrize(
+    ("stamp", "edges", "rate"),
+    [
+        ("end", [0, 1, 2, 7.5, 9, 10], [1, 2, np.nan, 3, 4]),
+        ("start", [1, 2, 3.5, 9, 10, 11], [1, 2, np.nan, 3, 4]),
+    ],
+)
+def test_rows_that_were_left_out_become_a_gap(read, stamp, edges, rate):
+    found = read("t,a\n1,1\n2,2\n9,3\n10,4\n", max_interval=1.5, stamp=stamp)
+    assert_same(found, Observations(edges, rate=np.array(rate)[:, None]))
 
 
 def dated(layout, day=12):
@@ -150,6 +170,7 @@ REFUSALS = {
     "first time empty": (CLEAN.replace("0.5,", ",", 1), {}, "line 2: the time is ''"),
     "spreadsheet error": (CLEAN.replace("\n1,", "\n#REF!,"), {}, "line 3: time is '#REF!'"),
     "one sensor, bad first time": ("time,a\nx,1\n2,3\n4,5\n", {}, "line 2: time is 'x'"),
+    "row numbers or times": (",Tag,a\n0,5,1\n1,6,2\n", {}, "row numbers.*observations.time"),
     "cut short": (CLEAN[:-7], {}, "line 4, has 2 cells"),
     "commas twice": (CLEAN.replace("1.25", "1,25"), {}, "line 2, has 4 cells"),
     "backwards": (CLEAN.replace("\n2,", "\n1,"), {}, "line 4.*increasing"),

@@ -107,9 +107,10 @@ def test_the_summary_warns_of_an_overconfident_filter(run):
     [
         (JOB, {"mean", "error", "levels", "map"}),
         (JOB + "components = [3]", {"mean", "error", "levels", "map"}),
+        (JOB + EXTRAS, {"mean", "error", "levels", "map", "phi"}),
         (JOB.replace("[5, 6]", "[2]").replace("replicas = 2", ""), {"mean", "error", "levels"}),
     ],
-    ids=["torus", "one component", "two states"],
+    ids=["torus", "one component", "phi", "two states"],
 )
 def test_plot_draws_each_figure(run, job, names):
     run(job)
@@ -131,4 +132,5 @@ def test_dates_reach_the_result(run):
     assert done.exit_code == 0, done.output
     with xarray.open_dataset("result.h5") as result, h5py.File("result.h5") as raw:
         assert result["time"].dt.day.values.tolist() == [29, 31]
+        assert result["sensor_name"].values.tolist() == ["a"]
         assert raw["sensor_reading"][-1] == pytest.approx(1.75)

@@ -157,7 +157,7 @@ def test_a_study_resumes(tmp_path):
 
 def test_with_nothing_saved_it_starts_and_when_finished_it_does_nothing(tmp_path):
     job = write_job(tmp_path)
-    assert "Nothing was saved" in command("run", job, "--resume").stderr
+    assert "no result yet" in command("run", job, "--resume").stderr
     assert_result(job, uninterrupted(job))
     before = saved_files(job)
     assert "complete already" in command("run", job, "--resume").stderr

@@ -67,5 +67,7 @@ def map_figure(result: h5py.File) -> Figure:
         }
     fields["standard deviation"] = np.sqrt(result["variance"][-1])
     figure = panels(result["x"][:], result["y"][:], fields, alike=("mean", "truth"))
-    figure.suptitle(f"at time {result['time'][-1]:.10g}")
+    figure.supxlabel("x")
+    figure.supylabel("y")
+    figure.suptitle(f"at time {result['time'][-1]:.10g} {result['time'].attrs.get('units', '')}")
     return figure

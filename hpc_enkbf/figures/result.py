@@ -17,13 +17,15 @@ _PANELS = 3
 
 
 def plot_result(path: Path, folder: Path, components: tuple[int, ...] = ()) -> list[Path]:
-    """Write `<name>-mean.png`, `-error.png`, `-levels.png` and, in two dimensions, `-map.png`."""
+    """Write `<name>-mean.png`, `-error.png`, `-levels.png` and any `-phi.png` and `-map.png`."""
     with open_result(path) as result:
         figures = {
             "mean": _means(result, _columns(result, components)),
             "error": _errors(result),
             "levels": _levels(result),
         }
+        if "phi" in result:
+            figures["phi"] = _phi(result)
         if "y" in result and "z" not in result:
             figures["map"] = map_figure(result)
     return [save(figure, folder / f"{path.stem}-{name}.png") for name, figure in figures.items()]
@@ -68,12 +70,28 @@ def _means(result: h5py.File, columns: list[int]) -> Figure:
         axes.plot(
             *points, ".", color=ORANGE, ms=5, zorder=1.5, label="data, averaged between outputs"
         )
-        axes.set_ylabel(f"sensor {result['sensor'][column]}")
+        name = result["sensor_name"].asstr()[column] if "sensor_name" in result else None
+        axes.set_ylabel(name or f"sensor {result['sensor'][column]}", parse_math=False)
     for side, used in enumerate((len(columns), len(sensors))):
         grid[used - 1, side].set_xlabel(time_label(result))
         for axes in grid[used:, side]:
             axes.remove()
     figure.legend(*grid[0, 1].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    return figure
+
+
+def _phi(result: h5py.File) -> Figure:
+    figure, time = Figure((8, 4), layout="constrained"), result["time"][:]
+    axes = figure.subplots()
+    for k in range(min(8, len(result["quantity"]))):
+        mean = result["phi"][:, k]
+        axes.plot(time, mean, label=f"phi[{k}]")
+        if "phi_stderr" in result:
+            reach = 2 * result["phi_stderr"][:, k]
+            axes.fill_between(time, mean - reach, mean + reach, alpha=0.2, lw=0)
+    band = " ± 2 standard errors" * ("phi_stderr" in result)
+    axes.set(xlabel=time_label(result), ylabel=f"expectation{band}")
+    figure.legend(loc="outside right upper")
     return figure
 
 
@@ -99,7 +117,8 @@ def _errors(result: h5py.File) -> Figure:
             label = f"over {window} output interval{'s' * int(window > 1)}"
             health.plot(time[closed], ratio[closed, k], ".-", color=colour, lw=0.6 + k, label=label)
     health.set(xlabel=time_label(result), ylabel="squared innovation / expected", ylim=(0, None))
-    health.legend()
+    health.set_ylim(0, 1.35 * health.get_ylim()[1])  # room for the legend
+    health.legend(loc="upper center", ncols=2)
     return figure
 
 

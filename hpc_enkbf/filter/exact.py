@@ -48,8 +48,8 @@ def exact_filter(
     model: Model,
     source: Source,
     *,
-    horizon: float,
-    output_every: float,
+    horizon: float | None = None,
+    output_every: float | None = None,
     level: int,
     unit: float = 1.0,
     method: str = "auto",
@@ -60,8 +60,10 @@ def exact_filter(
     `scheme="euler"` is the limit of the vanilla Euler EnKBF at that level as the ensemble grows.
     `scheme="continuous"` approximates the limit of that as the step shrinks, to fourth order if
     every data edge is a step boundary. `method` is "dense", "blocks", "fourier", or "auto" to
-    choose one that fits the model.
+    choose one that fits the model. By default there is one output, at the end of the data.
     """
+    horizon = source.duration if horizon is None else horizon
+    output_every = horizon if output_every is None else output_every
     _require_choice("method", method, ["auto", *_METHODS])
     _require_choice("scheme", scheme, list(_SCHEMES))
     for name, value in {"horizon": horizon, "output_every": output_every, "unit": unit}.items():

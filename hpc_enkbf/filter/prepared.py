@@ -13,7 +13,7 @@ from ..model import Model
 from ..model.operators import diagonal_of
 from .forms import Costs
 from .inflation import Inflation
-from .noise import aligned
+from .noise import Purpose, address, aligned, normals
 from .schedule import identity, lay_out, scratch_rows, sparse
 from .settings import FilterSettings
 
@@ -76,6 +76,24 @@ class PreparedFilter:
     def H_diagonal(self) -> Floats | None:
         """The diagonal of H, if H is square and has nothing else."""
         return diagonal_of(self.model.H)
+
+    @cached_property
+    def drift_bound(self) -> float:
+        """A bound on the rates of A, or 0 for a nonlinear drift."""
+        return self.model.drift_bound() or 0.0
+
+    def may_be_unstable(self, dt: float) -> bool:
+        """Whether a step of this length may amplify what A damps."""
+        return dt * self.drift_bound > 2
+
+    def variance_supplied(self, time: float) -> float:
+        """Roughly the largest variance that the prior and the signal noise give by this time."""
+        draw = address(0, Purpose.FILTER)
+        prior, rate = (
+            float(np.mean((F @ normals(draw, F.shape[1], NARROW)) ** 2, axis=1).max())
+            for F in (self.model.P0_sqrt, self.model.R1_sqrt)
+        )
+        return prior + time * rate
 
     def _sweep(self, cross: csr_array, inner: csr_array | None) -> Sweep:
         model = self.model

@@ -33,6 +33,11 @@ class FilterSettings:
                 raise InputError(f"{name} is {found!r}; expected {expected}.")
         if not (math.isfinite(self.inflation) and self.inflation >= 0):
             raise InputError(f"inflation is {self.inflation}; expected a rate of 0 or more.")
+        if not isinstance(self.localization, Localization | None):
+            raise InputError(
+                f"localization is {self.localization!r}; expected a taper and its radius, such as "
+                'Localization("gaspari-cohn", 4.0).'
+            )
         if self.localization is not None and self.gain != "auto":
             raise InputError(
                 f"gain is {self.gain!r}, but a localized filter has a gain form of its own. "

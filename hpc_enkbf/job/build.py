@@ -16,10 +16,11 @@ from hpc_enkbf.job.reader import read_job
 from hpc_enkbf.job.schema import Job, TwinTable
 from hpc_enkbf.model import Localization, Model
 from hpc_enkbf.multilevel import Goal, Plan, Problem, Report
-from hpc_enkbf.observations import Source, read_observations
+from hpc_enkbf.observations import Observations, Source, read_observations
+from hpc_enkbf.observations.survey import Survey, survey
 from hpc_enkbf.parallel import Comm, Node
 from hpc_enkbf.run.preflight import plan_memory
-from hpc_enkbf.run.schedule import Schedule, coarsest_level
+from hpc_enkbf.run.schedule import Schedule, coarsest_level, whole_record
 from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.study import StudySpec
 
@@ -33,13 +34,19 @@ def open_job(path: Path, comm: Comm, machines: Sequence[Node]) -> Iterator[RunSp
     with ExitStack() as files:
         with comm.agree():
             job = _resolve(read_job(path), path.parent)
-            time = job.time
-            every = time.output_every or time.horizon
-            levels = _levels(job, every, plan_memory(machines))
-            settings = _settings(job)
+            time, settings = job.time, _settings(job)
             room = min(node.available // len(node.ranks) for node in machines)
             model = build_model(job.model, path.parent, room)
-            source = _source(job, model, files, scan=comm.rank == 0)
+            source = _source(job, model, files)
+            horizon = time.horizon or whole_record(
+                source.duration, time.output_every, time.unit, job.levels.first
+            )
+            every = time.output_every or horizon
+            levels = _levels(job, horizon, every, plan_memory(machines))
+            # One rank is enough to scan a file for values that a run could not use.
+            found = Survey()
+            if comm.rank == 0 and isinstance(source, Observations):
+                found = survey(source, horizon)
             problem = Problem(
                 model, source, settings, job.seed, time.unit, _report(job, model, path.parent)
             )
@@ -48,14 +55,16 @@ def open_job(path: Path, comm: Comm, machines: Sequence[Node]) -> Iterator[RunSp
         code = source_file(job.output.phi or "", path.parent)
         inputs = (path, *model_files(job.model, path.parent), *data, *([code] if code else []))
         resolved = job.model_dump(exclude_none=True)
+        resolved["time"] |= {"horizon": horizon, "output_every": every}
         yield RunSpec(
             problem,
             levels,
-            time.horizon,
+            horizon,
             every,
             Path(job.output.path),
             inputs,
             resolved,
+            survey=found,
             **job.output.model_dump(exclude={"path", "components", "phi"}),
         )
 
@@ -67,18 +76,18 @@ def study_of(spec: RunSpec) -> StudySpec:
     return StudySpec(**table)
 
 
-def _levels(job: Job, every: float, memory: float) -> Plan | Goal:
+def _levels(job: Job, horizon: float, every: float, memory: float) -> Plan | Goal:
     time, table = job.time, job.levels
     if table.tolerance is not None:
         memory = table.memory_gib * 2**30 if table.memory_gib else memory
-        lowest = coarsest_level(time.horizon, every, time.unit)
-        return Goal(table.tolerance, time.horizon, lowest, memory)
+        lowest = coarsest_level(horizon, every, time.unit)
+        return Goal(table.tolerance, horizon, lowest, memory)
     plan = Plan(table.first or 0, tuple(table.particles or ()), tuple(table.replicas or ()))
-    schedule = Schedule.on_grid(time.horizon, every, time.unit, plan.first)
+    schedule = Schedule.on_grid(horizon, every, time.unit, plan.first)
     if schedule.steps << (len(plan.levels) - 1) > MAX_COUNTER:
         raise InputError(
             f"level {plan.levels[-1]} takes more than 2^32 steps to reach time.horizon = "
-            f"{time.horizon}, which is the limit. Use fewer levels or a shorter horizon."
+            f"{horizon}, which is the limit. Use fewer levels or a shorter horizon."
         )
     return plan
 
@@ -89,7 +98,6 @@ def _resolve(job: Job, folder: Path) -> Job:
     for name in ("model", "observations", "output"):
         if "path" in (table := tables.get(name, {})):
             table["path"] = os.path.realpath(folder / os.path.expanduser(table["path"]))
-    tables["time"].setdefault("output_every", job.time.horizon)
     if job.observations is None:
         tables.setdefault("twin", {}).setdefault("seed", job.seed)
     return Job.model_validate(tables)
@@ -120,8 +128,8 @@ def _report(job: Job, model: Model, folder: Path) -> Report:
     return report
 
 
-def _source(job: Job, model: Model, files: ExitStack, scan: bool) -> Source:
-    """The data. One rank is enough to `scan` a file for values that a run could not use."""
+def _source(job: Job, model: Model, files: ExitStack) -> Source:
+    """The recorded or simulated data."""
     if job.observations is None:
         twin = job.twin or TwinTable()
         return Twin(model, job.seed if twin.seed is None else twin.seed, job.time.unit, twin.level)
@@ -134,6 +142,4 @@ def _source(job: Job, model: Model, files: ExitStack, scan: bool) -> Source:
             f"{model.obs_dim}, one for each row of the model's C. List the sensors in "
             "observations.variables, or set observations.transposed = true if they are rows."
         )
-    if scan:
-        observations.check(job.time.horizon)
     return observations

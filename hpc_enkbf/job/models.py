@@ -86,7 +86,9 @@ def _own_model(table: OwnModel, folder: Path) -> Model:
     except InputError:
         raise
     except Exception as error:
-        raise user_error(f"model.drift, given a batch of shape ({model.dim}, n),", error) from error
+        raise user_error(
+            f"model.drift, given one argument, a ({model.dim}, n) batch,", error
+        ) from error
     return model
 
 

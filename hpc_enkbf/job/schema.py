@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.job.model_tables import ModelTable
@@ -23,13 +23,16 @@ from hpc_enkbf.study import StudySpec
 class ObservationsTable(Table):
     path: FileName
     form: Literal["rate", "dY", "Y"] | None = None
-    time: str | None = None
+    time: (
+        Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)] | None
+    ) = None
     variables: Annotated[list[str], Field(min_length=1)] | None = None
     stamp: Literal["end", "start"] | None = None
     time_unit: Literal["seconds", "minutes", "hours", "days"] | None = None
     date_order: Literal["day-first", "month-first"] | None = None
     decimal: Literal[".", ","] | None = None
     missing: list[float] | None = None
+    max_interval: Positive | None = None
     transposed: bool | None = None
 
 
@@ -39,7 +42,7 @@ class TwinTable(Table):
 
 
 class TimeTable(Table):
-    horizon: Positive = Field(description="how long to filter for, such as horizon = 2.0")
+    horizon: Positive | None = None
     output_every: Positive | None = None
     unit: Positive = 1.0
 
@@ -136,7 +139,7 @@ class Job(Table):
     model: ModelTable = Field(discriminator="kind", description="a [model] table with a kind")
     observations: ObservationsTable | None = None
     twin: TwinTable | None = None
-    time: TimeTable = Field(description="a [time] table with a horizon")
+    time: TimeTable = TimeTable()
     filter: FilterTable = FilterTable()
     levels: LevelsTable = Field(
         description="a [levels] table with a tolerance, or first and particles"
@@ -146,6 +149,11 @@ class Job(Table):
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
+        if self.observations is None and self.time.horizon is None:
+            raise ValueError(
+                "time.horizon is missing, and simulated data have no end. Add how long to filter "
+                "for, such as horizon = 2.0."
+            )
         if self.observations is not None and self.twin is not None:
             raise ValueError(
                 "the job has both [observations] and [twin]; expected at most one. Remove [twin] "

@@ -20,6 +20,8 @@ from hpc_enkbf.model.state_space import Model
 REQUIRED = (("A",), ("C",), ("m0",), ("R1", "R1_sqrt"), ("R2", "R2_sqrt"), ("P0", "P0_sqrt"))
 ARRAYS = ("m0", "state_coords", "obs_coords", "period")
 FIELDS = frozenset(ARRAYS).union(*REQUIRED)
+# What other texts call the fields. Their models are often discrete in time, so none is accepted.
+_ALIASES = {"A": ("F",), "C": ("H",), "R1": ("Q",), "R2": ("R",), "m0": ("x0", "mu0"), "P0": ("P",)}
 CSR_PARTS = ("data", "indices", "indptr")
 
 
@@ -91,7 +93,14 @@ def require_fields(names: set[str]) -> None:
     for choices in REQUIRED:
         if names.isdisjoint(choices):
             nearest = _nearest(choices[0], names - FIELDS) or _nearest(choices[-1], names - FIELDS)
-            fix = f"Is {nearest!r} meant to be it? Then rename it." if nearest else "Add it."
+            nearest = next(
+                (alias for alias in _ALIASES.get(choices[0], ()) if alias in names), nearest
+            )
+            fix = (
+                f"Is {nearest!r} meant to be it? Then rename it. A, R1 and R2 are per unit time."
+                if nearest
+                else "Add it."
+            )
             raise InputError(
                 f"The model has no {' or '.join(choices)}; "
                 f"found {', '.join(sorted(names)) or 'nothing'}. {fix}"

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from ..parallel import shard
+from .advice import warnings_for
 from .layout import lay_out, term_seconds
 from .plan import Plan, Problem
 
@@ -65,27 +66,4 @@ def forecast(problem: Problem, plan: Plan, ranks: int) -> Forecast:
         for level, size, replicas in zip(plan.levels, plan.particles, plan.replicas, strict=True)
     ]
     idle = ranks - len(set().union(*workers.values()))
-    return Forecast(rows, memory, total, _warnings(problem, plan, idle))
-
-
-def _warnings(problem: Problem, plan: Plan, idle: int) -> list[str]:
-    model, found = problem.model, []
-    if problem.settings.localization is None and 4 * min(plan.particles) < model.dim:
-        found.append(
-            f"N = {min(plan.particles)} particles is far below d = {model.dim} states and there "
-            "is no localization, so the estimate may be no better than ignoring the data. Add "
-            "[filter.localization], or use more particles."
-        )
-    bound = model.drift_bound()
-    if bound is not None and bound * problem.dt(plan.first) > 2:
-        found.append(
-            f"the step of level {plan.first}, {problem.dt(plan.first):g}, may be unstable for A, "
-            f"whose rates reach up to {bound:.3g}. Raise levels.first until the step is below "
-            f"{2 / bound:.3g}."
-        )
-    if idle:
-        found.append(
-            f"{idle} of the ranks will be idle, because a rank takes at least 8 particles of a "
-            "term. Use fewer ranks, or more particles or replicas."
-        )
-    return found
+    return Forecast(rows, memory, total, warnings_for(problem, plan, idle))

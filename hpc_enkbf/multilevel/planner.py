@@ -64,7 +64,7 @@ class Planned:
 def pilot_shape(problem: Problem, goal: Goal) -> tuple[int, int, int]:
     """The pilot's first pair, ensemble size and replicas. Refuses a pilot that cannot fit."""
     model, lowest = problem.model, goal.lowest
-    stiffness = problem.unit * (model.drift_bound() or 0.0)
+    stiffness = problem.unit * problem.prepared.drift_bound
     lowest = max(lowest, math.ceil(math.log2(stiffness or 1)))
     if lowest >= MAX_LEVEL:
         raise InputError(

@@ -17,6 +17,8 @@ from ..parallel import Comm
 from .plan import Problem, Term
 
 _HUGE_VARIANCE = 1e150
+_AMPLIFIED = 1e6
+"""A step too long for A grows the variance only exponentially. This much counts as a blow-up."""
 _HOPELESS_GAIN = 1e4
 """An Euler step is stable while dt var(H x) is below about 2. This far above, it is lost."""
 
@@ -96,9 +98,16 @@ class RunningTerm:
         found = []
         for level, ensemble in self.ensembles.items():
             found.append(ensemble.variance())
-            if not found[-1].max() < _HUGE_VARIANCE or self._hopeless(level, found[-1]):
+            if not found[-1].max() < self._most_variance(level) or self._hopeless(level, found[-1]):
                 self._give_up(level)
         return found
+
+    def _most_variance(self, level: int) -> float:
+        prepared, dt = self._problem.prepared, self._problem.dt(level)
+        if not prepared.may_be_unstable(dt):
+            return _HUGE_VARIANCE
+        supplied = prepared.variance_supplied(self.ensembles[level].steps * dt)
+        return min(_AMPLIFIED * supplied or _HUGE_VARIANCE, _HUGE_VARIANCE)
 
     def _hopeless(self, level: int, variance: Floats) -> bool:
         ensemble, H = self.ensembles[level], self._problem.model.H

@@ -1,5 +1,6 @@
 """Observations from a CSV file: a column of times, and a column for each sensor."""
 
+import re
 from collections.abc import Callable
 from datetime import datetime, timedelta
 from functools import partial
@@ -16,19 +17,24 @@ from hpc_enkbf.observations.options import SECONDS, Options
 from hpc_enkbf.observations.series import Observations
 
 T = TypeVar("T")
+_NAME_THE_TIME = 'Name it in observations.time, such as "Day" or, for two columns, ["Day", "Hour"]'
 
 
 def read_csv(path: Path, options: Options) -> Observations:
     """Read the whole file into memory."""
     table, origin = read_table(path, options), str(path)
-    clock, sensors = _columns(table, options, origin)
-    form = options.form_of([table.names[k] for k in sensors], origin)
+    clock, *more = _clocks(table, options, origin)
+    sensors = _sensors(table, [clock, *more], options, origin)
+    for row in table.rows if more else ():
+        row.cells[clock] = " ".join(row.cells[k] for k in (clock, *more))
+    names = [table.names[k] for k in sensors] if all(table.names[k] for k in sensors) else []
+    form = options.form_of(names, origin)
     everything = (row.cells[k] for row in table.rows for k in (clock, *sensors))
     decimal = options.decimal or cells.decimal_mark(everything, table.delimiter, origin)
 
     expected = (
         f"a number with the decimal mark '{decimal}', or an empty cell or NA. Correct it, or list "
-        "only the sensors' columns in observations.variables"
+        f"only the sensors' columns in observations.variables. Is it the time? {_NAME_THE_TIME}"
     )
     parse = partial(cells.number, decimal=decimal)
     values = np.column_stack([_parsed(table, k, parse, expected, origin) for k in sensors])
@@ -49,40 +55,49 @@ def read_csv(path: Path, options: Options) -> Observations:
         attributes["units"] = f"{unit} since {epoch + timedelta(seconds=stamps[0])}"
         stamps = (stamps - stamps[0]) / SECONDS[unit]
     data: dict[str, Any] = {form: values}
-    return Observations(stamps, **data, origin=origin, time_attributes=attributes)
+    return Observations(
+        stamps, **data, origin=origin, time_attributes=attributes, names=names, stamped=True
+    )
 
 
-def _columns(table: Table, options: Options, origin: str) -> tuple[int, list[int]]:
-    """The time column, and the sensors' columns in order."""
-    lowered = [name.lower() for name in table.names]
+def _find(table: Table, name: str, key: str, origin: str) -> int:
+    """The column of this name, ignoring case and then a unit in brackets if need be."""
+    lowered = [own.lower() for own in table.names]
+    bare = [re.sub(r"\s*[(\[].*[)\]]$", "", own) for own in lowered]
+    for names, wanted in (table.names, name), (lowered, name.lower()), (bare, name.lower()):
+        if names.count(wanted) == 1:
+            return names.index(wanted)
+    raise InputError(
+        f"{origin} has {bare.count(name.lower())} columns named {name!r}; expected one. Its "
+        f"columns are {', '.join(filter(None, table.names)) or 'unnamed'}. Correct "
+        f"observations.{key} or the header."
+    )
 
-    def find(name: str, key: str) -> int:
-        exact = name in table.names
-        names, wanted = (table.names, name) if exact else (lowered, name.strip().lower())
-        if names.count(wanted) != 1:
-            raise InputError(
-                f"{origin} has {names.count(wanted)} columns named {name!r}; expected one. Its "
-                f"columns are {', '.join(filter(None, table.names)) or 'unnamed'}. Correct "
-                f"observations.{key} or the header."
-            )
-        return names.index(wanted)
 
-    clocks = [k for k, name in enumerate(lowered) if name in TIME_NAMES]
-    if options.time is None and len(clocks) > 1:
+def _clocks(table: Table, options: Options, origin: str) -> list[int]:
+    """The column of times, or the columns of dates and times of day."""
+    if options.clocks:
+        return [_find(table, name, "time", origin) for name in options.clocks]
+    named = [k for k, name in enumerate(table.names) if name.lower() in TIME_NAMES]
+    first = [row.cells[0] for row in table.rows]
+    counting = any(first == [str(k + start) for k in range(len(first))] for start in (0, 1))
+    if len(named) > 1 or (not named and counting and any(table.names) and not table.names[0]):
         raise InputError(
-            f"{origin} has the columns {' and '.join(table.names[k] for k in clocks)}. Name the "
-            "one that holds the whole time in observations.time, and the sensors' columns in "
-            "observations.variables."
+            f"{origin} has the columns {', '.join(name or '(row numbers)' for name in table.names)}"
+            f", and it is not clear which holds the time. {_NAME_THE_TIME}."
         )
-    clock = find(options.time, "time") if options.time else [*clocks, 0][0]
+    return named or [0]
+
+
+def _sensors(table: Table, clocks: list[int], options: Options, origin: str) -> list[int]:
     if options.variables:
-        return clock, [find(name, "variables") for name in options.variables]
+        return [_find(table, name, "variables", origin) for name in options.variables]
     # An unnamed first column before a named time column numbers the rows.
-    skip = {clock, 0} if not table.names[0] else {clock}
+    skip = {*clocks, 0} if not table.names[0] else set(clocks)
     sensors = [k for k in range(len(table.names)) if k not in skip]
     if not sensors:
         raise InputError(f"{origin} has a column of times but none of data. Add the sensors.")
-    return clock, sensors
+    return sensors
 
 
 def _parsed(

@@ -55,7 +55,7 @@ def read_table(path: Path, options: Options) -> Table:
     rows = _split(text, delimiter, path)
     if options.transposed:
         rows = _transposed(rows)
-    time_names = {options.time.strip().lower()} if options.time else set(TIME_NAMES)
+    time_names = {name.strip().lower() for name in options.clocks or TIME_NAMES}
     start = _first_data_row(rows, time_names)
     above, body = rows[:start], [row for row in rows[start:] if not _is_comment(row.cells)]
     if not body:
@@ -85,8 +85,12 @@ def _read_text(path: Path) -> str:
             f"{path} has {size / 2**20:,.0f} MiB; the limit for CSV is {LARGEST_CSV // 2**20} MiB. "
             "Convert it to HDF5 or netCDF-4, which are read in pieces and have no limit."
         )
-    # Numbers and dates are ASCII, so an unknown code page can only garble a title or a name.
-    text = decode(path.read_bytes(), errors="replace")
+    raw = path.read_bytes()
+    try:
+        text = decode(raw)
+    except UnicodeDecodeError:
+        # Numbers and dates are ASCII, so the wrong code page can only garble a title or a name.
+        text = decode(raw.decode("cp1252", errors="replace").encode())
     if "\0" in text:
         raise InputError(f"{path} is binary, or in an unknown encoding. Save it as CSV in UTF-8.")
     return text.translate(_TYPOGRAPHY)

@@ -34,6 +34,9 @@ def read_observations(path: str | os.PathLike[str], **keys: Any) -> Observations
     try:
         with ExitStack() as on_failure:
             observations = _read(path, options, on_failure)
+            on_failure.callback(observations.close)
+            if options.max_interval is not None:
+                observations = observations.limited_to(options.max_interval, options.stamp)
             on_failure.pop_all()
     except (OSError, KeyError, RuntimeError) as error:
         raise InputError(
@@ -63,7 +66,7 @@ def _read(path: Path, options: Options, on_failure: ExitStack) -> Observations:
 
 
 def _observations_in(file: h5py.File, origin: str, options: Options) -> Observations:
-    time = options.time or "time"
+    time = options.clock()
     names = options.variables or [form for form in FORMS if form in file]
     if not names or any(name not in file for name in (time, *names)):
         expected = ", ".join(options.variables or ["one of dY, Y and rate"])

@@ -30,7 +30,7 @@ def read_netcdf(path: Path, options: Options) -> Observations:
     with ExitStack() as files:
         file, origin = files.enter_context(netCDF4.Dataset(path)), str(path)
         descriptor = files.enter_context(path.open("rb")).fileno()
-        clock = _variable(file, options.time or "time", "time", origin)
+        clock = _variable(file, options.clock(), "time", origin)
         stamps = checked_time(clock[:], origin)
         names = options.variables or _only_variable(file, clock, origin)
         form = options.form_of(names, origin)
@@ -39,6 +39,7 @@ def read_netcdf(path: Path, options: Options) -> Observations:
         if len({one.shape[axis] for one, axis in axes}) > 1:
             raise InputError(f"{origin}: {', '.join(names)} must all have one entry for each time.")
         table, edges = Columns(axes, descriptor, options.missing), stamps
+        stamped = False
         if form != "Y" and table.shape[0] == len(stamps):
             if getattr(clock, "bounds", None) in file.variables:
                 edges = _from_bounds(file[clock.bounds], origin)
@@ -46,9 +47,12 @@ def read_netcdf(path: Path, options: Options) -> Observations:
                 first, last = (bool(np.isnan(table[k]).all()) for k in (slice(1), slice(-1, None)))
                 edges, rows = options.edges(stamps, (first, last), origin)
                 table = Columns(axes, descriptor, options.missing, rows)
+                stamped = True
         edges, attributes = _in_model_units(edges, clock, options, origin)
         data: dict[str, Any] = {form: table}
-        observations = Observations(edges, **data, origin=origin, time_attributes=attributes)
+        observations = Observations(
+            edges, **data, origin=origin, time_attributes=attributes, stamped=stamped
+        )
         observations.on_close = files.pop_all().close
         return observations
 

@@ -24,19 +24,31 @@ class Options:
     """The keys of a job's `[observations]` table, apart from its path."""
 
     form: Literal["dY", "Y", "rate"] | None = None
-    time: str | None = None
+    time: str | list[str] | None = None
     variables: list[str] | None = None
     stamp: Literal["end", "start"] = "end"
     time_unit: Literal["seconds", "minutes", "hours", "days"] | None = None
     date_order: Literal["day-first", "month-first"] | None = None
     decimal: Literal[".", ","] | None = None
     missing: list[float] | None = None
+    max_interval: float | None = None
     transposed: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
             if (found := getattr(self, name)) is not None and found not in choices:
                 raise InputError(f"observations.{name} is {found!r}; expected one of {choices}.")
+
+    @property
+    def clocks(self) -> list[str]:
+        """The names in `time`. In a CSV file, a date and a time of day may be two columns."""
+        return [self.time] if isinstance(self.time, str) else list(self.time or ())
+
+    def clock(self) -> str:
+        """The name of the one variable of times."""
+        if len(self.clocks) > 1:
+            raise InputError("observations.time is a list, which is for CSV only. Give one name.")
+        return [*self.clocks, "time"][0]
 
     def form_of(self, names: list[str], origin: str) -> str:
         """The stated form, or the one that the data's only variable is named after."""

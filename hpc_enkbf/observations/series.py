@@ -1,6 +1,6 @@
 """Recorded observations, served in pieces from memory or from disk."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -9,6 +9,7 @@ import numpy as np
 from hpc_enkbf.arrays import Floats
 from hpc_enkbf.errors import InputError
 from hpc_enkbf.observations.cache import Cache
+from hpc_enkbf.observations.outages import WithOutages
 from hpc_enkbf.observations.source import time_tolerance
 from hpc_enkbf.observations.validate import as_floats, check_shape, checked_time, real_array
 
@@ -25,6 +26,7 @@ class Observations:
 
     `origin` names the data in error messages, and `close()` calls `on_close`. `time_attributes`
     are CF attributes, such as units of days since a date, which a result's time inherits.
+    `names` label the sensors. `stamped` says that the edges were inferred from one time per row.
     """
 
     def __init__(
@@ -37,6 +39,8 @@ class Observations:
         origin: str = "observations",
         on_close: Callable[[], None] | None = None,
         time_attributes: dict[str, str] | None = None,
+        names: Sequence[str] = (),
+        stamped: bool = False,
     ) -> None:
         forms = {"dY": dY, "Y": Y, "rate": rate}
         given = [form for form, values in forms.items() if values is not None]
@@ -46,7 +50,7 @@ class Observations:
                 "dY, Y and rate. Give increments as dY, a cumulative path as Y, or mean sensor "
                 "readings as rate."
             )
-        self.origin = origin
+        self.origin, self.names, self.stamped = origin, tuple(names), stamped
         self.time_attributes = time_attributes or {}
         self.form = given[0]
         self.time = checked_time(time, origin)
@@ -74,6 +78,19 @@ class Observations:
             yield self._edges[row : end + 1], increments[row - base : end - base]
             row = end
 
+    def limited_to(self, longest: float, stamp: str = "end") -> "Observations":
+        """The same readings, none covering more than `longest`. The rest is not observed."""
+        if self.form != "rate" or not longest > 0:
+            raise InputError(
+                f"observations.max_interval is {longest} and the form is {self.form}; expected a "
+                'positive time and the form "rate". Increments and paths already cover their gaps.'
+            )
+        table = WithOutages(self.time, self._values, longest, stamp)
+        labels: dict[str, Any] = {"time_attributes": self.time_attributes, "names": self.names}
+        return Observations(
+            table.time, rate=table, origin=self.origin, on_close=self.on_close, **labels
+        )
+
     def check(self, horizon: float) -> None:
         """Read the data up to `horizon` once; raise `InputError` if a run could not use them."""
         for _ in self.pieces(0.0, horizon):
@@ -95,7 +112,7 @@ class Observations:
             raise InputError(
                 f"{self.origin}: the data last {self.duration:.12g} (time {self.start:.16g} to "
                 f"{self.time[-1]:.16g}), expected at least the horizon, {offset:.12g}. "
-                "Shorten the horizon or supply more data."
+                "Shorten the horizon, or leave it out to use all the data."
             )
 
     def _read_piece(self, first: int) -> Floats:

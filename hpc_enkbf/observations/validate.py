@@ -18,6 +18,11 @@ def real_array(values: Any, field: str) -> Any:
                 f"{field} is not a rectangular array. Give every row the same length, "
                 "with NaN where a sensor was not observed."
             ) from error
+    if np.dtype(values.dtype).kind in "mM":
+        raise InputError(
+            f"{field} holds dates, expected numbers in the model's unit of time. Convert them, as "
+            'in (dates - dates[0]) / np.timedelta64(1, "D").'
+        )
     if np.dtype(values.dtype).kind not in "fiu":
         raise InputError(
             f"{field} has type {values.dtype}, expected real numbers. Convert it to floats."

@@ -23,11 +23,12 @@ def add_dimension(group: h5py.Group, name: str, values: NDArray[np.generic]) -> 
 
 @dataclass(frozen=True)
 class Axes:
-    """The labels of each dimension but time, the states' places, and time's CF attributes."""
+    """Labels of each dimension but time, the states' places, and what the data call things."""
 
     labels: dict[str, NDArray[np.generic]] = field(default_factory=dict)
     places: dict[str, NDArray[np.generic]] = field(default_factory=dict)
     time: dict[str, str] = field(default_factory=dict)
+    sensor_names: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, problem: Problem) -> "Axes":
@@ -39,7 +40,9 @@ class Axes:
         columns = [] if model.state_coords is None else list(model.state_coords[states].T)
         names = "xyz" if len(columns) <= 3 else [f"x{k}" for k in range(len(columns))]
         time = getattr(problem.source, "time_attributes", {})
-        return cls(dict(labels), dict(zip(names, columns, strict=False)), time)
+        known = getattr(problem.source, "names", ())
+        sensors = tuple(known[k] for k in labels["sensor"]) if known else ()
+        return cls(dict(labels), dict(zip(names, columns, strict=False)), time, sensors)
 
     def attach(self, file: h5py.File, fields: Iterable[str]) -> None:
         """Add the coordinates to a file, and name the dimensions of its fields."""
@@ -48,6 +51,11 @@ class Axes:
         scales = {name: add_dimension(file, name, values) for name, values in self.labels.items()}
         for name, values in self.places.items():
             file.create_dataset(name, data=values).dims[0].attach_scale(scales["state"])
+        if self.sensor_names:
+            texts = file.create_dataset(
+                "sensor_name", data=self.sensor_names, dtype=h5py.string_dtype()
+            )
+            texts.dims[0].attach_scale(scales["sensor"])
         for dataset in (file[name] for name in fields if name != "time"):
             dataset.dims[0].attach_scale(file["time"])
             axis = _PREFIXES.get(dataset.name[1:].partition("_")[0], "state")

@@ -29,6 +29,6 @@ def health_warnings(ratio: Floats, count: Floats) -> list[str]:
                     f"The filter looks overconfident{when}: its squared innovations are {mean:.3g} "
                     "times what it expects, so its variance is too small to trust. Try "
                     "localization, more particles or inflation, and check that R1, R2 and P0 are "
-                    "not too small."
+                    "not too small and that the data hold no wild values."
                 ]
     return []

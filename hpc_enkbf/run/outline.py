@@ -34,9 +34,11 @@ def _problem(spec: RunSpec) -> list[tuple[str, ...]]:
     model, settings, start = spec.problem.model, spec.problem.settings, spec.problem.source.start
     local = settings.localization
     taper = f"{local.taper} taper of radius {local.radius:g}" if local else "no localization"
+    taper += f", inflation at rate {settings.inflation:g}" if settings.inflation else ""
     outputs = math.ceil(spec.horizon / spec.output_every - 1e-9) + 1
     return [
-        ("Model", f"{model.dim:,} states, {model.obs_dim:,} observed values"),
+        ("Model", f"{model.dim:,} states, {model.obs_dim:,} sensor{'s' * (model.obs_dim > 1)}"),
+        *(("" if k else "Data", line) for k, line in enumerate(spec.survey.lines)),
         ("Time", f"{start:.10g} to {start + spec.horizon:.10g}, {outputs:,} outputs"),
         ("Filter", f"{settings.variant}, {settings.scheme}, {settings.coupling} coupling, {taper}"),
     ]
@@ -54,7 +56,7 @@ def _caveat(spec: RunSpec) -> list[tuple[str, ...]]:
 
 
 def _terms(spec: RunSpec, expected: Forecast) -> Sequence[Sequence[str]]:
-    return [("Term", "Step", "Particles", "Replicas", "Gain", "Cost", "Ranks")] + [
+    return [("Term", "Step", "Particles", "Replicas", "Gain", "Cost", "On ranks")] + [
         (
             f"level {term.level}" + (f" - level {term.level - 1}" if term.coupled else ""),
             f"{math.ldexp(spec.problem.unit, -term.level):.4g}",

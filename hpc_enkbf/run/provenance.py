@@ -26,7 +26,7 @@ def provenance(spec: RunSpec, expected: Forecast, comm: Comm) -> dict[str, Any]:
     return {
         **origin(spec, comm),
         "plan": json.dumps(plan),
-        "warnings": json.dumps(expected.warnings),
+        "warnings": json.dumps([*spec.survey.warnings, *expected.warnings]),
     }
 
 

@@ -29,7 +29,7 @@ def recover(spec: RunSpec, context: Context) -> Earlier | None:
         if comm.rank == 0 and spec.output.exists():
             found = _inspect(spec)
     if (found := comm.broadcast(found)) is None:
-        context.say("Nothing was saved yet, so the run starts from the beginning.")
+        context.say("There is no result yet, so the filter starts from the beginning.")
         return None
     if isinstance(spec.levels, Goal):
         spec = replace(spec, planned=Planned.from_dict(found["pilot"]))

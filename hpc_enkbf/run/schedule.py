@@ -34,6 +34,21 @@ class Schedule:
         yield self.steps
 
 
+def whole_record(
+    duration: float, output_every: float | None, unit: float, first: int | None
+) -> float:
+    """The longest horizon within the data that is a whole number of steps of level `first`.
+
+    If the planner is to choose that level, it is a whole number of outputs, or of short steps.
+    """
+    if first is None and output_every is not None and output_every <= duration:
+        step = output_every
+    else:
+        level = max(0, math.ceil(math.log2(64 * unit / duration))) if first is None else first
+        step = math.ldexp(unit, -level)
+    return max(1, math.floor(duration / step * (1 + 1e-10))) * step
+
+
 def coarsest_level(horizon: float, output_every: float, unit: float) -> int:
     """The first level that has a step boundary at every output time."""
     for level in range(_DEEPEST_GRID + 1):

@@ -1,11 +1,12 @@
 """A run, described by plain objects."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from hpc_enkbf.multilevel import Goal, Plan, Planned, Problem
+from hpc_enkbf.observations.survey import Survey
 from hpc_enkbf.run.schedule import Schedule
 
 
@@ -28,6 +29,7 @@ class RunSpec:
     checkpoint_every: float = 600.0  # seconds of wall clock
     keep_checkpoint: bool = True  # after the end, so that the run can be extended
     final_ensemble: bool = False
+    survey: Survey = field(default_factory=Survey)  # of recorded data, on rank 0
 
     @property
     def plan(self) -> Plan:

@@ -35,11 +35,12 @@ def _overview(result: h5py.File, path: Path) -> list[tuple[str, str]]:
     outputs, dim = result["mean"].shape
     mean = result["mean"][-1]
     spread = np.sqrt(np.maximum(result["variance"][-1], 0))
+    units = times.attrs.get("units", "")
     wall = format_seconds(result.attrs["wall_seconds"])
     rows = [
         ("Result", str(path)),
         ("Status", f"{result.attrs['status']} after {wall} on {ranks} rank{'s' * int(ranks > 1)}"),
-        ("Outputs", f"{outputs:,}, from time {times[0]:.10g} to {times[-1]:.10g}"),
+        ("Outputs", f"{outputs:,}, from time {times[0]:.10g} to {times[-1]:.10g} {units}".rstrip()),
         ("At the last output", f"root mean square over {dim:,} states"),
         ("  mean", _rms(mean)),
         ("  posterior spread", _rms(spread)),
@@ -76,8 +77,9 @@ def _diagnostics(result: h5py.File) -> list[tuple[str, str]]:
 
     rows = [("Expectation of phi", last("phi", 4))] if "phi" in result else []
     rows.append(("Log-likelihood", last("log_likelihood", 7)))
-    if ratios := ", ".join(f"{ratio:.2f}" for ratio, n in pooled(*_innovations(result)) if n >= 10):
-        rows.append(("Innovation ratio", f"{ratios} (short to long windows; 1 is ideal)"))
+    windows = zip(pooled(*_innovations(result)), result["window"], strict=False)
+    if ratios := [f"{ratio:.3g} over {size}" for (ratio, count), size in windows if count >= 10]:
+        rows.append(("Innovation ratio", f"{', '.join(ratios)} output intervals (1 is ideal)"))
     return rows
 
 

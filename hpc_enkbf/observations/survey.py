@@ -1,0 +1,75 @@
+"""One pass over recorded data before a run: what they hold, and what in them looks mistaken."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_enkbf.observations.series import Observations
+
+_FILL_VALUES = (
+    -99.0,
+    -99.9,
+    -99.99,
+    -999.0,
+    -999.9,
+    -999.99,
+    -9999.0,
+    999.9,
+    9999.0,
+    -32767.0,
+    -32768.0,
+)
+_HUGE = 1e19
+_LONG = 5
+"""An interval this many times the median may be an outage whose rows were left out."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Lines for `enkbf check`, and warnings."""
+
+    lines: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def survey(data: Observations, horizon: float) -> Survey:
+    """Read the data up to `horizon`. Raises `InputError` if a run could not use them."""
+    lengths = np.diff(data.time)
+    usual = float(np.median(lengths))
+    low, high, absent, entries, row = np.inf, -np.inf, 0, 0, 0
+    stretched: list[int] = []
+    suspect = None
+    for edges, dY in data.pieces(0.0, horizon):
+        values, gaps = dY / np.diff(edges)[:, None] if data.form == "rate" else dY, np.isnan(dY)
+        absent, entries = absent + int(gaps.sum()), entries + gaps.size
+        if not gaps.all():
+            for extreme in (float(np.nanmin(values)), float(np.nanmax(values))):
+                low, high = min(low, extreme), max(high, extreme)
+                if abs(extreme) > _HUGE or np.isclose(extreme, _FILL_VALUES, rtol=1e-7).any():
+                    suspect = extreme
+        stretched += (
+            row + np.flatnonzero((np.diff(edges) > _LONG * usual) & ~gaps.all(axis=1))
+        ).tolist()
+        row += len(dY)
+
+    warnings = []
+    if suspect is not None and suspect in (low, high):
+        warnings.append(
+            f"{data.origin} holds {suspect:.7g}, which looks like a code for no reading. If it is, "
+            f"set observations.missing = [{suspect:.7g}]."
+        )
+    if stretched and data.form == "rate" and data.stamped:
+        worst = max(stretched, key=lambda k: lengths[k])
+        warnings.append(
+            f"In {data.origin}, one reading stands for all of time {data.time[worst]:.10g} to "
+            f"{data.time[worst + 1]:.10g}, {lengths[worst] / usual:.0f} times the usual interval. "
+            f"If that was an outage, set observations.max_interval, such as {2 * usual:.3g}."
+        )
+    kind = "readings" if data.form == "rate" else "increments"
+    lines = [f"{row:,} intervals of about {usual:.4g}, {absent / max(entries, 1):.1%} missing"]
+    lines[0] += f", {kind} from {low:.4g} to {high:.4g}" if absent < entries else ""
+    if data.names:
+        lines.append("sensors " + ", ".join(data.names[:8]) + ", ..." * (len(data.names) > 8))
+    if "units" in data.time_attributes:
+        lines.append(f"time in {data.time_attributes['units']}")
+    return Survey(tuple(lines), tuple(warnings))
