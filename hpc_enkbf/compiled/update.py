@@ -42,7 +42,7 @@ def _innovation(
     """Store y - H m dt - slope H (x - m), times the gain's column factor; likewise -dV."""
     z = observed_anomaly(like, tables.H, j, move.observed, first + p, work.predicted[j], slope)
     if rule.vanilla and not move.split:
-        z = z + load(like, work.sensors, slot, rule.panel + p)
+        z = z + load(like, work.sensors, slot, p)
     store(work.sensors, slot, p, (z + work.residual[j]) * work.column[j])
     if rule.vanilla and move.split:
         noise = load(like, work.sensors, slot, rule.panel + p)
@@ -95,6 +95,7 @@ def update(
     root = (rule.dt / draw.span) ** 0.5
     slope = -rule.dt if rule.vanilla else -rule.dt / 2
     share = 1.0 / rule.size
+    beside = rule.panel if move.split else 0  # where dV is drawn: in place, unless it is kept apart
     for first in range(0, x.shape[1], rule.panel):
         width = min(rule.panel, x.shape[1] - first)
         live = min(rule.local - first, width)
@@ -110,9 +111,7 @@ def update(
             for position in range(feed.due[i], feed.due[i + 1]):
                 slot, group = int(feed.slot[position]), int(feed.group[position])
                 if rule.vanilla:
-                    draw_increment(
-                        work.sensors, slot, rule.panel, width, V, group, -root, early, False
-                    )
+                    draw_increment(work.sensors, slot, beside, width, V, group, -root, early, False)
                 for lane in range(min(GROUP, len(scale) - GROUP * group)):
                     j, row = GROUP * group + lane, slot + lane
                     s = slope * scale[j]
