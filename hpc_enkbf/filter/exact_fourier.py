@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.fft import fftn, ifftn
+from numpy.fft import fftn, ifftn
 from scipy.sparse import csr_array
 
 from hpc_enkbf.arrays import Floats

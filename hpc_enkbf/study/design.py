@@ -4,8 +4,6 @@ import math
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
-from scipy.optimize import brentq
-
 from ..errors import InputError
 from ..multilevel import Goal, Plan, Problem
 from ..multilevel.allocation import Allocator
@@ -75,6 +73,8 @@ def _per_tolerance(
 
     The paper leaves its constant open. It is set to meet the tightest tolerance.
     """
+    from scipy.optimize import brentq  # Slow to import, and every run reads this module.
+
     allocator, singles = Allocator(problem, errors, horizon, single_level=True), []
     for tolerance in tolerances:
         if (plan := allocator.cheapest(tolerance)) is None:
