@@ -3,6 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 MPIEXEC ?= $(BIN)/mpiexec
 TEST_RANKS ?= 2 3 5
+TEST_WORKERS ?= 2
+SERIAL_TESTS := $(BIN)/python -m pytest -q --ignore tests/mpi -n $(TEST_WORKERS)
 
 .PHONY: run test test-serial test-mpi test-launches test-openmpi lint
 
@@ -12,7 +14,7 @@ run: $(VENV)/.installed-run
 test: test-serial test-mpi
 
 test-serial: $(VENV)/.installed-test
-	$(BIN)/python -m pytest -q --ignore tests/mpi
+	$(SERIAL_TESTS) --dist loadfile
 
 test-mpi: $(VENV)/.installed-test
 	for ranks in $(TEST_RANKS); do \
@@ -24,13 +26,13 @@ test-mpi: $(VENV)/.installed-test
 
 # The part of test-serial that starts ranks of its own.
 test-launches: $(VENV)/.installed-test
-	$(BIN)/python -m pytest -q --ignore tests/mpi -m launches
+	$(SERIAL_TESTS) --dist worksteal -m launches
 
 # Everything that uses MPI, again under Debian's Open MPI, on this machine alone.
 test-openmpi: $(VENV)/.installed-test
 	MPI4PY_LIBMPI=libmpi.so.40 ENKBF_EXPECT_MPI="Open MPI" \
 	OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
-	OMPI_MCA_btl=self,vader OMPI_MCA_oob_tcp_if_include=lo \
+	OMPI_MCA_pml=ob1 OMPI_MCA_btl=self,vader OMPI_MCA_oob_tcp_if_include=lo \
 	$(MAKE) test-mpi test-launches MPIEXEC="mpiexec.openmpi --oversubscribe"
 
 lint: $(VENV)/.installed-lint
@@ -47,6 +49,7 @@ $(VENV)/.installed-test: EXTRAS := mpich,test
 $(VENV)/.installed-lint: EXTRAS := mpich,lint
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$(EXTRAS)]'
+	$(BIN)/python -m compileall -q hpc_enkbf
 	touch $@
 
 .NOTPARALLEL:
