@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.sparse import csr_array
 from scipy.sparse.linalg import aslinearoperator
 from twins import increments, numpy_step, random_fields, random_model
 
+from hpc_enkbf.filter.schedule import sparse
 from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.model import Localization, Model, advection_diffusion, ou_blocks
 from hpc_enkbf.multilevel import Estimator, Plan, Problem
@@ -29,6 +31,21 @@ def far_sensors():
     return Model(**fields | {"obs_coords": np.linspace(-14, 25, 30)})
 
 
+def odd_blocks():
+    """Some neighbouring rows share their columns and some do not. A gap only rescales H."""
+    blocks, coords = ou_blocks(37, block=5), np.arange(37)
+    return Model(
+        A=blocks.A,
+        C=blocks.C,
+        R1_sqrt=blocks.R1_sqrt,
+        R2=np.linspace(0.5, 2, 37),
+        m0=6.0,
+        P0=1.0,
+        state_coords=coords,
+        obs_coords=coords,
+    )
+
+
 CASES = {
     "dense in the sweep": (random_model, {"gain": "dense"}),
     "dense in BLAS": (lambda: random_model(75, 66), {"gain": "dense"}),
@@ -39,6 +56,7 @@ CASES = {
     "localized ring": (lambda: advection_diffusion(43), GC),
     "localized torus": (lambda: advection_diffusion((9, 11), observe_every=2), GC),
     "localized blocks": (lambda: ou_blocks(35), {"localization": Localization("blocks", 10.0)}),
+    "localized odd blocks": (odd_blocks, {"localization": Localization("blocks", 5.0)}),
     "localized, dense operators": (lambda: random_model(75, 66), GC),
     "localized, far sensors": (far_sensors, GC),
     "localized, matrix-free": (matrix_free, GC),
@@ -87,7 +105,8 @@ def test_a_coupled_pair_follows_the_equations(case, variant, scheme, coupling):
     build, options = CASES[case]
     model, settings = build(), FilterSettings(variant, scheme, coupling, **options)
     assert_matches(model, settings, 171, data(model))
-    assert_matches(model, replace(settings, inflation=0.3), 13, data(model))
+    for size in (13, 45):
+        assert_matches(model, replace(settings, inflation=0.3), size, data(model))
 
 
 @pytest.mark.parametrize("variant", ["vanilla", "deterministic"])
@@ -97,7 +116,15 @@ def test_a_missing_sensor_is_a_removed_row(case, variant):
     model = build()
     dY = data(model)
     dY[:2, 1::3] = dY[2:, ::2] = np.nan
-    assert_matches(model, FilterSettings(variant, "tamed", "quiet", **options), 21, dY)
+    assert_matches(model, FilterSettings(variant, "tamed", "quiet", **options), 53, dY)
+
+
+def test_rows_are_paired_only_where_their_columns_agree():
+    rng = np.random.default_rng(0)
+    for rows in (0, 1, 200, 201):
+        pattern = rng.random((rows, 3)) < 0.5
+        expected = [i ^ 1 < rows and (pattern[i] == pattern[i ^ 1]).all() for i in range(rows)]
+        assert list(sparse(csr_array(pattern.astype(float))).paired) == expected
 
 
 @pytest.mark.parametrize("options", [GC, {"gain": "dense"}, {"gain": "ensemble"}], ids=str)

@@ -5,8 +5,22 @@ from typing import Any
 from ..arrays import Floats
 from .draw import GROUP
 from .jit import inline, routine
-from .rows import combine, dot, fetch_ahead
-from .simd import NARROW, WIDE, fma, keep, load, narrow, quad, store, totals, wide
+from .rows import combine, dot, each, fetch_ahead
+from .simd import (
+    NARROW,
+    TWIN,
+    WIDE,
+    fma,
+    keep,
+    load,
+    narrow,
+    per_row,
+    quad,
+    store,
+    totals,
+    twin,
+    wide,
+)
 from .tables import Batch, Rule, Sparse, Tables, Work
 
 
@@ -45,10 +59,19 @@ def _put(rows: Floats, slot: int, p: int, width: int, x: Any, n: Any, parted: bo
 
 @inline
 def observed_anomaly(
-    like: Any, H: Sparse, j: int, values: Floats, at: int, mean: float, scale: float
+    like: Any, H: Sparse, j: int, values: Floats, at: int, mean: Any, scale: Any
 ) -> Any:
     """Row j of `scale * (H values - mean)`."""
     return (combine(like, H, H.value, j, values, at) - mean) * scale
+
+
+@inline
+def _observe(like: Any, row: Any, at: int, shift: Any, parted: bool) -> tuple[Any, Any]:
+    """A sensor's anomalies of the state and, if `parted`, of the kick, whose mean is `shift`."""
+    H, j, state, kick, predicted, scale = row
+    factor = each(like, scale, j)
+    x = observed_anomaly(like, H, j, state, at, each(like, predicted, j), factor)
+    return x, observed_anomaly(like, H, j, kick, at, shift, factor) if parted else x
 
 
 @routine
@@ -79,23 +102,20 @@ def measure(
             for position in range(feed.due[i], feed.due[i + 1]):
                 for lane in range(min(GROUP, sensors - GROUP * feed.group[position])):
                     j, slot = GROUP * feed.group[position] + lane, feed.slot[position] + lane
-                    mean, s = work.predicted[j], scale[j]
                     shift = dot(H, j, observed_kick.mean) if parted else 0.0
-                    for p in range(0, bulk, WIDE):
-                        h = g = observed_anomaly(wide(), H, j, observed.values, first + p, mean, s)
-                        if parted:
-                            g = observed_anomaly(
-                                wide(), H, j, observed_kick.values, first + p, shift, s
-                            )
-                        _put(rows, slot, p, width, h, g, parted)
+                    row_j = H, j, observed.values, observed_kick.values, work.predicted, scale
+                    if not H.paired[j]:
+                        for p in range(0, bulk, WIDE):
+                            h, g = _observe(wide(), row_j, first + p, shift, parted)
+                            _put(rows, slot, p, width, h, g, parted)
+                    elif j % 2 == 0:
+                        second = dot(H, j + 1, observed_kick.mean) if parted else 0.0
+                        shifts = per_row(twin(), shift, second)
+                        for p in range(0, bulk, TWIN):
+                            a, b = _observe(twin(), row_j, first + p, shifts, parted)
+                            _put(rows, slot, p, width, a, b, parted)
                     for p in range(bulk, width, NARROW):
-                        u = v = observed_anomaly(
-                            narrow(), H, j, observed.values, first + p, mean, s
-                        )
-                        if parted:
-                            v = observed_anomaly(
-                                narrow(), H, j, observed_kick.values, first + p, shift, s
-                            )
+                        u, v = _observe(narrow(), row_j, first + p, shift, parted)
                         _put(rows, slot, p, width, keep(u, live - p), keep(v, live - p), parted)
                     if rule.tamed:
                         row = GROUP * position + lane

@@ -4,18 +4,45 @@ from typing import Any
 
 from ..arrays import Floats
 from .jit import Kernel, inline
-from .simd import NARROW, fma, keep, load, narrow, prefetch, store, total
+from .simd import (
+    NARROW,
+    extra_rows,
+    fma,
+    keep,
+    load,
+    load_repeated,
+    narrow,
+    per_row,
+    prefetch,
+    store,
+    total,
+)
 from .tables import Sparse
 
-_LOOKAHEAD = 8
-"""Rows between the one in hand and the one being fetched from memory."""
+_LOOKAHEAD = 24
+"""Rows between the one in hand and the one being fetched from memory.
+
+H reads ahead of the row in hand, by up to two blocks in a block model.
+"""
+
+
+@inline
+def each(like: Any, numbers: Floats, row: int) -> Any:
+    """A vector that holds each row's own entry of `numbers`."""
+    return per_row(like, numbers[row], numbers[row + extra_rows(like)])
 
 
 @inline
 def combine(result: Any, matrix: Sparse, values: Floats, row: int, source: Floats, at: int) -> Any:
-    """`result + matrix[row] @ source[:, at:]`, with `values` as the matrix's entries."""
-    for entry in range(matrix.start[row], matrix.start[row + 1]):
-        result = fma(load(result, source, matrix.column[entry], at), values[entry], result)
+    """`result + matrix[row] @ source[:, at:]`, with `values` as the matrix's entries.
+
+    A twin `result` takes the next row too, which must be `paired` with this one.
+    """
+    begin, end = matrix.start[row], matrix.start[row + 1]
+    others = values[end - begin :] if extra_rows(result) else values
+    for entry in range(begin, end):
+        factor = per_row(result, values[entry], others[entry])
+        result = fma(load_repeated(result, source, matrix.column[entry], at), factor, result)
     return result
 
 

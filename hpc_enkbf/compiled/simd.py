@@ -4,6 +4,9 @@ A vector holds one component of neighbouring particles. It stays in registers ac
 sparse entries, which Numba's auto-vectorizer cannot arrange. LLVM lowers it to what the processor
 has: AVX-512, AVX2 or NEON. Vectors support `+`, `-` and `*`, with each other and with a number on
 the right. Nothing here checks bounds.
+
+A `twin` vector holds the same particles of two consecutive rows. Where two rows of a matrix have
+the same columns, as in a dense block, each load then feeds two multiply-adds.
 """
 
 import operator
@@ -21,17 +24,19 @@ NARROW = 8
 """Lanes in a narrow vector. Rows of particles are padded to a multiple of this."""
 WIDE = 32
 """Lanes in a wide vector: enough independent work to hide the latency of a multiply-add."""
+TWIN = WIDE // 2
+"""Lanes in each row of a twin vector. More would not fit the registers of AVX2."""
 
 I32, I64, F64 = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 
 
 class Lanes(types.Type):
-    """The Numba type of a vector of `count` doubles."""
+    """The Numba type of a vector of `count` doubles, shared equally among `rows` rows."""
 
-    def __init__(self, count: int) -> None:
-        self.count = count
+    def __init__(self, count: int, rows: int = 1) -> None:
+        self.count, self.rows, self.width = count, rows, count // rows
         self.llvm = ir.VectorType(F64, count)
-        super().__init__(name=f"Lanes{count}")
+        super().__init__(name=f"Lanes{count}in{rows}")
 
 
 @register_model(Lanes)
@@ -77,35 +82,86 @@ def _is_matrix(array: Any) -> bool:
     return isinstance(array, types.Array) and array.layout == "C" and array.dtype == types.float64
 
 
-def _zeros(count: int) -> Any:
+def _join(builder: Any, rows: Sequence[Any]) -> Any:
+    if len(rows) == 1:
+        return rows[0]
+    return shuffle(builder, rows[0], rows[1], range(2 * rows[0].type.count))
+
+
+def _split(builder: Any, value: Any, like: Lanes) -> list[Any]:
+    starts = range(0, like.count, like.width)
+    return [shuffle(builder, value, value, range(s, s + like.width)) for s in starts]
+
+
+def _pointers(context: Any, builder: Any, like: Lanes, kind: Any, args: Any) -> list[Any]:
+    """Where each row of a vector lies, given (array, first row, column)."""
+    array, row, column = args
+    rows = (builder.add(row, I64(k)) for k in range(like.rows))
+    pointer = ir.VectorType(F64, like.width).as_pointer()
+    return [
+        builder.bitcast(_address(context, builder, kind, array, r, column), pointer) for r in rows
+    ]
+
+
+def _zeros(count: int, rows: int = 1) -> Any:
     @intrinsic
     def zeros(typing: Any) -> Any:
-        return Lanes(count)(), lambda *_: ir.Constant(Lanes(count).llvm, None)
+        return Lanes(count, rows)(), lambda *_: ir.Constant(Lanes(count).llvm, None)
 
     return zeros
 
 
 quad, narrow, medium, wide = _zeros(4), _zeros(NARROW), _zeros(2 * NARROW), _zeros(WIDE)
+twin = _zeros(2 * TWIN, rows=2)
 
 
 @intrinsic
-def load(typing: Any, like: Any, array: Any, row: Any, column: Any) -> Any:
-    """`array[row, column:]`, with as many lanes as `like`. A 1-D array has the one row 0."""
+def extra_rows(typing: Any, like: Any) -> Any:
+    """1 for a twin vector, else 0."""
+    return types.int64(like), lambda *_: I64(like.rows - 1)
+
+
+@intrinsic
+def per_row(typing: Any, like: Any, first: Any, second: Any) -> Any:
+    """The number `first` in every lane of the first row, and `second` in those of any other."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, array, *args[1:])
-        return builder.load(builder.bitcast(address, like.llvm.as_pointer()), align=8)
+        return _join(builder, [spread(builder, x, like.width) for x in args[1 : 1 + like.rows]])
 
-    return (like(like, array, types.int64, types.int64), emit) if _is_matrix(array) else None
+    return like(like, types.float64, types.float64), emit
+
+
+def _loader(repeat: bool) -> Any:
+    @intrinsic
+    def load(typing: Any, like: Any, array: Any, row: Any, column: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            pointers = _pointers(context, builder, like, array, args[1:])
+            if repeat:
+                return _join(builder, [builder.load(pointers[0], align=8)] * like.rows)
+            return _join(builder, [builder.load(pointer, align=8) for pointer in pointers])
+
+        return (like(like, array, types.int64, types.int64), emit) if _is_matrix(array) else None
+
+    return load
+
+
+load = _loader(repeat=False)
+"""`load(like, array, row, column)` is `array[row:, column:]`, cut to the shape of `like`.
+
+A 1-D array has the one row 0.
+"""
+load_repeated = _loader(repeat=True)
+"""Like `load`, with `array[row]` in every row of the vector."""
 
 
 @intrinsic
 def store(typing: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
-    """`array[row, column:] = value`."""
+    """`array[row:, column:] = value`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _address(context, builder, array, *args[:3])
-        builder.store(args[3], builder.bitcast(address, value.llvm.as_pointer()), align=8)
+        pointers = _pointers(context, builder, value, array, args[:3])
+        for part, pointer in zip(_split(builder, args[3], value), pointers, strict=True):
+            builder.store(part, pointer, align=8)
 
     return (types.void(array, types.int64, types.int64, value), emit) if _is_matrix(array) else None
 
@@ -156,8 +212,14 @@ def _fold(builder: Any, value: Any, count: int) -> Any:
 
 @intrinsic
 def fold(typing: Any, vector: Any) -> Any:
-    """A narrow vector with the same sum as `vector`."""
-    return Lanes(NARROW)(vector), lambda _, builder, __, args: _fold(builder, args[0], NARROW)
+    """For each row of `vector`, a narrow vector with the same sum."""
+    result = types.UniTuple(Lanes(NARROW), vector.rows)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        rows = [_fold(builder, row, NARROW) for row in _split(builder, args[0], vector)]
+        return context.make_tuple(builder, result, rows)
+
+    return result(vector), emit
 
 
 @intrinsic

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..arrays import Floats, Indices
+from ..arrays import Flags, Floats, Indices
 
 
 class Sparse(NamedTuple):
@@ -11,6 +11,7 @@ class Sparse(NamedTuple):
     start: Indices
     column: Indices
     value: Floats
+    paired: Flags  # for rows 2k and 2k + 1: whether the two have the same columns
 
 
 class Feed(NamedTuple):

@@ -6,8 +6,22 @@ from ..arrays import Floats
 from .covariance import observed_anomaly
 from .draw import GROUP, Draw, draw_increment
 from .jit import inline, routine
-from .rows import combine, fetch_ahead
-from .simd import NARROW, WIDE, fma, fold, keep, load, narrow, store, total, wide
+from .rows import combine, each, fetch_ahead
+from .simd import (
+    NARROW,
+    TWIN,
+    WIDE,
+    extra_rows,
+    fma,
+    fold,
+    keep,
+    load,
+    narrow,
+    store,
+    total,
+    twin,
+    wide,
+)
 from .tables import Batch, Rule, Tables, Work
 
 SIGNAL, SENSOR = 1, 2
@@ -26,57 +40,58 @@ class Move(NamedTuple):
     preloaded: bool  # `out` and `kick` already hold terms that were computed elsewhere
 
 
+_Step = tuple[Tables, Work, Rule, Move]
+
+
 @inline
 def _innovation(
-    like: Any,
-    tables: Tables,
-    work: Work,
-    rule: Rule,
-    move: Move,
-    j: int,
-    slot: int,
-    first: int,
-    p: int,
-    slope: float,
+    like: Any, step: _Step, j: int, slot: int, first: int, p: int, slope: float, scale: Floats
 ) -> None:
     """Store y - H m dt - slope H (x - m), times the gain's column factor; likewise -dV."""
-    z = observed_anomaly(like, tables.H, j, move.observed, first + p, work.predicted[j], slope)
+    tables, work, rule, move = step
+    mean, column = each(like, work.predicted, j), each(like, work.column, j)
+    factor = each(like, scale, j) * slope
+    z = observed_anomaly(like, tables.H, j, move.observed, first + p, mean, factor)
     if rule.vanilla and not move.split:
         z = z + load(like, work.sensors, slot, p)
-    store(work.sensors, slot, p, (z + work.residual[j]) * work.column[j])
+    store(work.sensors, slot, p, (z + each(like, work.residual, j)) * column)
     if rule.vanilla and move.split:
         noise = load(like, work.sensors, slot, rule.panel + p)
-        store(work.sensors, slot, rule.panel + p, noise * work.column[j])
+        store(work.sensors, slot, rule.panel + p, noise * column)
 
 
 @inline
-def _advance(
-    like: Any,
-    tables: Tables,
-    work: Work,
-    rule: Rule,
-    move: Move,
-    i: int,
-    first: int,
-    p: int,
-    inflation: float,
-) -> Any:
+def _advance(like: Any, step: _Step, i: int, first: int, p: int, inflation: Floats) -> Any:
     """The new values of row i, and their fresh noise."""
+    tables, work, rule, move = step
     at = first + p
-    x = load(like, move.state.values, i, at)
-    drift = combine(like, tables.A, tables.A.value, i, move.drift, at)
-    if inflation != 0.0:
-        drift = fma(x - move.state.mean[i], inflation, drift)
     noise = combine(like, tables.F, tables.F.value, i, work.noise, p)
-    pull = combine(like, tables.cross, work.cross, i, work.sensors, p)
-    if move.preloaded:
-        pull = pull + load(like, move.out.values, i, at)
     if move.split:
         if move.preloaded:
             noise = noise + load(like, move.kick.values, i, at)
         if rule.vanilla:
             noise = combine(noise, tables.cross, work.cross, i, work.sensors, rule.panel + p)
-    return x + fma(drift, rule.dt, pull + noise), noise
+    change = combine(noise, tables.cross, work.cross, i, work.sensors, p)
+    if move.preloaded:
+        change = change + load(like, move.out.values, i, at)
+    drift = combine(like, tables.A, tables.A.value, i, move.drift, at)
+    x = load(like, move.state.values, i, at)
+    if len(inflation):
+        drift = fma(x - each(like, move.state.mean, i), each(like, inflation, i), drift)
+    return x + fma(drift, rule.dt, change), noise
+
+
+@inline
+def _keep_bulk(move: Move, i: int, at: int, lanes: int, new: Any, noise: Any) -> None:
+    """Store whole vectors from `_advance`, and ask for the memory of later rows."""
+    for row in range(i, i + 1 + extra_rows(new)):
+        fetch_ahead(move.state.values, row, at, lanes)
+        fetch_ahead(move.out.values, row, at, lanes)
+        if move.split:
+            fetch_ahead(move.kick.values, row, at, lanes)
+    store(move.out.values, i, at, new)
+    if move.split:
+        store(move.kick.values, i, at, noise)
 
 
 @routine
@@ -94,7 +109,7 @@ def update(
     x, out, kick = move.state.values, move.out, move.kick
     root = (rule.dt / draw.span) ** 0.5
     slope = -rule.dt if rule.vanilla else -rule.dt / 2
-    share = 1.0 / rule.size
+    step, share = (tables, work, rule, move), 1.0 / rule.size
     beside = rule.panel if move.split else 0  # where dV is drawn: in place, unless it is kept apart
     for first in range(0, x.shape[1], rule.panel):
         width = min(rule.panel, x.shape[1] - first)
@@ -102,6 +117,7 @@ def update(
         bulk = live - live % WIDE
         W = Draw(draw.seed, draw.tag + SIGNAL, draw.step, draw.span, draw.particle + first)
         V = Draw(draw.seed, draw.tag + SENSOR, draw.step, draw.span, draw.particle + first)
+        next_sums = next_kicks = narrow()  # what a twin vector has summed for its second row
         for i in range(len(x)):
             feed = tables.noise
             for position in range(feed.due[i], feed.due[i + 1]):
@@ -114,25 +130,32 @@ def update(
                     draw_increment(work.sensors, slot, beside, width, V, group, -root, early, False)
                 for lane in range(min(GROUP, len(scale) - GROUP * group)):
                     j, row = GROUP * group + lane, slot + lane
-                    s = slope * scale[j]
-                    for p in range(0, bulk, WIDE):
-                        _innovation(wide(), tables, work, rule, move, j, row, first, p, s)
+                    if not tables.H.paired[j]:
+                        for p in range(0, bulk, WIDE):
+                            _innovation(wide(), step, j, row, first, p, slope, scale)
+                    elif j % 2 == 0:
+                        for p in range(0, bulk, TWIN):
+                            _innovation(twin(), step, j, row, first, p, slope, scale)
                     for p in range(bulk, width, NARROW):
-                        _innovation(narrow(), tables, work, rule, move, j, row, first, p, s)
-            rate = inflation[i] if len(inflation) else 0.0
-            sums = kicks = narrow()
-            for p in range(0, bulk, WIDE):
-                fetch_ahead(x, i, first + p, WIDE)
-                fetch_ahead(out.values, i, first + p, WIDE)
-                new, noise = _advance(wide(), tables, work, rule, move, i, first, p, rate)
-                store(out.values, i, first + p, new)
-                sums = sums + fold(new)
-                if move.split:
-                    fetch_ahead(kick.values, i, first + p, WIDE)
-                    store(kick.values, i, first + p, noise)
-                    kicks = kicks + fold(noise)
+                        _innovation(narrow(), step, j, row, first, p, slope, scale)
+            sums, kicks = next_sums, next_kicks
+            next_sums = next_kicks = narrow()
+            if not (tables.A.paired[i] and tables.F.paired[i] and tables.cross.paired[i]):
+                for p in range(0, bulk, WIDE):
+                    new, noise = _advance(wide(), step, i, first, p, inflation)
+                    _keep_bulk(move, i, first + p, WIDE, new, noise)
+                    sums = sums + fold(new)[0]
+                    if move.split:
+                        kicks = kicks + fold(noise)[0]
+            elif i % 2 == 0:
+                for p in range(0, bulk, TWIN):
+                    two, noises = _advance(twin(), step, i, first, p, inflation)
+                    _keep_bulk(move, i, first + p, TWIN, two, noises)
+                    sums, next_sums = sums + fold(two)[0], next_sums + fold(two)[1]
+                    if move.split:
+                        kicks, next_kicks = kicks + fold(noises)[0], next_kicks + fold(noises)[1]
             for p in range(bulk, width, NARROW):
-                rest, fresh = _advance(narrow(), tables, work, rule, move, i, first, p, rate)
+                rest, fresh = _advance(narrow(), step, i, first, p, inflation)
                 rest, fresh = keep(rest, live - p), keep(fresh, live - p)
                 store(out.values, i, first + p, rest)
                 sums = sums + rest

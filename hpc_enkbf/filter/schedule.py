@@ -5,7 +5,7 @@ import heapq
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..arrays import Floats, Ints
+from ..arrays import Flags, Floats, Ints
 from ..compiled.draw import GROUP
 from ..compiled.tables import Feed, Sparse, Tables
 from ..errors import InputError
@@ -14,15 +14,32 @@ SLACK = 4
 """Entries after the end of a table, for kernels that read four at a time."""
 
 
-def _table(start: Ints, column: Ints, value: Floats) -> Sparse:
+def _paired(start: Ints, column: Ints) -> Flags:
+    """Mark rows 2k and 2k + 1 where both have the same columns in the same order."""
+    lengths = np.diff(start)
+    paired = np.zeros(len(lengths), bool)
+    rows = 2 * np.flatnonzero(lengths[:-1:2] == lengths[1::2])
+    offset = 0
+    while len(rows):  # Entry by entry, so that most rows drop out at once and little is copied.
+        done = lengths[rows] == offset
+        paired[rows[done]] = paired[rows[done] + 1] = True
+        rows = rows[~done]
+        rows = rows[column[start[rows] + offset] == column[start[rows + 1] + offset]]
+        offset += 1
+    return paired
+
+
+def _table(start: Ints, column: Ints, value: Floats, scratch_row: Ints | None = None) -> Sparse:
+    """A table of compressed rows, with the columns renamed by `scratch_row` if that is given."""
     if len(column) >= 2**32 - SLACK:
         raise InputError(
             f"a sparse matrix has {len(column)} entries; the limit is 2^32. "
             "Use a smaller localization radius or a sparser model."
         )
     columns, values = np.zeros(len(column) + SLACK, np.uint32), np.zeros(len(column) + SLACK)
-    columns[:-SLACK], values[:-SLACK] = column, value
-    return Sparse(start.astype(np.uint32), columns, values)
+    columns[:-SLACK] = column if scratch_row is None else scratch_row[column]
+    values[:-SLACK] = value
+    return Sparse(start.astype(np.uint32), columns, values, _paired(start, column))
 
 
 def sparse(matrix: csr_array) -> Sparse:
@@ -103,10 +120,10 @@ def lay_out(
     return Tables(
         A=A,
         H=H,
-        F=_table(F.indptr, noise_row[F.indices], F.data),
+        F=_table(F.indptr, F.indices, F.data, noise_row),
         noise=noise,
-        cross=_table(cross.indptr, sensor_row[cross.indices], cross.data),
-        inner=_table(triangle.indptr, sensor_row[partner], triangle.data),
+        cross=_table(cross.indptr, cross.indices, cross.data, sensor_row),
+        inner=_table(triangle.indptr, partner, triangle.data, sensor_row),
         partner=partner.astype(np.uint32),
         sensors=sensors,
     )
