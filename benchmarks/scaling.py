@@ -46,7 +46,7 @@ def on_ranks(ranks: int, task: dict) -> dict:
     return figures
 
 
-def _step_task(form: str, size: int, alone: int, dim: int = 0, rounds: int = 15) -> dict:
+def _step_task(form: str, size: int, alone: int, dim: int = 0, rounds: int = 61) -> dict:
     case = FORMS[form]
     return {
         "case": case,

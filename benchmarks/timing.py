@@ -24,12 +24,12 @@ def race(
 ) -> dict[str, float]:
     """Median seconds per call. The runners take turns, so the machine's noise hits all alike.
 
-    Those named in `slow` sit out all rounds but two, and are given the better of them.
+    Those named in `slow` sit out every other round, and are given the best of their times.
     """
     times: dict[str, list[float]] = {name: [] for name in runners}
     for turn in range(rounds + 1):
         for name, runner in runners.items():
-            if name not in slow or turn in (1, rounds):
+            if name not in slow or turn % 2:
                 started = time.perf_counter()
                 runner()
                 times[name].append(time.perf_counter() - started)
