@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.sparse import csr_array
+from scipy.sparse import block_diag, csr_array
 from scipy.sparse.linalg import aslinearoperator
 from twins import increments, numpy_step, random_fields, random_model
 
+from hpc_enkbf.filter.prepared import PreparedFilter
 from hpc_enkbf.filter.schedule import sparse
 from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.model import Localization, Model, advection_diffusion, ou_blocks
@@ -46,6 +47,26 @@ def odd_blocks():
     )
 
 
+def uneven_tiles():
+    """Tiles of unlike sizes, with more or fewer sensors than states, and zeros in A and R1^1/2."""
+    rng = np.random.default_rng(2)
+    states, sensors = np.array([[10, 1, 32, 9, 20, 14], [3, 2, 32, 13, 17, 14]])
+    return Model(
+        A=block_diag([np.triu(rng.normal(0, 0.3, (n, n)), -3) - np.eye(n) for n in states]),
+        C=block_diag([rng.normal(0, 0.3, shape) for shape in zip(sensors, states, strict=True)]),
+        R1_sqrt=block_diag([np.tril(rng.normal(0, 0.3, (n, n))) for n in states]),
+        R2=np.linspace(0.5, 2, sensors.sum()),
+        m0=1.0,
+        P0=1.0,
+        state_coords=np.repeat(np.arange(6), states),
+        obs_coords=np.repeat(np.arange(6), sensors),
+    )
+
+
+def blocks_of(radius):
+    return {"localization": Localization("blocks", radius)}
+
+
 CASES = {
     "dense in the sweep": (random_model, {"gain": "dense"}),
     "dense in BLAS": (lambda: random_model(75, 66), {"gain": "dense"}),
@@ -55,8 +76,10 @@ CASES = {
     "ensemble space, matrix-free": (matrix_free, {"gain": "ensemble"}),
     "localized ring": (lambda: advection_diffusion(43), GC),
     "localized torus": (lambda: advection_diffusion((9, 11), observe_every=2), GC),
-    "localized blocks": (lambda: ou_blocks(35), {"localization": Localization("blocks", 10.0)}),
-    "localized odd blocks": (odd_blocks, {"localization": Localization("blocks", 5.0)}),
+    "localized blocks": (lambda: ou_blocks(35), blocks_of(10.0)),
+    "localized odd blocks": (odd_blocks, blocks_of(5.0)),
+    "localized uneven tiles": (uneven_tiles, blocks_of(1.0)),
+    "localized across blocks": (odd_blocks, blocks_of(8.0)),
     "localized, dense operators": (lambda: random_model(75, 66), GC),
     "localized, far sensors": (far_sensors, GC),
     "localized, matrix-free": (matrix_free, GC),
@@ -117,6 +140,40 @@ def test_a_missing_sensor_is_a_removed_row(case, variant):
     dY = data(model)
     dY[:2, 1::3] = dY[2:, ::2] = np.nan
     assert_matches(model, FilterSettings(variant, "tamed", "quiet", **options), 53, dY)
+
+
+@pytest.mark.parametrize(
+    ("build", "options", "starts"),
+    [
+        (*CASES["localized blocks"], [0, 10, 20, 30, 35]),
+        (*CASES["localized odd blocks"], [*range(0, 37, 5), 37]),
+        (*CASES["localized uneven tiles"], [0, 10, 11, 43, 52, 72, 86]),
+        (*CASES["localized across blocks"], []),
+        (*CASES["localized ring"], []),
+        (lambda: ou_blocks(40), GC, []),
+        (lambda: ou_blocks(40), blocks_of(5.0), []),
+        (lambda: ou_blocks(66, block=33), blocks_of(33.0), []),
+    ],
+)
+def test_only_small_independent_blocks_become_tiles(build, options, starts):
+    sweep = PreparedFilter(build(), FilterSettings(**options)).with_gain
+    assert list(sweep.tables.tiles.state) == starts
+
+
+@pytest.mark.parametrize("case", ["localized uneven tiles", "localized across blocks"])
+def test_an_ensemble_of_several_panels_follows_the_equations(case):
+    build, options = CASES[case]
+    model = build()
+    assert_matches(model, FilterSettings("vanilla", "tamed", "quiet", **options), 1100, data(model))
+
+
+def test_tiles_survive_a_mean_a_million_times_the_spread():
+    tiles = ou_blocks(20)
+    fields = {name: getattr(tiles, name) for name in ("C", "R1_sqrt", "state_coords", "obs_coords")}
+    model = Model(**fields, A=tiles.A * 1e-6, R2=1.0, m0=1e6, P0=1.0)
+    settings = FilterSettings("vanilla", "tamed", "quiet", **blocks_of(10.0))
+    assert len(PreparedFilter(model, settings).with_gain.tables.tiles.state) == 3
+    assert_matches(model, settings, 40, model.C @ np.full(20, 1e6 * DT) + data(model), atol=1e-8)
 
 
 def test_rows_are_paired_only_where_their_columns_agree():

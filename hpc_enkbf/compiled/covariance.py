@@ -5,7 +5,7 @@ from typing import Any
 from ..arrays import Floats
 from .draw import GROUP
 from .jit import inline, routine
-from .rows import combine, dot, each, fetch_ahead
+from .rows import STRIDE, combine, dot, each, fetch_ahead, fetch_due, fetch_entries, fetch_numbers
 from .simd import (
     NARROW,
     TWIN,
@@ -25,6 +25,19 @@ from .tables import Batch, Rule, Sparse, Tables, Work
 
 
 @inline
+def four_products(rows: Floats, left: int, others: Any, width: int) -> Any:
+    """The inner products of row `left` with four `others`, as one vector."""
+    a = b = c = d = narrow()
+    for p in range(0, width, NARROW):
+        factor = load(a, rows, left, p)
+        a = fma(load(a, rows, others[0], p), factor, a)
+        b = fma(load(a, rows, others[1], p), factor, b)
+        c = fma(load(a, rows, others[2], p), factor, c)
+        d = fma(load(a, rows, others[3], p), factor, d)
+    return totals(a, b, c, d)
+
+
+@inline
 def _products(
     sums: Floats, pattern: Sparse, row: int, rows: Floats, left: int, width: int, add: bool
 ) -> None:
@@ -34,21 +47,18 @@ def _products(
     """
     end = pattern.start[row + 1]
     for entry in range(pattern.start[row], end, 4):
-        a = b = c = d = narrow()
-        for p in range(0, width, NARROW):
-            factor = load(a, rows, left, p)
-            a = fma(load(a, rows, pattern.column[entry], p), factor, a)
-            b = fma(load(a, rows, pattern.column[entry + 1], p), factor, b)
-            c = fma(load(a, rows, pattern.column[entry + 2], p), factor, c)
-            d = fma(load(a, rows, pattern.column[entry + 3], p), factor, d)
-        result = totals(a, b, c, d) * load(quad(), pattern.value, 0, entry)
+        column = pattern.column
+        others = column[entry], column[entry + 1], column[entry + 2], column[entry + 3]
+        result = four_products(rows, left, others, width) * load(quad(), pattern.value, 0, entry)
         if add:
             result = load(result, sums, 0, entry) + keep(result, end - entry)
         store(sums, 0, entry, result)
 
 
 @inline
-def _put(rows: Floats, slot: int, p: int, width: int, x: Any, n: Any, parted: bool) -> None:
+def put_anomalies(
+    rows: Floats, slot: int, p: int, width: int, x: Any, n: Any, parted: bool
+) -> None:
     """Store anomalies. Where they are x = D + n in parts, store D and n side by side."""
     if parted:
         store(rows, slot, p, x - n)
@@ -99,6 +109,14 @@ def measure(
         live = min(rule.local - first, width)
         bulk = live - live % WIDE
         for i in range(len(x)):
+            if fetch_due(i, len(x)):
+                j = GROUP * feed.due[i]
+                fetch_entries(H, H.value, j, STRIDE)
+                fetch_entries(tables.cross, tables.cross.value, i, STRIDE)
+                fetch_entries(tables.cross, work.cross, i, STRIDE)
+                fetch_numbers(work.predicted, j)
+                fetch_numbers(scale, j)
+                fetch_numbers(state.mean, i)
             for position in range(feed.due[i], feed.due[i + 1]):
                 for lane in range(min(GROUP, sensors - GROUP * feed.group[position])):
                     j, slot = GROUP * feed.group[position] + lane, feed.slot[position] + lane
@@ -107,16 +125,18 @@ def measure(
                     if not H.paired[j]:
                         for p in range(0, bulk, WIDE):
                             h, g = _observe(wide(), row_j, first + p, shift, parted)
-                            _put(rows, slot, p, width, h, g, parted)
+                            put_anomalies(rows, slot, p, width, h, g, parted)
                     elif j % 2 == 0:
                         second = dot(H, j + 1, observed_kick.mean) if parted else 0.0
                         shifts = per_row(twin(), shift, second)
                         for p in range(0, bulk, TWIN):
                             a, b = _observe(twin(), row_j, first + p, shifts, parted)
-                            _put(rows, slot, p, width, a, b, parted)
+                            put_anomalies(rows, slot, p, width, a, b, parted)
                     for p in range(bulk, width, NARROW):
                         u, v = _observe(narrow(), row_j, first + p, shift, parted)
-                        _put(rows, slot, p, width, keep(u, live - p), keep(v, live - p), parted)
+                        put_anomalies(
+                            rows, slot, p, width, keep(u, live - p), keep(v, live - p), parted
+                        )
                     if rule.tamed:
                         row = GROUP * position + lane
                         _products(work.inner, tables.inner, row, rows, slot, both, first > 0)
@@ -128,5 +148,5 @@ def measure(
                 if parted:
                     fetch_ahead(kick.values, i, first + p, NARROW)
                     v = load(u, kick.values, i, first + p) - shift
-                _put(rows, 0, p, width, u, v, parted)
+                put_anomalies(rows, 0, p, width, u, v, parted)
             _products(work.cross, tables.cross, i, rows, 0, both, first > 0)

@@ -10,6 +10,7 @@ from ..arrays import Floats
 from .jit import Kernel, inline, routine
 from .philox import normals
 from .simd import NARROW, WIDE, fma, load, medium, narrow, store, wide
+from .target import WIDE_REGISTERS
 
 GROUP = 4
 """Components that share a counter."""
@@ -37,11 +38,11 @@ def draw_group(
     out: Floats, row: int, start: int, width: int, draw: Draw, group: int, scales: Any, add: bool
 ) -> None:
     """Put or add one fine step's normals, times four `scales`, at `out[row:, start:]`."""
-    bulk = width - width % WIDE
+    bulk = width - width % WIDE if WIDE_REGISTERS else 0
     for p in range(0, bulk, WIDE):
         z = normals(wide(), draw.seed, draw.particle + p, group, draw.step, draw.tag)
         _put(wide(), out, row, start + p, z, scales, add)
-    if width - bulk >= 2 * NARROW:
+    while width - bulk >= 2 * NARROW:
         u = normals(medium(), draw.seed, draw.particle + bulk, group, draw.step, draw.tag)
         _put(medium(), out, row, start + bulk, u, scales, add)
         bulk += 2 * NARROW

@@ -24,6 +24,8 @@ _LOOKAHEAD = 24
 
 H reads ahead of the row in hand, by up to two blocks in a block model.
 """
+STRIDE = 8
+"""Rows between two requests for the tables: a cache line of doubles."""
 
 
 @inline
@@ -60,6 +62,34 @@ def fetch_ahead(array: Floats, row: int, at: int, lanes: int) -> None:
     """Ask for the same particles of a later row, so that memory works while the core computes."""
     for column in range(0, lanes, NARROW):
         prefetch(array, row + _LOOKAHEAD, at + column)
+
+
+@inline
+def fetch_due(row: int, rows: int) -> bool:
+    """Whether to ask for the tables of later rows now. Those of a small model stay in cache."""
+    return rows > 1024 and row % STRIDE == 0
+
+
+@inline
+def fetch_entries(matrix: Sparse, values: Floats, row: int, rows: int) -> None:
+    """Ask for the columns and `values` of some later `rows` of a matrix.
+
+    A sweep reads more arrays side by side than the processor's own prefetcher can follow.
+    """
+    last = len(matrix.start) - 1
+    begin = matrix.start[min(row + _LOOKAHEAD, last)]
+    end = matrix.start[min(row + _LOOKAHEAD + rows, last)]
+    for entry in range(begin, end, NARROW):
+        prefetch(values, 0, entry)
+    for entry in range(begin, end, 2 * NARROW):
+        prefetch(matrix.column, 0, entry)
+    prefetch(matrix.start, 0, row + 4 * _LOOKAHEAD)
+
+
+@inline
+def fetch_numbers(numbers: Any, row: int) -> None:
+    """Ask for `STRIDE` later entries of an array with one number for each row."""
+    prefetch(numbers, 0, row + 2 * _LOOKAHEAD)
 
 
 @inline

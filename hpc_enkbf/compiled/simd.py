@@ -155,6 +155,17 @@ load_repeated = _loader(repeat=True)
 
 
 @intrinsic
+def broadcast(typing: Any, like: Any, array: Any, row: Any, column: Any) -> Any:
+    """`array[row, column]` in every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        number = builder.load(_address(context, builder, array, *args[1:]))
+        return spread(builder, number, like.count)
+
+    return (like(like, array, types.int64, types.int64), emit) if _is_matrix(array) else None
+
+
+@intrinsic
 def store(typing: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
     """`array[row:, column:] = value`."""
 

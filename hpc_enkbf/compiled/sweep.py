@@ -10,6 +10,8 @@ from .jit import Kernel, routine
 from .rows import dot, row_of
 from .tables import Batch, Inputs, Rule, Tables, Work
 from .taming import finish_gain
+from .tile_covariance import measure_tiles
+from .tile_update import update_tiles
 from .update import Move, update
 
 COMPARE, MEASURE, FINISH, UPDATE = 1, 2, 4, 8
@@ -78,7 +80,10 @@ def sweep(
         observed = arrays.observed if given else state
         if phases & COMPARE:
             _compare(tables, work, rule.dt, observed.mean, inputs, k, arrays.tally)
-        if phases & MEASURE:
+        tiled = len(tables.tiles.state) > 0 and not given
+        if phases & MEASURE and tiled:
+            measure_tiles(tables, work, rule, state, kick, scale, quiet and odd)
+        elif phases & MEASURE:
             observed_kick = arrays.observed_kick if given else kick
             measure(tables, work, rule, state, kick, observed, observed_kick, scale, quiet and odd)
         if phases & FINISH:
@@ -88,7 +93,10 @@ def sweep(
             move = Move(state, drift, observed.values, spare, kick, quiet and not odd, preloaded)
             early = inputs.early[row_of(inputs.early, k)]
             inflation = inputs.inflation[row_of(inputs.inflation, k)]
-            update(tables, work, rule, move, now, scale, early, inflation)
+            if tiled:
+                update_tiles(tables, work, rule, move, now, scale, early, inflation)
+            else:
+                update(tables, work, rule, move, now, scale, early, inflation)
             state, spare = spare, state
             finite = True
             for i in range(len(state.mean)):

@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 from ..arrays import Flags, Floats, Indices
 
+LARGEST_TILE = 32
+"""The most states, and the most sensors, in a dense tile."""
+
 
 class Sparse(NamedTuple):
     """A matrix in compressed rows."""
@@ -26,6 +29,14 @@ class Feed(NamedTuple):
     slot: Indices  # the first of its four scratch rows
 
 
+class Tiles(NamedTuple):
+    """Runs of states and sensors on which A, H, F and the tapers are dense, and zero elsewhere."""
+
+    state: Indices  # where each tile starts, and where the last ends; empty if there are no tiles
+    sensor: Indices
+    counting: Indices  # 0, 1, 2, ...
+
+
 class Tables(NamedTuple):
     """A model and the pattern of its gain, laid out for a sweep."""
 
@@ -37,6 +48,7 @@ class Tables(NamedTuple):
     inner: Sparse  # the taper on a triangle of H P H^T, rows in feed order, columns likewise
     partner: Indices  # the sensor behind each column of `inner`
     sensors: Feed
+    tiles: Tiles
 
 
 class Batch(NamedTuple):
@@ -66,6 +78,9 @@ class Work(NamedTuple):
     predicted: Floats  # H m
     residual: Floats  # y - H m dt
     column: Floats  # the factor that turns a column of `cross` into one of the gain
+    states: Floats  # a tile's centred rows
+    small: Floats  # four matrices of a tile's size
+    totals: Floats  # for the new state and the kick: a tile's sums over particles, lane by lane
 
 
 class Rule(NamedTuple):

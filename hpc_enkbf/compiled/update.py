@@ -6,7 +6,7 @@ from ..arrays import Floats
 from .covariance import observed_anomaly
 from .draw import GROUP, Draw, draw_increment
 from .jit import inline, routine
-from .rows import combine, each, fetch_ahead
+from .rows import STRIDE, combine, each, fetch_ahead, fetch_due, fetch_entries, fetch_numbers
 from .simd import (
     NARROW,
     TWIN,
@@ -22,7 +22,7 @@ from .simd import (
     twin,
     wide,
 )
-from .tables import Batch, Rule, Tables, Work
+from .tables import Batch, Feed, Rule, Tables, Work
 
 SIGNAL, SENSOR = 1, 2
 """The streams of W and V, added to an ensemble's tag."""
@@ -41,6 +41,24 @@ class Move(NamedTuple):
 
 
 _Step = tuple[Tables, Work, Rule, Move]
+
+
+@inline
+def streams(draw: Draw, first: int) -> tuple[Draw, Draw]:
+    """The addresses of W and V for the panel that starts at this rank's particle `first`."""
+    seed, tag, step, span, particle = draw
+    W = Draw(seed, tag + SIGNAL, step, span, particle + first)
+    return W, Draw(seed, tag + SENSOR, step, span, particle + first)
+
+
+@inline
+def draw_due(
+    rows: Floats, feed: Feed, i: int, width: int, draw: Draw, root: float, early: Floats
+) -> None:
+    """Draw the increments that state i is the first to use."""
+    for position in range(feed.due[i], feed.due[i + 1]):
+        slot, group = int(feed.slot[position]), int(feed.group[position])
+        draw_increment(rows, slot, 0, width, draw, group, root, early, False)
 
 
 @inline
@@ -94,6 +112,21 @@ def _keep_bulk(move: Move, i: int, at: int, lanes: int, new: Any, noise: Any) ->
         store(move.kick.values, i, at, noise)
 
 
+@inline
+def _fetch_tables(step: _Step, i: int, j: int, scale: Floats) -> None:
+    """Ask for what the states after i and the sensors after j will need."""
+    tables, work, _, move = step
+    fetch_entries(tables.A, tables.A.value, i, STRIDE)
+    fetch_entries(tables.F, tables.F.value, i, STRIDE)
+    fetch_entries(tables.cross, work.cross, i, STRIDE)
+    fetch_entries(tables.H, tables.H.value, j, STRIDE)
+    for numbers in (work.predicted, work.residual, work.column, scale):
+        fetch_numbers(numbers, j)
+    for due in (tables.noise.due, tables.sensors.due):
+        fetch_numbers(due, i)
+    fetch_numbers(move.out.mean, i)
+
+
 @routine
 def update(
     tables: Tables,
@@ -115,14 +148,12 @@ def update(
         width = min(rule.panel, x.shape[1] - first)
         live = min(rule.local - first, width)
         bulk = live - live % WIDE
-        W = Draw(draw.seed, draw.tag + SIGNAL, draw.step, draw.span, draw.particle + first)
-        V = Draw(draw.seed, draw.tag + SENSOR, draw.step, draw.span, draw.particle + first)
+        W, V = streams(draw, first)
         next_sums = next_kicks = narrow()  # what a twin vector has summed for its second row
         for i in range(len(x)):
-            feed = tables.noise
-            for position in range(feed.due[i], feed.due[i + 1]):
-                slot, group = int(feed.slot[position]), int(feed.group[position])
-                draw_increment(work.noise, slot, 0, width, W, group, root, early[:0], False)
+            if fetch_due(i, len(x)):
+                _fetch_tables(step, i, GROUP * tables.sensors.due[i], scale)
+            draw_due(work.noise, tables.noise, i, width, W, root, early[:0])
             feed = tables.sensors
             for position in range(feed.due[i], feed.due[i + 1]):
                 slot, group = int(feed.slot[position]), int(feed.group[position])

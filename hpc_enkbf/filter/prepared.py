@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from ..arrays import Floats
 from ..compiled.simd import NARROW, WIDE
-from ..compiled.tables import Sparse, Tables, Work
+from ..compiled.tables import LARGEST_TILE, Sparse, Tables, Tiles, Work
 from ..model import Model
 from ..model.operators import diagonal_of
 from .forms import Costs
@@ -16,6 +16,7 @@ from .inflation import Inflation
 from .noise import Purpose, address, aligned, normals
 from .schedule import identity, lay_out, scratch_rows, sparse
 from .settings import FilterSettings
+from .tiling import Tiling, find_tiling
 
 _SCRATCH = 2**17
 """Doubles of scratch that stay in a level-2 cache."""
@@ -57,10 +58,11 @@ class PreparedFilter:
             inner = csr_array(np.ones((model.obs_dim, model.obs_dim)))
             return self._sweep(cross, inner if self.costs.tamed else None)
         cross = taper.state_obs(model)
-        if not self.costs.tamed:
-            return self._sweep(cross, None)
-        same = np.array_equal(np.asarray(model.state_coords), np.asarray(model.obs_coords))
-        return self._sweep(cross, cross if same else taper.obs_obs(model))
+        inner = None
+        if self.costs.tamed:
+            same = np.array_equal(np.asarray(model.state_coords), np.asarray(model.obs_coords))
+            inner = cross if same else taper.obs_obs(model)
+        return self._sweep(cross, inner, find_tiling(model, cross, inner))
 
     @cached_property
     def without_gain(self) -> Sweep:
@@ -95,18 +97,28 @@ class PreparedFilter:
         )
         return prior + time * rate
 
-    def _sweep(self, cross: csr_array, inner: csr_array | None) -> Sweep:
+    def _sweep(
+        self, cross: csr_array, inner: csr_array | None, tiling: Tiling | None = None
+    ) -> Sweep:
         model = self.model
+        none = np.empty(0, np.int64)
+        state, sensor, A, H, F = tiling or (none, none, model.A, model.H, model.R1_sqrt)
         tables = lay_out(
-            sparse(model.A) if isinstance(model.A, csr_array) else identity(model.dim),
-            sparse(model.H) if isinstance(model.H, csr_array) else self.no_H,
-            model.R1_sqrt if isinstance(model.R1_sqrt, csr_array) else csr_array((model.dim, 0)),
+            sparse(A) if isinstance(A, csr_array) else identity(model.dim),
+            sparse(H) if isinstance(H, csr_array) else self.no_H,
+            F if isinstance(F, csr_array) else csr_array((model.dim, 0)),
             cross,
             inner,
+            Tiles(
+                state.astype(np.uint32),
+                sensor.astype(np.uint32),
+                np.arange(LARGEST_TILE, dtype=np.uint32),
+            ),
         )
         split = len(tables.cross.value)
         sums = np.zeros(split + len(tables.inner.value))
         panel = _panel(model.dim, scratch_rows(tables.noise) + 2 * scratch_rows(tables.sensors))
+        side = LARGEST_TILE + NARROW if tiling else 0  # with room for a last strip or vector
         # An odd number of cache lines per row spreads the rows over all sets of the cache.
         work = Work(
             noise=aligned(scratch_rows(tables.noise), panel + NARROW),
@@ -116,5 +128,8 @@ class PreparedFilter:
             predicted=np.zeros(model.obs_dim),
             residual=np.zeros(model.obs_dim),
             column=np.zeros(model.obs_dim),
+            states=aligned(side, 2 * panel + NARROW),
+            small=aligned(4, side, side),
+            totals=aligned(2, side, NARROW),
         )
         return Sweep(tables, work, sums, panel)

@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from ..arrays import Flags, Floats, Ints
 from ..compiled.draw import GROUP
-from ..compiled.tables import Feed, Sparse, Tables
+from ..compiled.tables import Feed, Sparse, Tables, Tiles
 from ..errors import InputError
 
 SLACK = 4
@@ -52,7 +52,8 @@ def identity(size: int) -> Sparse:
     return _table(np.arange(size + 1), np.arange(size), np.ones(size))
 
 
-def _rows(matrix: csr_array) -> Ints:
+def entry_rows(matrix: csr_array) -> Ints:
+    """The row of each stored entry."""
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
@@ -60,7 +61,7 @@ def _lifetimes(matrix: csr_array) -> tuple[Ints, Ints]:
     """The first and last row that uses each group of columns. Unused: (number of rows, -1)."""
     groups = -(-matrix.shape[1] // GROUP)
     first, last = np.full(groups, matrix.shape[0]), np.full(groups, -1)
-    rows, used = _rows(matrix), matrix.indices // GROUP
+    rows, used = entry_rows(matrix), matrix.indices // GROUP
     np.minimum.at(first, used, rows)
     np.maximum.at(last, used, rows)
     return first, last
@@ -90,7 +91,7 @@ def _triangle(inner: csr_array, first: Ints, last: Ints, rows: int) -> tuple[csr
 
     Extends the lifetimes in place so that both of a pair are there together.
     """
-    own, other = _rows(inner), inner.indices
+    own, other = entry_rows(inner), inner.indices
     # A sensor that no state uses still counts in the row sums of its neighbours.
     lonely = first[own // GROUP] == rows
     np.minimum.at(first, own[lonely] // GROUP, first[other[lonely] // GROUP])
@@ -107,7 +108,7 @@ def _triangle(inner: csr_array, first: Ints, last: Ints, rows: int) -> tuple[csr
 
 
 def lay_out(
-    A: Sparse, H: Sparse, F: csr_array, cross: csr_array, inner: csr_array | None
+    A: Sparse, H: Sparse, F: csr_array, cross: csr_array, inner: csr_array | None, tiles: Tiles
 ) -> Tables:
     """Tables for the noise factor F and the tapers on P H^T and, if given, on H P H^T."""
     rows = F.shape[0]
@@ -126,6 +127,7 @@ def lay_out(
         inner=_table(triangle.indptr, partner, triangle.data, sensor_row),
         partner=partner.astype(np.uint32),
         sensors=sensors,
+        tiles=tiles,
     )
 
 

@@ -1,0 +1,156 @@
+"""The second pass of a step for a model of dense tiles.
+
+Within a tile, the drift and the gain fold into one matrix M and one vector c:
+
+    x <- x + (F dW - K dV) + M x + c
+"""
+
+from typing import Any
+
+from ..arrays import Floats
+from .draw import Draw
+from .jit import inline, routine
+from .rows import fetch_ahead, fetch_entries, fetch_numbers
+from .simd import NARROW, WIDE, broadcast, fold, keep, load, narrow, store, total, wide
+from .strips import STRIP, accumulate, filled, multiply
+from .tables import Batch, Rule, Tables, Work
+from .target import WIDE_REGISTERS
+from .update import Move, draw_due, streams
+
+_F, _K, _M, _H = range(4)
+"""Which matrix of `work.small` holds what. Once M is made, c takes column 0 of H's place."""
+
+
+@inline
+def _fold_tile(
+    tables: Tables, work: Work, rule: Rule, move: Move, tile: int, scale: Floats, inflation: Floats
+) -> None:
+    """Fill `work.small` with the tile's F, K, M and c."""
+    tiles, dt = tables.tiles, rule.dt
+    i, j = tiles.state[tile], tiles.sensor[tile]
+    states, sensors = tiles.state[tile + 1] - i, tiles.sensor[tile + 1] - j
+    F, K, M, H = work.small[_F], work.small[_K], work.small[_M], work.small[_H]
+    slope = -dt if rule.vanilla else -dt / 2
+    for s in range(sensors):
+        entries, factor = tables.H.value[tables.H.start[j + s] :], slope * scale[j + s]
+        for r in range(states):
+            H[s, r] = factor * entries[r]
+    for r in range(states):
+        sums = work.cross[tables.cross.start[i + r] :]
+        for s in range(sensors):
+            K[r, s] = sums[s] * work.column[j + s]
+    multiply(M, int(states), int(states), K, H, tiles.counting[:sensors])
+    for r in range(states):
+        drift, root = (
+            tables.A.value[tables.A.start[i + r] :],
+            tables.F.value[tables.F.start[i + r] :],
+        )
+        for k in range(states):
+            M[r, k] += dt * drift[k]
+            F[r, k] = root[k]
+        c = 0.0
+        for s in range(sensors):
+            c += K[r, s] * (work.residual[j + s] - slope * scale[j + s] * work.predicted[j + s])
+        if len(inflation):
+            M[r, r] += dt * inflation[i + r]
+            c -= dt * inflation[i + r] * move.state.mean[i + r]
+        H[r, 0] = c
+
+
+@inline
+def _put(batch: Batch, sums: Floats, i: int, r: int, at: int, live: int, values: Any) -> None:
+    """Store row i + r of `batch`, and add it to row r of `sums`."""
+    values = keep(values, live)
+    store(batch.values, i + r, at, values)
+    store(sums, r, 0, load(narrow(), sums, r, 0) + fold(values)[0])
+
+
+@inline
+def _advance(
+    like: Any, step: Any, i: int, row: int, states: int, first: int, p: int, lanes: int
+) -> None:
+    """Move one vector of particles in a strip of the tile that starts at state i."""
+    work, rule, move, (own, noise, sensors) = step
+    small, x, at, live = work.small, move.state.values, first + p, rule.local - first - p
+    for k in range(STRIP):
+        fetch_ahead(x, i + row + k, at, lanes)
+        fetch_ahead(move.out.values, i + row + k, at, lanes)
+        if move.split:
+            fetch_ahead(move.kick.values, i + row + k, at, lanes)
+    strip = accumulate(filled(like), small[_F], row, work.noise, noise, p)
+    if rule.vanilla:
+        strip = accumulate(strip, small[_K], row, work.sensors, sensors, p)
+    if move.split:
+        for k in range(STRIP):
+            if row + k < states:
+                _put(move.kick, work.totals[1], i, row + k, at, live, strip[k])
+    strip = accumulate(strip, small[_M], row, x, own, at)
+    for k in range(STRIP):
+        r = row + k
+        if r < states:
+            new = load(like, x, i + r, at) + (strip[k] + broadcast(like, small[_H], r, 0))
+            _put(move.out, work.totals[0], i, r, at, live, new)
+
+
+@inline
+def _move_tile(
+    tables: Tables, work: Work, rule: Rule, move: Move, tile: int, first: int, width: int
+) -> None:
+    """Move a panel of particles, and add them to this rank's share of the means."""
+    starts, out, kick = tables.tiles.state, move.out, move.kick
+    i, states = int(starts[tile]), int(starts[tile + 1] - starts[tile])
+    A, F, cross = tables.A, tables.F, tables.cross
+    columns = (
+        A.column[A.start[i] : A.start[i + 1]],
+        F.column[F.start[i] : F.start[i + 1]],
+        cross.column[cross.start[i] : cross.start[i + 1]],
+    )
+    step, share = (work, rule, move, columns), 1.0 / rule.size
+    bulk = width - width % WIDE if WIDE_REGISTERS else 0
+    for r in range(states):
+        store(work.totals[0], r, 0, narrow())
+        store(work.totals[1], r, 0, narrow())
+    for row in range(0, states, STRIP):
+        for p in range(0, bulk, WIDE):
+            _advance(wide(), step, i, row, states, first, p, WIDE)
+        for p in range(bulk, width, NARROW):
+            _advance(narrow(), step, i, row, states, first, p, NARROW)
+    for r in range(states):
+        mean = share * total(load(narrow(), work.totals[0], r, 0))
+        out.mean[i + r] = mean + (out.mean[i + r] if first else 0.0)
+        if move.split:
+            mean = share * total(load(narrow(), work.totals[1], r, 0))
+            kick.mean[i + r] = mean + (kick.mean[i + r] if first else 0.0)
+
+
+@routine
+def update_tiles(
+    tables: Tables,
+    work: Work,
+    rule: Rule,
+    move: Move,
+    draw: Draw,
+    scale: Floats,
+    early: Floats,
+    inflation: Floats,
+) -> None:
+    """What `update` computes, with three products for each particle in place of four."""
+    tiles, padded = tables.tiles, move.state.values.shape[1]
+    root = (rule.dt / draw.span) ** 0.5
+    for first in range(0, padded, rule.panel):
+        width, (W, V) = min(rule.panel, padded - first), streams(draw, first)
+        for tile in range(len(tiles.state) - 1):
+            i, j = int(tiles.state[tile]), int(tiles.sensor[tile])
+            states, sensors = tiles.state[tile + 1] - i, tiles.sensor[tile + 1] - j
+            # Requests to memory go before the draws, which leave it idle.
+            fetch_entries(tables.A, tables.A.value, i, states)
+            fetch_entries(tables.F, tables.F.value, i, states)
+            draw_due(work.noise, tables.noise, i, width, W, root, early[:0])
+            fetch_entries(tables.cross, work.cross, i, states)
+            fetch_entries(tables.H, tables.H.value, j, sensors)
+            for numbers in (work.predicted, work.residual, work.column, scale):
+                fetch_numbers(numbers, j)
+            if rule.vanilla:
+                draw_due(work.sensors, tables.sensors, i, width, V, -root, early)
+            _fold_tile(tables, work, rule, move, tile, scale, inflation)
+            _move_tile(tables, work, rule, move, tile, first, width)
