@@ -17,7 +17,7 @@ from .simd import (
     store,
     total,
 )
-from .tables import Sparse
+from .tables import Sparse, Tiles
 
 _LOOKAHEAD = 24
 """Rows between the one in hand and the one being fetched from memory.
@@ -90,6 +90,13 @@ def fetch_entries(matrix: Sparse, values: Floats, row: int, rows: int) -> None:
 def fetch_numbers(numbers: Any, row: int) -> None:
     """Ask for `STRIDE` later entries of an array with one number for each row."""
     prefetch(numbers, 0, row + 2 * _LOOKAHEAD)
+
+
+@inline
+def tile_extent(tiles: Tiles, tile: int) -> tuple[int, int, int, int]:
+    """A tile's first state and number of states, then the same for its sensors."""
+    i, j = tiles.state[tile], tiles.sensor[tile]
+    return i, tiles.state[tile + 1] - i, j, tiles.sensor[tile + 1] - j
 
 
 @inline

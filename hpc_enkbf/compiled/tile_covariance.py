@@ -3,7 +3,7 @@
 from ..arrays import Floats
 from .covariance import four_products, put_anomalies
 from .jit import inline, routine
-from .rows import fetch_ahead, fetch_entries
+from .rows import fetch_ahead, fetch_entries, tile_extent
 from .simd import NARROW, keep, load, narrow, store
 from .strips import multiply
 from .tables import Batch, Rule, Tables, Work
@@ -39,8 +39,7 @@ def _gram(
 def _observe(tables: Tables, work: Work, tile: int, scale: Floats, tamed: bool, add: bool) -> None:
     """Put or add the tile's P H^T in `work.cross` and, if `tamed`, its H P H^T in `work.inner`."""
     tiles, inner = tables.tiles, tables.inner
-    i, j = tiles.state[tile], tiles.sensor[tile]
-    states, sensors = tiles.state[tile + 1] - i, tiles.sensor[tile + 1] - j
+    i, states, j, sensors = tile_extent(tiles, tile)
     P, H, Ht, PHt = work.small[0], work.small[1], work.small[2], work.small[3]
     fetch_entries(tables.H, tables.H.value, j, sensors)
     fetch_entries(tables.cross, work.cross, i, states)
@@ -67,10 +66,10 @@ def measure_tiles(
     tables: Tables, work: Work, rule: Rule, state: Batch, kick: Batch, scale: Floats, parted: bool
 ) -> None:
     """What `measure` computes, without applying H to any particle."""
-    starts, padded = tables.tiles.state, state.values.shape[1]
+    tiles, padded = tables.tiles, state.values.shape[1]
     for first in range(0, padded, rule.panel):
         panel = first, min(rule.panel, padded - first), rule.local - first
-        for tile in range(len(starts) - 1):
-            i, states = int(starts[tile]), int(starts[tile + 1] - starts[tile])
-            _gram(work, state, kick, i, states, panel, parted)
+        for tile in range(len(tiles.state) - 1):
+            i, states, _, _ = tile_extent(tiles, tile)
+            _gram(work, state, kick, int(i), int(states), panel, parted)
             _observe(tables, work, tile, scale, rule.tamed, first > 0)

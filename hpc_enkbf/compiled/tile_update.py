@@ -10,12 +10,21 @@ from typing import Any
 from ..arrays import Floats
 from .draw import Draw
 from .jit import inline, routine
-from .rows import fetch_ahead, fetch_entries, fetch_numbers
-from .simd import NARROW, WIDE, broadcast, fold, keep, load, narrow, store, total, wide
+from .rows import tile_extent
+from .simd import NARROW, WIDE, broadcast, fold, keep, load, narrow, store, wide
 from .strips import STRIP, accumulate, filled, multiply
 from .tables import Batch, Rule, Tables, Work
 from .target import WIDE_REGISTERS
-from .update import Move, draw_due, streams
+from .update import (
+    Move,
+    add_to_means,
+    draw_due,
+    fetch_dynamics,
+    fetch_gain,
+    fetch_particles,
+    innovation_slope,
+    streams,
+)
 
 _F, _K, _M, _H = range(4)
 """Which matrix of `work.small` holds what. Once M is made, c takes column 0 of H's place."""
@@ -27,10 +36,9 @@ def _fold_tile(
 ) -> None:
     """Fill `work.small` with the tile's F, K, M and c."""
     tiles, dt = tables.tiles, rule.dt
-    i, j = tiles.state[tile], tiles.sensor[tile]
-    states, sensors = tiles.state[tile + 1] - i, tiles.sensor[tile + 1] - j
+    i, states, j, sensors = tile_extent(tiles, tile)
     F, K, M, H = work.small[_F], work.small[_K], work.small[_M], work.small[_H]
-    slope = -dt if rule.vanilla else -dt / 2
+    slope = innovation_slope(rule)
     for s in range(sensors):
         entries, factor = tables.H.value[tables.H.start[j + s] :], slope * scale[j + s]
         for r in range(states):
@@ -72,11 +80,7 @@ def _advance(
     """Move one vector of particles in a strip of the tile that starts at state i."""
     work, rule, move, (own, noise, sensors) = step
     small, x, at, live = work.small, move.state.values, first + p, rule.local - first - p
-    for k in range(STRIP):
-        fetch_ahead(x, i + row + k, at, lanes)
-        fetch_ahead(move.out.values, i + row + k, at, lanes)
-        if move.split:
-            fetch_ahead(move.kick.values, i + row + k, at, lanes)
+    fetch_particles(move, i + row, STRIP, at, lanes)
     strip = accumulate(filled(like), small[_F], row, work.noise, noise, p)
     if rule.vanilla:
         strip = accumulate(strip, small[_K], row, work.sensors, sensors, p)
@@ -94,11 +98,9 @@ def _advance(
 
 @inline
 def _move_tile(
-    tables: Tables, work: Work, rule: Rule, move: Move, tile: int, first: int, width: int
+    tables: Tables, work: Work, rule: Rule, move: Move, i: int, states: int, first: int, width: int
 ) -> None:
     """Move a panel of particles, and add them to this rank's share of the means."""
-    starts, out, kick = tables.tiles.state, move.out, move.kick
-    i, states = int(starts[tile]), int(starts[tile + 1] - starts[tile])
     A, F, cross = tables.A, tables.F, tables.cross
     columns = (
         A.column[A.start[i] : A.start[i + 1]],
@@ -116,11 +118,8 @@ def _move_tile(
         for p in range(bulk, width, NARROW):
             _advance(narrow(), step, i, row, states, first, p, NARROW)
     for r in range(states):
-        mean = share * total(load(narrow(), work.totals[0], r, 0))
-        out.mean[i + r] = mean + (out.mean[i + r] if first else 0.0)
-        if move.split:
-            mean = share * total(load(narrow(), work.totals[1], r, 0))
-            kick.mean[i + r] = mean + (kick.mean[i + r] if first else 0.0)
+        sums, kicks = load(narrow(), work.totals[0], r, 0), load(narrow(), work.totals[1], r, 0)
+        add_to_means(move, i + r, share, sums, kicks, first)
 
 
 @routine
@@ -140,17 +139,12 @@ def update_tiles(
     for first in range(0, padded, rule.panel):
         width, (W, V) = min(rule.panel, padded - first), streams(draw, first)
         for tile in range(len(tiles.state) - 1):
-            i, j = int(tiles.state[tile]), int(tiles.sensor[tile])
-            states, sensors = tiles.state[tile + 1] - i, tiles.sensor[tile + 1] - j
+            i, states, j, sensors = tile_extent(tiles, tile)
             # Requests to memory go before the draws, which leave it idle.
-            fetch_entries(tables.A, tables.A.value, i, states)
-            fetch_entries(tables.F, tables.F.value, i, states)
+            fetch_dynamics(tables, i, states)
             draw_due(work.noise, tables.noise, i, width, W, root, early[:0])
-            fetch_entries(tables.cross, work.cross, i, states)
-            fetch_entries(tables.H, tables.H.value, j, sensors)
-            for numbers in (work.predicted, work.residual, work.column, scale):
-                fetch_numbers(numbers, j)
+            fetch_gain(tables, work, scale, i, states, j, sensors)
             if rule.vanilla:
                 draw_due(work.sensors, tables.sensors, i, width, V, -root, early)
             _fold_tile(tables, work, rule, move, tile, scale, inflation)
-            _move_tile(tables, work, rule, move, tile, first, width)
+            _move_tile(tables, work, rule, move, int(i), int(states), first, width)

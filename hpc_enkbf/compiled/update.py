@@ -44,6 +44,12 @@ _Step = tuple[Tables, Work, Rule, Move]
 
 
 @inline
+def innovation_slope(rule: Rule) -> float:
+    """The factor on H (x - m) in a particle's innovation."""
+    return -rule.dt if rule.vanilla else -rule.dt / 2
+
+
+@inline
 def streams(draw: Draw, first: int) -> tuple[Draw, Draw]:
     """The addresses of W and V for the panel that starts at this rank's particle `first`."""
     seed, tag, step, span, particle = draw
@@ -100,31 +106,49 @@ def _advance(like: Any, step: _Step, i: int, first: int, p: int, inflation: Floa
 
 
 @inline
-def _keep_bulk(move: Move, i: int, at: int, lanes: int, new: Any, noise: Any) -> None:
-    """Store whole vectors from `_advance`, and ask for the memory of later rows."""
-    for row in range(i, i + 1 + extra_rows(new)):
+def fetch_particles(move: Move, i: int, rows: int, at: int, lanes: int) -> None:
+    """Ask for the memory that the same particles will need, in the `rows` some way after i."""
+    for row in range(i, i + rows):
         fetch_ahead(move.state.values, row, at, lanes)
         fetch_ahead(move.out.values, row, at, lanes)
         if move.split:
             fetch_ahead(move.kick.values, row, at, lanes)
-    store(move.out.values, i, at, new)
-    if move.split:
-        store(move.kick.values, i, at, noise)
 
 
 @inline
-def _fetch_tables(step: _Step, i: int, j: int, scale: Floats) -> None:
-    """Ask for what the states after i and the sensors after j will need."""
-    tables, work, _, move = step
-    fetch_entries(tables.A, tables.A.value, i, STRIDE)
-    fetch_entries(tables.F, tables.F.value, i, STRIDE)
-    fetch_entries(tables.cross, work.cross, i, STRIDE)
-    fetch_entries(tables.H, tables.H.value, j, STRIDE)
+def fetch_dynamics(tables: Tables, i: int, states: int) -> None:
+    """Ask for later rows of A and F."""
+    fetch_entries(tables.A, tables.A.value, i, states)
+    fetch_entries(tables.F, tables.F.value, i, states)
+
+
+@inline
+def fetch_gain(
+    tables: Tables, work: Work, scale: Floats, i: int, states: int, j: int, sensors: int
+) -> None:
+    """Ask for what the gain and the innovation need of later states and sensors."""
+    fetch_entries(tables.cross, work.cross, i, states)
+    fetch_entries(tables.H, tables.H.value, j, sensors)
     for numbers in (work.predicted, work.residual, work.column, scale):
         fetch_numbers(numbers, j)
-    for due in (tables.noise.due, tables.sensors.due):
-        fetch_numbers(due, i)
-    fetch_numbers(move.out.mean, i)
+
+
+@inline
+def add_to_means(move: Move, i: int, share: float, sums: Any, kicks: Any, first: int) -> None:
+    """Count a panel's lane-by-lane sums of row i. The panel at particle 0 starts the means anew."""
+    out, kick = move.out.mean, move.kick.mean
+    out[i] = share * total(sums) + (out[i] if first else 0.0)
+    if move.split:
+        kick[i] = share * total(kicks) + (kick[i] if first else 0.0)
+
+
+@inline
+def _keep_bulk(move: Move, i: int, at: int, lanes: int, new: Any, noise: Any) -> None:
+    """Store whole vectors from `_advance`, and ask for the memory of later rows."""
+    fetch_particles(move, i, 1 + extra_rows(new), at, lanes)
+    store(move.out.values, i, at, new)
+    if move.split:
+        store(move.kick.values, i, at, noise)
 
 
 @routine
@@ -141,7 +165,7 @@ def update(
     """x + (A x + inflation (x - m)) dt + F dW + K innovation, for every particle here."""
     x, out, kick = move.state.values, move.out, move.kick
     root = (rule.dt / draw.span) ** 0.5
-    slope = -rule.dt if rule.vanilla else -rule.dt / 2
+    slope = innovation_slope(rule)
     step, share = (tables, work, rule, move), 1.0 / rule.size
     beside = rule.panel if move.split else 0  # where dV is drawn: in place, unless it is kept apart
     for first in range(0, x.shape[1], rule.panel):
@@ -152,7 +176,11 @@ def update(
         next_sums = next_kicks = narrow()  # what a twin vector has summed for its second row
         for i in range(len(x)):
             if fetch_due(i, len(x)):
-                _fetch_tables(step, i, GROUP * tables.sensors.due[i], scale)
+                fetch_dynamics(tables, i, STRIDE)
+                fetch_gain(tables, work, scale, i, STRIDE, GROUP * tables.sensors.due[i], STRIDE)
+                fetch_numbers(tables.noise.due, i)
+                fetch_numbers(tables.sensors.due, i)
+                fetch_numbers(out.mean, i)
             draw_due(work.noise, tables.noise, i, width, W, root, early[:0])
             feed = tables.sensors
             for position in range(feed.due[i], feed.due[i + 1]):
@@ -193,6 +221,4 @@ def update(
                 if move.split:
                     store(kick.values, i, first + p, fresh)
                     kicks = kicks + fresh
-            out.mean[i] = share * total(sums) + (out.mean[i] if first else 0.0)
-            if move.split:
-                kick.mean[i] = share * total(kicks) + (kick.mean[i] if first else 0.0)
+            add_to_means(move, i, share, sums, kicks, first)
