@@ -8,17 +8,20 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from released_runs import numbers, runs
 from runs import command
 
 from benchmarks.kills import datasets
 
+FIXTURES = Path(__file__).parent / "fixtures"
+RELEASED = dict(runs())
 MANIFEST = "result.h5.work/checkpoint-000001/manifest.json"
 
 
 @pytest.fixture
 def stored(tmp_path):
     """A copy of the stored run, whose job now has a longer horizon."""
-    folder = shutil.copytree(Path(__file__).parent / "fixtures/format-1", tmp_path / "stored")
+    folder = shutil.copytree(FIXTURES / "format-1", tmp_path / "stored")
     job = folder / "job.toml"
     job.write_text(job.read_text().replace("horizon = 0.5", "horizon = 1.0"))
     return folder
@@ -52,3 +55,22 @@ def test_a_later_result_format_is_refused(stored):
     with h5py.File(stored / "result.h5", "r+") as result:
         result.attrs["format_version"] = 2
     assert "format_version 2; expected 1" in command("show", stored / "result.h5", status=2).stderr
+
+
+@pytest.mark.parametrize("name", ["gaps", "tolerance", "pilot", "study"])
+def test_a_stopped_run_of_the_first_release_resumes_to_its_numbers(name, tmp_path):
+    folder = shutil.copytree(FIXTURES / f"format-1-{name}", tmp_path / name)
+    done = command("study" if name == "study" else "run", folder / "job.toml", "--resume")
+    assert "Resuming" in done.stderr
+    with h5py.File(folder / "result.h5") as result:
+        for field, values in json.loads((folder / "expected.json").read_text()).items():
+            # A study's errors are measured from a reference that is itself approximate.
+            found, slack = (result[field][:], 1e-6) if name == "study" else (result[field][-1], 0)
+            np.testing.assert_allclose(found, values, rtol=slack, atol=1e-10, err_msg=field)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", RELEASED)
+def test_explicit_levels_give_the_numbers_of_the_first_release(name):
+    expected = json.loads((FIXTURES / "numbers.json").read_text())[name]
+    np.testing.assert_allclose(numbers(RELEASED[name]), expected, rtol=1e-10, atol=1e-10)
