@@ -5,11 +5,11 @@ import math
 
 import numpy as np
 
-from hpc_enkbf.filter.exact import exact_filter
+from hpc_enkbf.exact import exact_filter
 from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.filter.twin import Twin
 from hpc_enkbf.model import Localization, Model, advection_diffusion, ou_blocks
 from hpc_enkbf.multilevel import Estimate, Estimator, Goal, Plan, Problem, measure_level, plan_for
+from hpc_enkbf.observations.twin import Twin
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.run.text import format_table
 
@@ -22,7 +22,7 @@ def problem_of(model: Model, twin_level: int = 8, **settings: object) -> Problem
 
 def final(problem: Problem, plan: Plan) -> Estimate:
     estimator = Estimator(problem, plan, Comm())
-    estimator.advance(round(HORIZON / estimator.tick_length))
+    estimator.advance(estimator.tick_at(HORIZON))
     return estimator.estimate()
 
 

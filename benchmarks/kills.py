@@ -22,7 +22,7 @@ import numpy as np
 import psutil
 
 from benchmarks.launch import launcher, toml
-from hpc_enkbf.run import checkpoint
+from hpc_enkbf.run.storage import checkpoint
 from hpc_enkbf.run.summary import summarize
 
 RANKS, OUTPUTS, DIM, TIMEOUT = 2, 16, 200, 120
@@ -33,7 +33,7 @@ _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 # The command line, but publishing the result at every output, so that a short run does so often.
 _EAGER = """
 from hpc_enkbf import cli
-from hpc_enkbf.run import result
+from hpc_enkbf.run.storage import result
 result.SHORTEST_WAIT = result.WAIT_FACTOR = 0
 cli.main()
 """

@@ -9,9 +9,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from hpc_enkbf.filter.exact import exact_filter
-from hpc_enkbf.filter.twin import Twin
+from hpc_enkbf.exact import exact_filter
 from hpc_enkbf.model import advection_diffusion
+from hpc_enkbf.observations.twin import Twin
 
 from .launch import run_job, toml
 
@@ -69,13 +69,13 @@ _UNTIL_FIRST_STEP = """
 import os
 from hpc_enkbf.cli import main
 from hpc_enkbf.compiled.sweep import sweep
-from hpc_enkbf.filter import step
+from hpc_enkbf.filter.fused import sweeper
 
 def load_and_leave(*args):
     sweep(0, *args[1:])  # no phases
     os._exit(42)
 
-step.sweep = load_and_leave
+sweeper.sweep = load_and_leave
 main()
 """
 

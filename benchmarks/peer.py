@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from hpc_enkbf.filter.exact import exact_filter
+from hpc_enkbf.exact import exact_filter
 from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.filter.twin import Twin
 from hpc_enkbf.model import Localization, Model, advection_diffusion
 from hpc_enkbf.multilevel import Estimator, Plan, Problem
 from hpc_enkbf.observations import Observations
+from hpc_enkbf.observations.twin import Twin
 from hpc_enkbf.parallel import Comm
 
 SIZE, LEVEL, RADIUS = 128, 5, 4.0

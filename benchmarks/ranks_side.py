@@ -96,7 +96,7 @@ def job(task: dict, comm: Comm, tally: Counter) -> dict[str, float]:
     """A whole `enkbf run`, from reading the job to the summary, with the kernels loaded."""
     from hpc_enkbf import commands
     from hpc_enkbf.run.context import Context
-    from hpc_enkbf.run.result import ResultWriter
+    from hpc_enkbf.run.storage.result import ResultWriter
 
     def watch(name: str) -> None:
         method = getattr(ResultWriter, name)

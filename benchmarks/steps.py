@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hpc_enkbf.compiled.draw import draw_block
-from hpc_enkbf.filter.noise import Purpose, address, aligned, round_up
 from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.model import Localization, Model, advection_diffusion, ou_blocks
+from hpc_enkbf.noise import Purpose, address, aligned, round_up
 
 from .baseline import NumpyFilter
 from .timing import DT, our_steps, race

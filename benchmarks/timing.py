@@ -5,14 +5,15 @@ from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 
-from hpc_enkbf.filter.data import StepData
+from hpc_enkbf.events import Stretch
 from hpc_enkbf.filter.ensemble import Ensemble
-from hpc_enkbf.filter.forcing import forcing
-from hpc_enkbf.filter.noise import Purpose, address
+from hpc_enkbf.filter.inputs import step_inputs
 from hpc_enkbf.filter.prepared import PreparedFilter
 from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.filter.step import Stepper
+from hpc_enkbf.filter.step import build_step
 from hpc_enkbf.model import Model
+from hpc_enkbf.noise import Purpose, address
+from hpc_enkbf.observations.whitening.steps import StepData
 from hpc_enkbf.parallel import Comm
 
 DT = 2.0**-16
@@ -46,11 +47,14 @@ def our_steps(
 ) -> Callable[[], None]:
     """A function that takes `steps` steps of an ensemble, or coarse steps of a pair."""
     prepared, comm = PreparedFilter(model, settings), comm or Comm()
-    stepper = Stepper(prepared, size, comm, coupled)
+    stepper = build_step(prepared, size, comm, coupled)
     fine = Ensemble.initial(model, size, address(0, Purpose.FILTER), comm)
     ensembles = [(fine, 2 * steps, DT), (fine.coarse_copy(), steps, 2 * DT)] if coupled else []
     work = [
-        (ensemble, forcing(dt, StepData(np.zeros((n, model.obs_dim))), prepared.inflation, None))
+        (
+            ensemble,
+            step_inputs(prepared, 0.0, Stretch(dt, 0, n), StepData(np.zeros((n, model.obs_dim)))),
+        )
         for ensemble, n, dt in ensembles or [(fine, steps, DT)]
     ]
 

@@ -11,9 +11,8 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from hpc_enkbf.api import OnlineFilter, Result, run_filter, run_job
     from hpc_enkbf.errors import DivergenceError, EnkbfError, InputError
-    from hpc_enkbf.filter.exact import exact_filter
+    from hpc_enkbf.exact import exact_filter
     from hpc_enkbf.filter.settings import FilterSettings
-    from hpc_enkbf.filter.twin import Twin
     from hpc_enkbf.model import (
         Localization,
         Model,
@@ -25,6 +24,7 @@ if TYPE_CHECKING:
     )
     from hpc_enkbf.multilevel import Estimate
     from hpc_enkbf.observations import Observations, read_observations
+    from hpc_enkbf.observations.twin import Twin
 
 __all__ = [
     "DivergenceError",
@@ -48,7 +48,7 @@ __all__ = [
     "run_job",
     "write_model",
 ]
-_HOMES = ("errors", "model", "observations", "filter.exact", "api")
+_HOMES = ("errors", "model", "observations", "exact", "observations.twin", "api")
 
 
 def __getattr__(name: str) -> Any:

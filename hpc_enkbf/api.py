@@ -4,7 +4,6 @@
 With one, every call is collective: all ranks pass the same arguments and get the same estimates.
 """
 
-import math
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -18,8 +17,8 @@ import numpy as np
 
 from hpc_enkbf.arrays import Floats
 from hpc_enkbf.errors import DivergenceError, InputError
+from hpc_enkbf.events import Outputs, require_positive
 from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.filter.twin import Twin
 from hpc_enkbf.model import Model
 from hpc_enkbf.multilevel import (
     Estimate,
@@ -28,17 +27,20 @@ from hpc_enkbf.multilevel import (
     Plan,
     Problem,
     Report,
-    forecast,
     plan_for,
+    project,
 )
+from hpc_enkbf.multilevel.advice import integrator_note
+from hpc_enkbf.multilevel.posing import Simulation, pose
+from hpc_enkbf.multilevel.start import coarsest_level
 from hpc_enkbf.observations import Observations, Source, time_tolerance
+from hpc_enkbf.observations.forecast import WithForecast
 from hpc_enkbf.observations.stream import Stream
 from hpc_enkbf.observations.survey import survey
 from hpc_enkbf.parallel import Comm, nodes
 from hpc_enkbf.run.driver import checked_estimate, drive
 from hpc_enkbf.run.health import health_warnings
 from hpc_enkbf.run.preflight import check_memory, plan_memory
-from hpc_enkbf.run.schedule import Schedule, coarsest_level, whole_record
 
 Phi = Callable[[Floats], Floats]
 _DEFAULTS = FilterSettings()
@@ -49,15 +51,19 @@ class Result(Estimate):
     """The estimates at K output times: every array has time as its first axis.
 
     `fields` has every dataset of a result file. `ensembles` has this rank's final particles, shaped
-    (d, n), by (term's level, replica, ensemble's level), if they were asked for.
+    (d, n), by (term's level, replica, ensemble's level), if they were asked for. Outputs after
+    `data_end`, which is None if there are none, are forecasts.
     """
 
     time: Floats  # type: ignore[assignment]
     plan: Plan
     ensembles: dict[tuple[int, int, int], Floats]
+    integrator: str = "euler"
+    data_end: float | None = None
 
     def __repr__(self) -> str:
-        return f"Result({len(self.time)} outputs of {self.mean.shape[1]} states, {self.plan})"
+        size = f"{len(self.time)} outputs of {self.mean.shape[1]} states"
+        return f"Result({size}, {self.plan}, integrator={self.integrator!r})"
 
 
 def run_filter(
@@ -66,6 +72,7 @@ def run_filter(
     *,
     horizon: float | None = None,
     output_every: float | None = None,
+    outputs: Sequence[float] | Floats | str | None = None,
     first: int | None = None,
     particles: int | Sequence[int] | None = None,
     replicas: int | Sequence[int] | None = None,
@@ -86,47 +93,43 @@ def run_filter(
     """
     group, report = Comm(comm), Report(phi, None if components is None else tuple(components))
     with group.agree():
-        _require_positive(
-            unit=unit, horizon=horizon, output_every=output_every, tolerance=tolerance
-        )
-        source = Twin(model, seed, unit) if observations is None else observations
-        if not hasattr(source, "pieces"):
+        require_positive(unit=unit, tolerance=tolerance)
+        if observations is not None and not hasattr(observations, "pieces"):
             raise InputError(
-                f"observations is a {type(source).__name__}. Wrap arrays in Observations(time, "
-                "rate=...), or open a file with read_observations(path)."
+                f"observations is a {type(observations).__name__}. Wrap arrays in "
+                "Observations(time, rate=...), or open a file with read_observations(path)."
             )
-        problem = Problem(model, source, settings, seed, unit, report)
-        problem.check()
-        if horizon is None and math.isinf(source.duration):
-            raise InputError("horizon is missing, and simulated data have no end. Give one.")
-        horizon = horizon or whole_record(source.duration, output_every, unit, first)
-        if isinstance(source, Observations):
-            _warn(survey(source, horizon).warnings, group)
-        every = output_every or horizon
         if tolerance is not None and any(one is not None for one in (first, particles, replicas)):
             raise InputError(
                 "tolerance takes the place of first, particles and replicas. Give it or them."
             )
-        lowest = 0 if tolerance is None else coarsest_level(horizon, every, unit)
-    if tolerance is not None:
-        goal = Goal(tolerance, horizon, lowest, plan_memory(nodes(group)))
-        plan = plan_for(problem, goal, group).plan
-    else:
-        plan = _plan(first, particles, replicas)
-    schedule = Schedule.on_grid(horizon, every, unit, plan.first)
+        plan = None if tolerance else _plan(first, particles, replicas)
+        source = Simulation(seed) if observations is None else observations
+        step = unit * 2.0**-plan.first if plan else None
+        due = Outputs.of(source, horizon, output_every, outputs, step)
+        problem = pose(model, source, settings, seed, unit, report, due, plan)
+        if isinstance(source, Observations):
+            _warn(survey(source, min(due.horizon, source.duration)).warnings, group)
+    if plan is None:
+        goal = Goal(
+            tolerance or 0.0, due.horizon, coarsest_level(problem), plan_memory(nodes(group))
+        )
+        planned = plan_for(problem, goal, group)
+        problem, plan = problem.using(planned.integrator), planned.plan
+    elif settings.integrator == "auto":
+        _warn(integrator_note(problem, plan), group)
 
     estimator, estimates = _start(problem, plan, group), []
     try:
-        for pause in drive(estimator, schedule, group):
+        for pause in drive(estimator, due, group):
             estimates += [pause.estimate] if pause.estimate else []
     except DivergenceError as error:
         error.result = _collect(estimates, estimator, False) if estimates else None
         raise
     estimator.close()
     result = _collect(estimates, estimator, final_ensemble)
-    _warn(
-        health_warnings(result.fields["innovation_ratio"], result.fields["innovation_count"]), group
-    )
+    innovations = result.fields["innovation_ratio"], result.fields["innovation_count"]
+    _warn(health_warnings(*innovations, result.notice), group)
     return result
 
 
@@ -152,14 +155,16 @@ class OnlineFilter:
         components: Sequence[int] | None = None,
         comm: Any = None,
     ) -> None:
-        _require_positive(unit=unit)
+        require_positive(unit=unit)
         self._stream, self._comm = Stream(model.obs_dim, start), Comm(comm)
         report = Report(phi, None if components is None else tuple(components))
-        problem = Problem(model, self._stream, settings, seed, unit, report)
         with self._comm.agree():
-            problem.check()
-        self._estimator = _start(problem, _plan(first, particles, replicas), self._comm)
-        self._step = problem.dt(first)
+            plan = _plan(first, particles, replicas)
+            problem = pose(model, self._stream, settings, seed, unit, report, None, plan)
+        if settings.integrator == "auto":
+            _warn(integrator_note(problem, plan), self._comm)
+        self._estimator = _start(problem, plan, self._comm)
+        self._noticed = False
         self._latest: tuple[int, Estimate] | None = None
 
     def observe(self, time: Any, *, rate: Any = None, dY: Any = None) -> None:
@@ -169,16 +174,24 @@ class OnlineFilter:
         """
         stream, estimator = self._stream, self._estimator
         with self._comm.agree():
+            if (b := estimator.problem.model.b) is not None and np.size(time):
+                b.require_span(stream.start, float(np.max(time)))
             stream.extend(time, rate=rate, dY=dY)
-        slack = min(float(time_tolerance(stream.start, stream.duration)), estimator.tick_length / 8)
-        steps = math.floor((stream.duration + slack) / self._step)
+        clock = estimator.clock
+        steps = clock.step_at(stream.duration)
+        tick = clock.length(steps, clock.level) / estimator.coarsest
+        slack = min(float(time_tolerance(stream.start, stream.duration)), tick / 8)
+        steps -= clock.offset(steps, clock.level) > stream.duration + slack
         estimator.advance(steps * estimator.coarsest)
-        stream.forget((steps - 1) * self._step)
+        stream.forget(clock.offset(steps - 1, clock.level))
 
     def estimate(self) -> Estimate:
         """The estimate at the end of the last whole step. Its `time` says when that is."""
         if self._latest is None or self._latest[0] != self._estimator.tick:
             self._latest = self._estimator.tick, checked_estimate(self._estimator, self._comm)
+            if self._latest[1].notice and not self._noticed:
+                self._noticed = True
+                _warn([self._latest[1].notice], self._comm)
         return self._latest[1]
 
     def close(self) -> None:
@@ -214,16 +227,10 @@ def _plan(
     return Plan(int(first), tuple(sizes.tolist()), tuple(copies.tolist()))
 
 
-def _require_positive(**values: float | None) -> None:
-    for name, value in values.items():
-        if value is not None and not 0 < value < math.inf:
-            raise InputError(f"{name} is {value}; expected a positive, finite number.")
-
-
 def _start(problem: Problem, plan: Plan, comm: Comm) -> Estimator:
     machines = nodes(comm)
     with comm.agree():
-        expected = forecast(problem, plan, comm.size)
+        expected = project(problem, plan, comm.size)
         check_memory(expected.memory, machines)
     _warn(expected.warnings, comm, depth=4)
     return Estimator(problem, plan, comm)
@@ -243,4 +250,13 @@ def _collect(estimates: list[Estimate], estimator: Estimator, final_ensemble: bo
         for running in (estimator.pool.running if final_ensemble else ())
         for level, ensemble in running.ensembles.items()
     }
-    return Result(np.array([one.time for one in estimates]), fields, estimator.plan, ensembles)
+    problem, source = estimator.problem, estimator.problem.source
+    return Result(
+        np.array([one.time for one in estimates]),
+        fields,
+        estimator.plan,
+        ensembles,
+        problem.integrator,
+        source.start + source.recorded.duration if isinstance(source, WithForecast) else None,
+        notice=next((one.notice for one in estimates if one.notice), ""),
+    )

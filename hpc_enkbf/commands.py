@@ -10,11 +10,16 @@ import click
 
 from hpc_enkbf.errors import InputError
 from hpc_enkbf.job import open_job, study_of
-from hpc_enkbf.multilevel import Forecast, Goal, forecast
+from hpc_enkbf.multilevel import Goal, Projection, project
 from hpc_enkbf.parallel import Comm, Node, nodes
 from hpc_enkbf.run.batch import run_to_file
 from hpc_enkbf.run.context import Context
-from hpc_enkbf.run.measurements import Measurements, measurements_file, saved_measurements
+from hpc_enkbf.run.measurements import (
+    Measurements,
+    as_measured,
+    measurements_file,
+    saved_measurements,
+)
 from hpc_enkbf.run.outline import outline, outline_pilot
 from hpc_enkbf.run.planning import with_plan
 from hpc_enkbf.run.preflight import check_disk, check_memory, check_output
@@ -37,6 +42,7 @@ def run(job: Path, context: Context, overwrite: bool = False, resume: bool = Fal
         _warn(spec.survey.warnings)
         earlier = recover(spec, context) if resume else None
         if earlier is None and isinstance(spec.levels, Goal):
+            spec = as_measured(spec, comm) if resume else spec
             # The pilot's figures stay on disk until the run has ended, in case it is killed early.
             spec = with_plan(spec, kept.enter_context(saved_measurements(spec, context, resume)))
         spec = earlier.spec if earlier else spec
@@ -65,16 +71,16 @@ def _claim(spec: RunSpec, context: Context, overwrite: bool, resume: bool) -> It
         yield
 
 
-def _admit(spec: RunSpec, comm: Comm, machines: list[Node]) -> Forecast:
+def _admit(spec: RunSpec, comm: Comm, machines: list[Node]) -> Projection:
     """Refuse a plan that does not fit, and show what the user should know of one that does."""
     with comm.agree():
-        expected = forecast(spec.problem, spec.plan, comm.size)
+        expected = project(spec.problem, spec.plan, comm.size)
         check_memory(expected.memory, machines)
         if comm.rank == 0:
             check_disk(spec)
             if spec.planned is not None:
                 click.echo(outline(spec, expected) + "\n")
-            _warn(expected.warnings)
+            _warn(spec.warnings(expected))
     return expected
 
 
@@ -94,9 +100,9 @@ def check(job: Path, comm: Comm, ranks: int | None, pilot: bool) -> None:
             if isinstance(spec.levels, Goal) and not pilot:
                 click.echo(outline_pilot(spec, spec.levels))
                 return
-            expected = forecast(spec.problem, spec.plan, ranks or comm.size)
+            expected = project(spec.problem, spec.plan, ranks or comm.size)
             click.echo(outline(spec, expected))
-            _warn(expected.warnings)
+            _warn(spec.warnings(expected))
             if ranks:
                 machines = [Node(machines[0].name, tuple(range(ranks)), machines[0].available)]
             try:
@@ -115,6 +121,7 @@ def study(job: Path, context: Context, overwrite: bool = False, resume: bool = F
         with comm.agree():
             if resume and comm.rank == 0:
                 require_study_or_nothing(spec.output)
+        spec = as_measured(spec, comm) if resume else spec
         unfinished = measurements_file(spec).exists() or not spec.output.exists()
         if comm.broadcast(unfinished or not resume):
             with saved_measurements(spec, context, resume) as measurements:

@@ -22,6 +22,10 @@ class DivergenceError(EnkbfError, ArithmeticError):
     """From `run_filter`, the outputs up to the divergence."""
 
 
+class StepFailure(ArithmeticError):
+    """A step could not be taken, for a known cause. A run reports it as a `DivergenceError`."""
+
+
 class StorageError(EnkbfError):
     """A result or a checkpoint could not be written."""
 

@@ -71,6 +71,8 @@ def test_without_a_horizon_a_resume_takes_in_new_rows(command):
 
 
 def test_a_step_too_long_for_the_drift_is_a_divergence(command):
-    done = command("run", job=JOB.replace("A = -1", "A = [-1, -14]"))
+    done = command(
+        "run", job=JOB.replace("A = -1", "A = [-1, -14]") + '[filter]\nintegrator = "euler"'
+    )
     assert done.exit_code == 1 and "raise levels.first" in done.stderr
     assert load("status") == "diverged"

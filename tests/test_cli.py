@@ -86,9 +86,8 @@ BAD_INPUTS = {
     "indefinite": ({"model": {"R2": [[1.0, 2], [2, 1]]}}, "definite"),
     "nan": ({"model": {"A": [-1, np.nan, -1]}}, "nan"),
     "backwards": ({"data": {"time": [10, 11, 10.5, 11.5, 12]}}, "increasing"),
-    "short data": ({"job": JOB.replace("1.25", "3")}, "horizon"),
-    "off grid": ({"job": JOB.replace("0.5", "0.3")}, "time.output_every is 0.3"),
-    "horizon off grid": ({"job": JOB.replace("1.25", "1.3")}, "time.horizon is 1.3"),
+    "late output": ({"job": JOB.replace("output_every = 0.5", "outputs = [9.0]")}, "the time 9"),
+    "two kinds of output": ({"job": JOB.replace("horizon = 1.25", 'outputs = "data"')}, "Both"),
     "no coordinates": ({"job": JOB + "[filter.localization]\nradius = 2"}, "state_coords"),
     "huge ensemble": (
         {"job": JOB.replace("[40, 10]", "[1_000_000_000]\nreplicas = 1000")},
@@ -144,7 +143,11 @@ def test_show_refuses_what_is_not_a_result(write, name):
 
 @pytest.mark.parametrize("ranks", [None, 2])
 def test_divergence_keeps_the_outputs_so_far(write, python, ranks):
-    write(JOB.replace("1.25", "20"), UNSTABLE, {"time": np.linspace(0, 20, 5)})
+    write(
+        JOB.replace("1.25", "20") + '[filter]\nintegrator = "euler"',
+        UNSTABLE,
+        {"time": np.linspace(0, 20, 5)},
+    )
     done = python(*MODULE, "run", "job.toml", ranks=ranks)
     assert (done.returncode, done.stderr.count("Error:")) == (1, 1), done.stderr
     assert load("status") == "diverged"
@@ -166,7 +169,7 @@ def test_two_ranks_match_one_and_speak_once(write, python):
 
 @pytest.mark.parametrize("arguments", [("job.toml",), ("absent.toml",), ("job.toml", "--oops")])
 def test_three_ranks_give_one_message(write, python, arguments):
-    write(JOB.replace("1.25", "3"))
+    write(JOB.replace("1.25", "-3"))
     done = python(*MODULE, "run", *arguments, ranks=3)
     assert (done.returncode, done.stderr.count("Error:")) == (2, 1), done.stderr
 

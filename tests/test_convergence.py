@@ -5,17 +5,17 @@ import pytest
 from twins import random_model
 
 from hpc_enkbf.errors import DivergenceError
-from hpc_enkbf.filter.exact import exact_filter
+from hpc_enkbf.exact import exact_filter
 from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.filter.twin import Twin
 from hpc_enkbf.model import Localization, advection_diffusion
 from hpc_enkbf.multilevel import Estimator, Plan, Problem
+from hpc_enkbf.observations.twin import Twin
 from hpc_enkbf.parallel import Comm
 
 
 def final(problem, plan, horizon=1.0):
     estimator = Estimator(problem, plan, Comm())
-    estimator.advance(round(horizon / estimator.tick_length))
+    estimator.advance(estimator.tick_at(horizon))
     return estimator.estimate()
 
 

@@ -1,17 +1,17 @@
-"""The schedule, the loop over time and the progress display."""
+"""The loop over time and the progress display."""
 
 import io
 from itertools import pairwise
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from hpc_enkbf.errors import DivergenceError
+from hpc_enkbf.events import Outputs
+from hpc_enkbf.multilevel import Estimate
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.run.driver import drive, slice_length
 from hpc_enkbf.run.progress import Lines, progress_on
-from hpc_enkbf.run.schedule import Schedule
 from hpc_enkbf.run.text import format_ranks
 
 
@@ -27,22 +27,25 @@ class Counter:
         assert tick > self.tick
         self.tick = tick
 
+    @property
+    def offset(self):
+        return self.tick / self.coarsest
+
+    def tick_at(self, offset):
+        return round(offset) * self.coarsest
+
     def estimate(self):
-        return SimpleNamespace(time=self.tick, fields={"mean": np.array([self.value])})
-
-
-@pytest.mark.parametrize(
-    ("horizon", "every", "unit", "steps"),
-    [(1.0, 0.5, 1.0, [0, 2, 4]), (1.25, 0.5, 1.0, [0, 2, 4, 5]), (0.3, 0.7, 0.1, [0, 12])],
-)
-def test_schedule(horizon, every, unit, steps):
-    schedule = Schedule.on_grid(horizon, every, unit, first=2)
-    assert (list(schedule), schedule.outputs) == (steps, len(steps))
+        return Estimate(self.offset, {"mean": np.array([self.value]), "tick": self.tick})
 
 
 def test_driver_stops_at_every_output_and_between_them():
-    pauses = list(drive(Counter(), Schedule(steps=70, stride=30), Comm()))
-    assert [pause.estimate.time for pause in pauses if pause.estimate] == [0, 120, 240, 280]
+    pauses = list(drive(Counter(), Outputs(0.0, 70.0, 30.0), Comm()))
+    assert [pause.estimate.fields["tick"] for pause in pauses if pause.estimate] == [
+        0,
+        120,
+        240,
+        280,
+    ]
     assert any(pause.estimate is None for pause in pauses)
     assert all(a.done < b.done for a, b in pairwise(pauses))
     assert pauses[-1].done == 1
@@ -50,7 +53,7 @@ def test_driver_stops_at_every_output_and_between_them():
 
 def test_driver_lets_no_nan_through():
     with pytest.raises(DivergenceError, match="`mean` is not finite"):
-        next(drive(Counter(np.nan), Schedule(1, 1), Comm()))
+        next(drive(Counter(np.nan), Outputs(0.0, 1.0), Comm()))
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from scipy.sparse import diags_array, eye_array
 from scipy.sparse.linalg import aslinearoperator
 
 from hpc_enkbf.errors import DivergenceError, InputError
-from hpc_enkbf.filter.exact import exact_filter
+from hpc_enkbf.exact import exact_filter
 from hpc_enkbf.model import Model, advection_diffusion, ou_blocks
 from hpc_enkbf.observations import Observations
 
@@ -120,15 +120,36 @@ def test_scalar_closed_form(method):
     np.testing.assert_allclose(solution.log_likelihood, log_likelihood, atol=1e-9)
 
 
-@pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("continuous", 4)])
-def test_order_of_convergence(scheme, order):
+def test_euler_is_of_first_order_and_continuous_is_exact():
     model = Model(**random_matrices([(6, 4)]))
     truth = solve(model, level=10, scheme="continuous")
     assert truth.method == "dense"
-    errors = [distance(solve(model, level=level, scheme=scheme), truth) for level in (6, 7, 8)]
-    np.testing.assert_allclose(-np.diff(np.log2(errors)), order, atol=0.2)
-    if scheme == "continuous":
-        assert errors[-1] < 1e-6
+    errors = [distance(solve(model, level=level, scheme="euler"), truth) for level in (6, 7, 8)]
+    np.testing.assert_allclose(-np.diff(np.log2(errors)), 1, atol=0.2)
+    assert distance(solve(model, level=4, scheme="continuous"), truth) < 1e-10
+
+
+@pytest.mark.parametrize("method", ["dense", "fourier"])
+@pytest.mark.parametrize(("a", "r", "p0"), [(-1e6, 1.0, 1.0), (0.0, 1e-10, 1.0), (2.0, 1.0, 1e12)])
+def test_one_long_step_reaches_the_steady_state(method, a, r, p0):
+    model = Model(A=a, b=3.0, C=1.0, R1=1.0, R2=r, P0=p0, m0=[5.0])
+    data = Observations([0.0, 16.0], rate=[[2.0]])
+    solution = exact_filter(model, data, level=-4, method=method)
+    rate = np.sqrt(a**2 + 1 / r)
+    variance = 1 / (rate - a)
+    assert solution.scheme == "continuous"
+    np.testing.assert_allclose(solution.variance[-1], variance, rtol=1e-8)
+    np.testing.assert_allclose(solution.mean[-1], (3 + 2 * variance / r) / rate, rtol=1e-8)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_forced_forecast_off_the_grid_is_the_same_by_every_method(scheme):
+    ring = advection_diffusion(35)
+    model = Model(A=ring.A, b=lambda t: np.sin(t + np.arange(35)), C=1, R1=1, R2=1, P0=1, m0=0)
+    options = {"horizon": None, "output_every": None, "outputs": [5.3, 6.47], "scheme": scheme}
+    solution = solve(model, **options)
+    assert (solution.method, list(solution.time)) == ("fourier", [5, 5.3, 6.47])
+    assert distance(solution, solve(model, **options, method="dense")) < 1e-9
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
@@ -162,9 +183,7 @@ def test_a_model_that_fits_no_method_is_told_why():
     [
         ({"method": "fft"}, "method is 'fft'"),
         ({"scheme": "tamed"}, "scheme is 'tamed'"),
-        ({"output_every": 0.1}, "multiple of the step"),
-        ({"horizon": 0.6}, "multiple of output_every"),
-        ({"horizon": 2}, "Shorten the horizon"),
+        ({"horizon": -1}, "horizon is -1"),
         ({"unit": 0}, "unit is 0"),
         ({"method": "fourier"}, "7 sensors observe 11 states"),
     ],
@@ -174,8 +193,7 @@ def test_bad_options_are_refused(options, message):
         solve(Model(**random_matrices()), **options)
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
-def test_a_step_too_long_raises_divergence(scheme):
+def test_an_euler_step_too_long_raises_divergence():
     given = random_matrices()
     with pytest.raises(DivergenceError, match="level 4"):
-        solve(Model(**given | {"R2": 1e-4 * given["R2"]}), level=4, scheme=scheme)
+        solve(Model(**given | {"R2": 1e-4 * given["R2"]}), level=4, scheme="euler")

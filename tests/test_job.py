@@ -47,9 +47,9 @@ def test_defaults_and_paths_are_resolved(read, tmp_path):
     read(JOB.replace("dim = 12", "shape = [3, 4]\nobserve_every = 2"))
     with open_job(tmp_path / "job.toml", Comm(), nodes(Comm())) as spec:
         assert (spec.problem.model.dim, spec.problem.model.obs_dim) == (12, 4)
-        assert spec.problem.settings == FilterSettings()
+        assert spec.problem.settings == FilterSettings(integrator="euler")
         assert spec.plan.replicas == (1, 1)
-        assert list(spec.schedule) == [0, 8]
+        assert spec.problem.clock(spec.plan).steps == 8
         assert spec.output == tmp_path.resolve() / "result.h5"
         assert spec.job["twin"] == {"seed": 7}
 
@@ -74,7 +74,11 @@ def test_a_code_page_is_not_guessed(read):
         ("[filter]", '[filter]\ncoupling = "plain"', "It belongs in [levels]."),
         ("[filter]", "[filter.localization]\nradios = 1", "Did you mean radius?"),
         ("[filter]", "[filter.localization]", "filter.localization.radius is missing"),
-        ("[filter]", '[filter]\nvariant = "x"', 'is "x"; expected "deterministic" or "vanilla"'),
+        (
+            "[filter]",
+            '[filter]\nvariant = "x"',
+            'is "x"; expected "deterministic", "vanilla" or "transport"',
+        ),
         ("[filter]", '[twin]\n[observations]\npath = "a"', "both [observations] and [twin]"),
         ("advection-diffusion", "ou_blocks", "Did you mean ou-blocks?"),
         ('kind = "advection-diffusion"', "", "model.kind is missing"),

@@ -7,7 +7,7 @@ from scipy import stats
 from hpc_enkbf.compiled.jit import Kernel
 from hpc_enkbf.compiled.philox import words
 from hpc_enkbf.compiled.simd import narrow, store
-from hpc_enkbf.filter.noise import Purpose, address, normals
+from hpc_enkbf.noise import Purpose, address, normals
 
 BASE = address(7, Purpose.FILTER, level=5)
 SIGMAS = 4.5

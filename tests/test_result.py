@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from hpc_enkbf.errors import StorageError
-from hpc_enkbf.run import durable, result
-from hpc_enkbf.run.journal import append_row, read_rows
-from hpc_enkbf.run.result import ResultWriter, work_folder
+from hpc_enkbf.run.storage import durable, result
+from hpc_enkbf.run.storage.journal import append_row, read_rows
+from hpc_enkbf.run.storage.result import ResultWriter, work_folder
 
 
 def fields(index):

@@ -1,5 +1,6 @@
 """Every gain form against the equations in NumPy, given the same noise."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -8,10 +9,11 @@ from scipy.sparse import block_diag, csr_array
 from scipy.sparse.linalg import aslinearoperator
 from twins import increments, numpy_step, random_fields, random_model
 
+from hpc_enkbf.filter.fused.tables import sparse
 from hpc_enkbf.filter.prepared import PreparedFilter
-from hpc_enkbf.filter.schedule import sparse
 from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.model import Localization, Model, advection_diffusion, ou_blocks
+from hpc_enkbf.model.integrators import INTEGRATORS
 from hpc_enkbf.multilevel import Estimator, Plan, Problem
 from hpc_enkbf.observations import Observations
 from hpc_enkbf.parallel import Comm
@@ -101,12 +103,11 @@ def numpy_pair(model, settings, draw, start, dY):
     fine = coarse = start
     for k in range(0, STEPS, 2):
         (W1, V1), (W2, V2) = (increments(draw, s, model, start.shape[1], DT) for s in (k, k + 1))
-        present = ~np.isnan(dY[k])
-        fine, n = numpy_step(model, settings, fine, dY[k], W1, V1, DT, present=present)
+        fine, n = numpy_step(model, settings, fine, dY[k], W1, V1, DT, t=k * DT)
         P = np.cov(fine - n) + np.cov(n) if settings.coupling == "quiet" else None
-        fine, _ = numpy_step(model, settings, fine, dY[k + 1], W2, V2, DT, P, present)
+        fine, _ = numpy_step(model, settings, fine, dY[k + 1], W2, V2, DT, P, (k + 1) * DT)
         both = dY[k] + dY[k + 1], W1 + W2, V1 + V2
-        coarse, _ = numpy_step(model, settings, coarse, *both, 2 * DT, present=present)
+        coarse, _ = numpy_step(model, settings, coarse, *both, 2 * DT, t=k * DT)
     return fine, coarse
 
 
@@ -140,6 +141,44 @@ def test_a_missing_sensor_is_a_removed_row(case, variant):
     dY = data(model)
     dY[:2, 1::3] = dY[2:, ::2] = np.nan
     assert_matches(model, FilterSettings(variant, "tamed", "quiet", **options), 53, dY)
+
+
+def forced(model, form):
+    """`model` with an input, given in one of the three ways."""
+    names = "C", "R1_sqrt", "R2", "P0_sqrt", "m0", "state_coords", "obs_coords", "period"
+    push = np.cos(np.arange(model.dim))
+
+    def drift(x, t):
+        return model.A @ x - x**3 / 50 + np.sin(99 * t) * push[:, None]
+
+    dynamics = {
+        "A": {"A": model.A, "b": lambda t: np.sin(99 * t) * push},
+        "drift": {"drift": drift},
+        "step": {"step": lambda x, t, dt: x + dt * drift(x, t + dt / 2)},
+    }
+    return Model(**{name: getattr(model, name) for name in names}, **dynamics[form])
+
+
+WAYS = [*itertools.product(["A", "drift"], INTEGRATORS), ("step", "auto")]
+
+
+@pytest.mark.parametrize(("form", "integrator"), WAYS)
+@pytest.mark.parametrize("case", CASES)
+def test_every_integrator_follows_the_equations(case, form, integrator):
+    build, options = CASES[case]
+    model = forced(build(), form)
+    for variant in "vanilla", "deterministic":
+        settings = FilterSettings(variant, integrator=integrator, inflation=0.3, **options)
+        assert_matches(model, settings, 43, data(model))
+
+
+@pytest.mark.parametrize(("form", "integrator"), WAYS)
+@pytest.mark.parametrize("case", ["dense in the sweep", "ensemble space, matrix-free"])
+def test_the_transport_variant_follows_the_equations(case, form, integrator):
+    build, options = CASES[case]
+    model = forced(build(), form)
+    settings = FilterSettings("transport", integrator=integrator, **options)
+    assert_matches(model, settings, 43, data(model))
 
 
 @pytest.mark.parametrize(

@@ -7,10 +7,10 @@ import pytest
 from scipy.linalg import block_diag
 
 from hpc_enkbf.errors import InputError
-from hpc_enkbf.filter import data as data_module
-from hpc_enkbf.filter.data import step_data
 from hpc_enkbf.model import Model
 from hpc_enkbf.observations import Observations, series
+from hpc_enkbf.observations.whitening import steps as data_module
+from hpc_enkbf.observations.whitening.steps import step_data
 
 SENSORS = 8
 

@@ -6,9 +6,9 @@ from test_convergence import final, rms
 
 from hpc_enkbf.errors import DivergenceError
 from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.filter.twin import Twin
 from hpc_enkbf.model import Localization, advection_diffusion
 from hpc_enkbf.multilevel import Plan, Problem, measure_level
+from hpc_enkbf.observations.twin import Twin
 from hpc_enkbf.parallel import Comm
 
 VARIANTS = pytest.mark.parametrize("variant", ["vanilla", "deterministic"])

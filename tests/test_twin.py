@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from hpc_enkbf.errors import DivergenceError
-from hpc_enkbf.filter import twin as twin_module
-from hpc_enkbf.filter.data import step_data
-from hpc_enkbf.filter.twin import Twin
 from hpc_enkbf.model import Model, advection_diffusion
+from hpc_enkbf.observations import twin as twin_module
+from hpc_enkbf.observations.twin import Twin
+from hpc_enkbf.observations.whitening.steps import step_data
 
 
 def test_every_level_sees_one_path():
@@ -43,4 +43,5 @@ def test_a_stiff_model_gets_a_finer_truth():
     model = advection_diffusion(5, damping=1000.0)
     assert abs(Twin(model, 1).truth(0.1)).max() < 1
     with pytest.raises(DivergenceError, match=r"twin\.level"):
-        Twin(model, 1, level=4).truth(20.0)
+        Twin(model, 1, level=4, integrator="euler").truth(20.0)
+    assert abs(Twin(model, 1, level=4).truth(20.0)).max() < 1

@@ -1,12 +1,11 @@
-"""Plain NumPy versions of what the kernels compute, and small models to try them on."""
+"""Small models to try the step on, and the kernels' own noise."""
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
 
 from hpc_enkbf.compiled.update import SENSOR, SIGNAL
-from hpc_enkbf.filter.noise import normals
+from hpc_enkbf.filter.equations import step
 from hpc_enkbf.model import Model
+from hpc_enkbf.noise import normals
 
 
 def dense(operator):
@@ -45,25 +44,5 @@ def increments(draw, step, model, size, dt):
     return np.sqrt(dt) * dW, np.sqrt(dt) * dV
 
 
-def numpy_step(model, settings, x, dY, dW, dV, dt, P=None, present=None):
-    """One step from the equations. Returns the new particles and the fresh noise in them."""
-    rows = np.arange(model.obs_dim) if present is None else np.flatnonzero(present)
-    whitener = np.linalg.inv(scipy.linalg.sqrtm(dense(model.R2)[np.ix_(rows, rows)]))
-    H, dY, dV = whitener @ dense(model.C)[rows], (whitener @ dY[rows])[:, None], dV[rows]
-    m = x.mean(axis=1, keepdims=True)
-    P = np.cov(x) if P is None else P
-    K, S = P @ H.T, H @ P @ H.T
-    if (taper := settings.localization) is not None:
-        K = K * taper.state_obs(model).toarray()[:, rows]
-        if settings.scheme == "tamed":
-            S = S * taper.obs_obs(model).toarray()[np.ix_(rows, rows)]
-            K = K / (1 + dt * np.abs(S).sum(axis=0))
-    elif settings.scheme == "tamed":
-        K = K @ np.linalg.inv(np.eye(len(rows)) + dt * S)
-    noise = model.R1_sqrt @ dW
-    if settings.variant == "vanilla":
-        innovation, noise = dY - H @ x * dt, noise - K @ dV
-    else:
-        innovation = dY - H @ (x + m) * dt / 2
-    drift = model.tendency(x) + settings.inflation * (x - m)
-    return x + drift * dt + K @ innovation + noise, noise
+def numpy_step(model, settings, x, dY, dW, dV, dt, P=None, t=0.0):
+    return step(model, settings, x, (t, dt), (dY, dW, dV), P)

@@ -57,10 +57,10 @@ def _products(
 
 @inline
 def put_anomalies(
-    rows: Floats, slot: int, p: int, width: int, x: Any, n: Any, parted: bool
+    rows: Floats, slot: int, p: int, width: int, x: Any, n: Any, in_parts: bool
 ) -> None:
     """Store anomalies. Where they are x = D + n in parts, store D and n side by side."""
-    if parted:
+    if in_parts:
         store(rows, slot, p, x - n)
         store(rows, slot, width + p, n)
     else:
@@ -76,12 +76,12 @@ def observed_anomaly(
 
 
 @inline
-def _observe(like: Any, row: Any, at: int, shift: Any, parted: bool) -> tuple[Any, Any]:
-    """A sensor's anomalies of the state and, if `parted`, of the kick, whose mean is `shift`."""
+def _observe(like: Any, row: Any, at: int, shift: Any, in_parts: bool) -> tuple[Any, Any]:
+    """A sensor's anomalies of the state and, if `in_parts`, of the kick, whose mean is `shift`."""
     H, j, state, kick, predicted, scale = row
     factor = each(like, scale, j)
     x = observed_anomaly(like, H, j, state, at, each(like, predicted, j), factor)
-    return x, observed_anomaly(like, H, j, kick, at, shift, factor) if parted else x
+    return x, observed_anomaly(like, H, j, kick, at, shift, factor) if in_parts else x
 
 
 @routine
@@ -94,18 +94,18 @@ def measure(
     observed: Batch,
     observed_kick: Batch,
     scale: Floats,
-    parted: bool,
+    in_parts: bool,
 ) -> None:
     """Fill `work.cross` and `work.inner` with this rank's tapered sums.
 
-    H acts on `observed`. With `parted`, the state is D + n with n = `kick`, and the sums are
+    H acts on `observed`. With `in_parts`, the state is D + n with n = `kick`, and the sums are
     those of cov(D) + cov(n).
     """
     H, feed, rows = tables.H, tables.sensors, work.sensors
     x, sensors = state.values, len(work.predicted)
     for first in range(0, x.shape[1], rule.panel):
         width = min(rule.panel, x.shape[1] - first)
-        both = 2 * width if parted else width
+        both = 2 * width if in_parts else width
         live = min(rule.local - first, width)
         bulk = live - live % WIDE
         for i in range(len(x)):
@@ -120,22 +120,22 @@ def measure(
             for position in range(feed.due[i], feed.due[i + 1]):
                 for lane in range(min(GROUP, sensors - GROUP * feed.group[position])):
                     j, slot = GROUP * feed.group[position] + lane, feed.slot[position] + lane
-                    shift = dot(H, j, observed_kick.mean) if parted else 0.0
+                    shift = dot(H, j, observed_kick.mean) if in_parts else 0.0
                     row_j = H, j, observed.values, observed_kick.values, work.predicted, scale
                     if not H.paired[j]:
                         for p in range(0, bulk, WIDE):
-                            h, g = _observe(wide(), row_j, first + p, shift, parted)
-                            put_anomalies(rows, slot, p, width, h, g, parted)
+                            h, g = _observe(wide(), row_j, first + p, shift, in_parts)
+                            put_anomalies(rows, slot, p, width, h, g, in_parts)
                     elif j % 2 == 0:
-                        second = dot(H, j + 1, observed_kick.mean) if parted else 0.0
+                        second = dot(H, j + 1, observed_kick.mean) if in_parts else 0.0
                         shifts = per_row(twin(), shift, second)
                         for p in range(0, bulk, TWIN):
-                            a, b = _observe(twin(), row_j, first + p, shifts, parted)
-                            put_anomalies(rows, slot, p, width, a, b, parted)
+                            a, b = _observe(twin(), row_j, first + p, shifts, in_parts)
+                            put_anomalies(rows, slot, p, width, a, b, in_parts)
                     for p in range(bulk, width, NARROW):
-                        u, v = _observe(narrow(), row_j, first + p, shift, parted)
+                        u, v = _observe(narrow(), row_j, first + p, shift, in_parts)
                         put_anomalies(
-                            rows, slot, p, width, keep(u, live - p), keep(v, live - p), parted
+                            rows, slot, p, width, keep(u, live - p), keep(v, live - p), in_parts
                         )
                     if rule.tamed:
                         row = GROUP * position + lane
@@ -145,8 +145,8 @@ def measure(
             for p in range(0, width, NARROW):
                 fetch_ahead(x, i, first + p, NARROW)
                 u = v = load(narrow(), x, i, first + p) - mean
-                if parted:
+                if in_parts:
                     fetch_ahead(kick.values, i, first + p, NARROW)
                     v = load(u, kick.values, i, first + p) - shift
-                put_anomalies(rows, 0, p, width, u, v, parted)
+                put_anomalies(rows, 0, p, width, u, v, in_parts)
             _products(work.cross, tables.cross, i, rows, 0, both, first > 0)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ..arrays import Floats
 from .jit import Kernel, inline, routine
-from .philox import normals
+from .philox import four_normals
 from .simd import NARROW, WIDE, fma, load, medium, narrow, store, wide
 from .target import WIDE_REGISTERS
 
@@ -40,20 +40,20 @@ def draw_group(
     """Put or add one fine step's normals, times four `scales`, at `out[row:, start:]`."""
     bulk = width - width % WIDE if WIDE_REGISTERS else 0
     for p in range(0, bulk, WIDE):
-        z = normals(wide(), draw.seed, draw.particle + p, group, draw.step, draw.tag)
+        z = four_normals(wide(), draw.seed, draw.particle + p, group, draw.step, draw.tag)
         _put(wide(), out, row, start + p, z, scales, add)
     while width - bulk >= 2 * NARROW:
-        u = normals(medium(), draw.seed, draw.particle + bulk, group, draw.step, draw.tag)
+        u = four_normals(medium(), draw.seed, draw.particle + bulk, group, draw.step, draw.tag)
         _put(medium(), out, row, start + bulk, u, scales, add)
         bulk += 2 * NARROW
     if bulk < width:
-        v = normals(narrow(), draw.seed, draw.particle + bulk, group, draw.step, draw.tag)
+        v = four_normals(narrow(), draw.seed, draw.particle + bulk, group, draw.step, draw.tag)
         _put(narrow(), out, row, start + bulk, v, scales, add)
 
 
 @inline
-def _weight(scale: float, early: Floats, index: int, half: int) -> float:
-    share = early[min(index, len(early) - 1)]
+def _weight(scale: float, first_share: Floats, index: int, half: int) -> float:
+    share = first_share[min(index, len(first_share) - 1)]
     return scale * (2.0 * (1.0 - share if half else share)) ** 0.5
 
 
@@ -66,23 +66,23 @@ def draw_increment(
     draw: Draw,
     group: int,
     scale: float,
-    early: Floats,
+    first_share: Floats,
     add: bool,
 ) -> None:
     """Like `draw_group`, summed over the step's span.
 
-    `early` is, per component, the share of the variance that the first of two fine steps gives.
-    It is empty for equal shares.
+    `first_share` is, per component, the share of the variance that the first of two fine steps
+    gives. It is empty for equal shares.
     """
     for half in range(draw.span):
         scales = (scale, scale, scale, scale)
-        if len(early):
+        if len(first_share):
             j = GROUP * group
             scales = (
-                _weight(scale, early, j, half),
-                _weight(scale, early, j + 1, half),
-                _weight(scale, early, j + 2, half),
-                _weight(scale, early, j + 3, half),
+                _weight(scale, first_share, j, half),
+                _weight(scale, first_share, j + 1, half),
+                _weight(scale, first_share, j + 2, half),
+                _weight(scale, first_share, j + 3, half),
             )
         fine = Draw(draw.seed, draw.tag, draw.step + half, 1, draw.particle)
         draw_group(out, row, start, width, fine, group, scales, add or half > 0)
@@ -96,7 +96,7 @@ def draw_block(
     draw: Draw,
     first: int,
     scale: float,
-    early: Floats,
+    first_share: Floats,
     add: bool,
 ) -> None:
     """Fill `out[:, start:start + width]` with the increments of components from `first` on.
@@ -104,4 +104,6 @@ def draw_block(
     `first` and the number of rows are multiples of `GROUP`, and `width` one of `NARROW`.
     """
     for row in range(0, len(out), GROUP):
-        draw_increment(out, row, start, width, draw, (first + row) // GROUP, scale, early, add)
+        draw_increment(
+            out, row, start, width, draw, (first + row) // GROUP, scale, first_share, add
+        )

@@ -120,7 +120,7 @@ def _pack(builder: Any, first: Any, second: Any) -> Any:
 
 
 @intrinsic
-def normals(typing: Any, like: Any, seed: Any, first: Any, b: Any, c: Any, d: Any) -> Any:
+def four_normals(typing: Any, like: Any, seed: Any, first: Any, b: Any, c: Any, d: Any) -> Any:
     """Four vectors of standard normals, from the counters (first + lane, b, c, d)."""
     result = types.UniTuple(like, 4)
 
@@ -137,7 +137,7 @@ def normals(typing: Any, like: Any, seed: Any, first: Any, b: Any, c: Any, d: An
 
 @intrinsic
 def words(typing: Any, like: Any, seed: Any, first: Any, b: Any, c: Any, d: Any) -> Any:
-    """The raw words behind `normals`, held exactly in doubles."""
+    """The raw words behind `four_normals`, held exactly in doubles."""
     result = types.UniTuple(like, 4)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -16,6 +16,10 @@ from .update import Move, update
 
 COMPARE, MEASURE, FINISH, UPDATE = 1, 2, 4, 8
 """The phases of a step, in order. Ranks sum their results after MEASURE and after UPDATE."""
+SPLIT, IN_PARTS, QUIET, ADDING = 16, 32, 64, 128
+"""How they run. SPLIT also writes the fresh noise n to the kick. IN_PARTS measures cov(x - n) +
+cov(n). QUIET is SPLIT on even steps and IN_PARTS on odd ones. With ADDING, the spare and the kick
+already hold terms that were computed elsewhere."""
 
 
 class Arrays(NamedTuple):
@@ -62,19 +66,19 @@ def sweep(
     draw: Draw,
     start: int,
     stop: int,
-    quiet: bool,
-    preloaded: bool,
 ) -> int:
     """Run `phases` of the steps in rows `start:stop` of `inputs`; `draw` addresses row 0.
 
-    The state and the spare trade places after each step. With `quiet`, even steps set their fresh
-    noise aside and odd steps use it. Returns the row after the last step taken, which is short
-    of `stop` if a mean is no longer finite.
+    The state and the spare trade places after each step. Returns the row after the last step
+    taken, which is short of `stop` if a mean is no longer finite.
     """
     state, spare, kick = arrays.state, arrays.spare, arrays.kick
     for k in range(start, stop):
         now = Draw(draw.seed, draw.tag, draw.step + k * draw.span, draw.span, draw.particle)
-        odd = now.step % 2 == 1
+        how = phases
+        if phases & QUIET:
+            how |= IN_PARTS if now.step % 2 else SPLIT
+        split, in_parts, adding = how & SPLIT > 0, how & IN_PARTS > 0, how & ADDING > 0
         scale = inputs.scale[row_of(inputs.scale, k)]
         given = len(arrays.observed.values) > 0
         observed = arrays.observed if given else state
@@ -82,21 +86,22 @@ def sweep(
             _compare(tables, work, rule.dt, observed.mean, inputs, k, arrays.tally)
         tiled = len(tables.tiles.state) > 0 and not given
         if phases & MEASURE and tiled:
-            measure_tiles(tables, work, rule, state, kick, scale, quiet and odd)
+            measure_tiles(tables, work, rule, state, kick, scale, in_parts)
         elif phases & MEASURE:
             observed_kick = arrays.observed_kick if given else kick
-            measure(tables, work, rule, state, kick, observed, observed_kick, scale, quiet and odd)
+            measure(tables, work, rule, state, kick, observed, observed_kick, scale, in_parts)
         if phases & FINISH:
             finish_gain(tables, work, rule)
         if phases & UPDATE:
             drift = arrays.drift if len(arrays.drift) else state.values
-            move = Move(state, drift, observed.values, spare, kick, quiet and not odd, preloaded)
-            early = inputs.early[row_of(inputs.early, k)]
+            forcing = inputs.forcing[row_of(inputs.forcing, k)]
+            move = Move(state, drift, forcing, observed.values, spare, kick, split, adding)
+            first_share = inputs.first_share[row_of(inputs.first_share, k)]
             inflation = inputs.inflation[row_of(inputs.inflation, k)]
             if tiled:
-                update_tiles(tables, work, rule, move, now, scale, early, inflation)
+                update_tiles(tables, work, rule, move, now, scale, first_share, inflation)
             else:
-                update(tables, work, rule, move, now, scale, early, inflation)
+                update(tables, work, rule, move, now, scale, first_share, inflation)
             state, spare = spare, state
             finite = True
             for i in range(len(state.mean)):

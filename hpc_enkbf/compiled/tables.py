@@ -64,8 +64,9 @@ class Inputs(NamedTuple):
     y: Floats  # whitened increments
     scale: Floats  # the factor on each row of H
     seen: Floats  # the root of the part of the step for which each sensor was present
-    early: Floats  # see `draw_increment`
+    first_share: Floats  # see `draw_increment`
     inflation: Floats  # the rate for each state; no columns for none
+    forcing: Floats  # b, likewise
 
 
 class Work(NamedTuple):
@@ -90,6 +91,7 @@ class Rule(NamedTuple):
     size: int  # particles on all ranks
     local: int  # particles here
     panel: int  # particles swept together
-    vanilla: bool
+    slope: float  # these two are the variant's
+    perturbed: bool
     tamed: bool
     localized: bool

@@ -11,7 +11,13 @@ from .tables import Batch, Rule, Tables, Work
 
 @inline
 def _gram(
-    work: Work, state: Batch, kick: Batch, i: int, states: int, panel: tuple[int, ...], parted: bool
+    work: Work,
+    state: Batch,
+    kick: Batch,
+    i: int,
+    states: int,
+    panel: tuple[int, ...],
+    in_parts: bool,
 ) -> None:
     """Put a panel's sums of products of anomalies, for the states from i on, in `work.small[0]`."""
     P, rows, (first, width, live) = work.small[0], work.states, panel
@@ -19,14 +25,14 @@ def _gram(
         mean, shift = state.mean[i + r], kick.mean[i + r]
         for p in range(0, width, NARROW):
             x = n = keep(load(narrow(), state.values, i + r, first + p) - mean, live - p)
-            if parted:
+            if in_parts:
                 n = keep(load(x, kick.values, i + r, first + p) - shift, live - p)
-            put_anomalies(rows, r, p, width, x, n, parted)
-    both = 2 * width if parted else width
+            put_anomalies(rows, r, p, width, x, n, in_parts)
+    both = 2 * width if in_parts else width
     for r in range(states):
         # Requests to memory go between the products, which leave it idle.
         fetch_ahead(state.values, i + r, first, width)
-        if parted:
+        if in_parts:
             fetch_ahead(kick.values, i + r, first, width)
         for k in range(0, r + 1, 4):
             store(P, r, k, four_products(rows, r, (k, k + 1, k + 2, k + 3), both))
@@ -63,7 +69,7 @@ def _observe(tables: Tables, work: Work, tile: int, scale: Floats, tamed: bool, 
 
 @routine
 def measure_tiles(
-    tables: Tables, work: Work, rule: Rule, state: Batch, kick: Batch, scale: Floats, parted: bool
+    tables: Tables, work: Work, rule: Rule, state: Batch, kick: Batch, scale: Floats, in_parts: bool
 ) -> None:
     """What `measure` computes, without applying H to any particle."""
     tiles, padded = tables.tiles, state.values.shape[1]
@@ -71,5 +77,5 @@ def measure_tiles(
         panel = first, min(rule.panel, padded - first), rule.local - first
         for tile in range(len(tiles.state) - 1):
             i, states, _, _ = tile_extent(tiles, tile)
-            _gram(work, state, kick, int(i), int(states), panel, parted)
+            _gram(work, state, kick, int(i), int(states), panel, in_parts)
             _observe(tables, work, tile, scale, rule.tamed, first > 0)

@@ -56,7 +56,7 @@ def _fold_tile(
         for k in range(states):
             M[r, k] += dt * drift[k]
             F[r, k] = root[k]
-        c = 0.0
+        c = dt * move.forcing[i + r] if len(move.forcing) else 0.0
         for s in range(sensors):
             c += K[r, s] * (work.residual[j + s] - slope * scale[j + s] * work.predicted[j + s])
         if len(inflation):
@@ -82,7 +82,7 @@ def _advance(
     small, x, at, live = work.small, move.state.values, first + p, rule.local - first - p
     fetch_particles(move, i + row, STRIP, at, lanes)
     strip = accumulate(filled(like), small[_F], row, work.noise, noise, p)
-    if rule.vanilla:
+    if rule.perturbed:
         strip = accumulate(strip, small[_K], row, work.sensors, sensors, p)
     if move.split:
         for k in range(STRIP):
@@ -130,7 +130,7 @@ def update_tiles(
     move: Move,
     draw: Draw,
     scale: Floats,
-    early: Floats,
+    first_share: Floats,
     inflation: Floats,
 ) -> None:
     """What `update` computes, with three products for each particle in place of four."""
@@ -142,9 +142,9 @@ def update_tiles(
             i, states, j, sensors = tile_extent(tiles, tile)
             # Requests to memory go before the draws, which leave it idle.
             fetch_dynamics(tables, i, states)
-            draw_due(work.noise, tables.noise, i, width, W, root, early[:0])
+            draw_due(work.noise, tables.noise, i, width, W, root, first_share[:0])
             fetch_gain(tables, work, scale, i, states, j, sensors)
-            if rule.vanilla:
-                draw_due(work.sensors, tables.sensors, i, width, V, -root, early)
+            if rule.perturbed:
+                draw_due(work.sensors, tables.sensors, i, width, V, -root, first_share)
             _fold_tile(tables, work, rule, move, tile, scale, inflation)
             _move_tile(tables, work, rule, move, int(i), int(states), first, width)

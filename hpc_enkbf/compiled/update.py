@@ -33,11 +33,12 @@ class Move(NamedTuple):
 
     state: Batch
     drift: Floats  # what A acts on
+    forcing: Floats  # b, or empty
     observed: Floats  # what H acts on
     out: Batch  # receives the new particles, and this rank's share of their mean
     kick: Batch  # with `split`, likewise receives the fresh noise n
     split: bool
-    preloaded: bool  # `out` and `kick` already hold terms that were computed elsewhere
+    adding: bool  # `out` and `kick` already hold terms that were computed elsewhere
 
 
 _Step = tuple[Tables, Work, Rule, Move]
@@ -46,7 +47,7 @@ _Step = tuple[Tables, Work, Rule, Move]
 @inline
 def innovation_slope(rule: Rule) -> float:
     """The factor on H (x - m) in a particle's innovation."""
-    return -rule.dt if rule.vanilla else -rule.dt / 2
+    return -rule.slope * rule.dt
 
 
 @inline
@@ -59,12 +60,12 @@ def streams(draw: Draw, first: int) -> tuple[Draw, Draw]:
 
 @inline
 def draw_due(
-    rows: Floats, feed: Feed, i: int, width: int, draw: Draw, root: float, early: Floats
+    rows: Floats, feed: Feed, i: int, width: int, draw: Draw, root: float, first_share: Floats
 ) -> None:
     """Draw the increments that state i is the first to use."""
     for position in range(feed.due[i], feed.due[i + 1]):
         slot, group = int(feed.slot[position]), int(feed.group[position])
-        draw_increment(rows, slot, 0, width, draw, group, root, early, False)
+        draw_increment(rows, slot, 0, width, draw, group, root, first_share, False)
 
 
 @inline
@@ -76,10 +77,10 @@ def _innovation(
     mean, column = each(like, work.predicted, j), each(like, work.column, j)
     factor = each(like, scale, j) * slope
     z = observed_anomaly(like, tables.H, j, move.observed, first + p, mean, factor)
-    if rule.vanilla and not move.split:
+    if rule.perturbed and not move.split:
         z = z + load(like, work.sensors, slot, p)
     store(work.sensors, slot, p, (z + each(like, work.residual, j)) * column)
-    if rule.vanilla and move.split:
+    if rule.perturbed and move.split:
         noise = load(like, work.sensors, slot, rule.panel + p)
         store(work.sensors, slot, rule.panel + p, noise * column)
 
@@ -91,15 +92,17 @@ def _advance(like: Any, step: _Step, i: int, first: int, p: int, inflation: Floa
     at = first + p
     noise = combine(like, tables.F, tables.F.value, i, work.noise, p)
     if move.split:
-        if move.preloaded:
+        if move.adding:
             noise = noise + load(like, move.kick.values, i, at)
-        if rule.vanilla:
+        if rule.perturbed:
             noise = combine(noise, tables.cross, work.cross, i, work.sensors, rule.panel + p)
     change = combine(noise, tables.cross, work.cross, i, work.sensors, p)
-    if move.preloaded:
+    if move.adding:
         change = change + load(like, move.out.values, i, at)
     drift = combine(like, tables.A, tables.A.value, i, move.drift, at)
     x = load(like, move.state.values, i, at)
+    if len(move.forcing):
+        drift = drift + each(like, move.forcing, i)
     if len(inflation):
         drift = fma(x - each(like, move.state.mean, i), each(like, inflation, i), drift)
     return x + fma(drift, rule.dt, change), noise
@@ -159,10 +162,10 @@ def update(
     move: Move,
     draw: Draw,
     scale: Floats,
-    early: Floats,
+    first_share: Floats,
     inflation: Floats,
 ) -> None:
-    """x + (A x + inflation (x - m)) dt + F dW + K innovation, for every particle here."""
+    """x + (A x + b + inflation (x - m)) dt + F dW + K innovation, for every particle here."""
     x, out, kick = move.state.values, move.out, move.kick
     root = (rule.dt / draw.span) ** 0.5
     slope = innovation_slope(rule)
@@ -181,12 +184,14 @@ def update(
                 fetch_numbers(tables.noise.due, i)
                 fetch_numbers(tables.sensors.due, i)
                 fetch_numbers(out.mean, i)
-            draw_due(work.noise, tables.noise, i, width, W, root, early[:0])
+            draw_due(work.noise, tables.noise, i, width, W, root, first_share[:0])
             feed = tables.sensors
             for position in range(feed.due[i], feed.due[i + 1]):
                 slot, group = int(feed.slot[position]), int(feed.group[position])
-                if rule.vanilla:
-                    draw_increment(work.sensors, slot, beside, width, V, group, -root, early, False)
+                if rule.perturbed:
+                    draw_increment(
+                        work.sensors, slot, beside, width, V, group, -root, first_share, False
+                    )
                 for lane in range(min(GROUP, len(scale) - GROUP * group)):
                     j, row = GROUP * group + lane, slot + lane
                     if not tables.H.paired[j]:

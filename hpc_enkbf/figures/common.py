@@ -5,10 +5,12 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..arrays import Floats
-from ..run.durable import storing
+from hpc_enkbf.arrays import Floats
+from hpc_enkbf.run.storage.durable import storing
+from hpc_enkbf.run.storage.result import forecast_start
 
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
 
@@ -24,6 +26,12 @@ def save(figure: Figure, path: Path) -> Path:
 def time_label(result: h5py.File) -> str:
     """The label of a time axis."""
     return str(result["time"].attrs.get("units", "time"))
+
+
+def mark_forecast(axes: Axes, result: h5py.File) -> None:
+    """Shade the time after the data end, if the result has any."""
+    if (end := forecast_start(result)) is not None:
+        axes.axvspan(end, result["time"][-1], color=GREY, alpha=0.15, lw=0, label="forecast")
 
 
 def rms_rows(read: Callable[[slice], Floats], result: h5py.File) -> Floats:

@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..errors import InputError
-from ..run.result import open_result
-from .common import BLUE, GREY, ORANGE, rms_rows, save, time_label
-from .maps import map_figure
+from hpc_enkbf.errors import InputError
+from hpc_enkbf.figures.common import BLUE, GREY, ORANGE, mark_forecast, rms_rows, save, time_label
+from hpc_enkbf.figures.maps import map_figure
+from hpc_enkbf.run.storage.result import open_result
 
 _PANELS = 3
 
@@ -52,6 +52,7 @@ def _band(axes: Axes, result: h5py.File, prefix: str, column: int) -> None:
     axes.plot(time, mean, color=BLUE, label="mean")
     if f"{prefix}truth" in result:
         axes.plot(time, result[f"{prefix}truth"][:, column], color="black", lw=1, label="truth")
+    mark_forecast(axes, result)
 
 
 def _means(result: h5py.File, columns: list[int]) -> Figure:
@@ -76,7 +77,7 @@ def _means(result: h5py.File, columns: list[int]) -> Figure:
         grid[used - 1, side].set_xlabel(time_label(result))
         for axes in grid[used:, side]:
             axes.remove()
-    figure.legend(*grid[0, 1].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    figure.legend(*grid[0, 1].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     return figure
 
 
@@ -89,6 +90,7 @@ def _phi(result: h5py.File) -> Figure:
         if "phi_stderr" in result:
             reach = 2 * result["phi_stderr"][:, k]
             axes.fill_between(time, mean - reach, mean + reach, alpha=0.2, lw=0)
+    mark_forecast(axes, result)
     band = " ± 2 standard errors" * ("phi_stderr" in result)
     axes.set(xlabel=time_label(result), ylabel=f"expectation{band}")
     figure.legend(loc="outside right upper")
@@ -107,6 +109,7 @@ def _errors(result: h5py.File) -> Figure:
     if "stderr" in result:
         noise = rms_rows(lambda k: result["stderr"][k], result)
         sizes.plot(time, noise, ORANGE, label="Monte Carlo error")
+    mark_forecast(sizes, result)
     sizes.set(xlabel=time_label(result), ylabel="RMS over states", ylim=(0, None))
     sizes.legend()
 

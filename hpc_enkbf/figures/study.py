@@ -5,9 +5,9 @@ from pathlib import Path
 import h5py
 from matplotlib.figure import Figure
 
-from ..hdf5_files import open_hdf5
-from ..study.design import METHODS
-from .common import BLUE, GREY, ORANGE, save
+from hpc_enkbf.figures.common import BLUE, GREY, ORANGE, save
+from hpc_enkbf.hdf5_files import open_hdf5
+from hpc_enkbf.study.design import METHODS
 
 _COLOURS = {"single": GREY, "paper": ORANGE, "ours": BLUE}
 _VARIANTS = {"vanilla": "o-", "deterministic": "x--"}

@@ -1,1 +1,1 @@
-"""One ensemble, one step at a time: gains, noise, data and the exact reference."""
+"""One ensemble, one step at a time. `equations` states the step, and `step` composes it."""

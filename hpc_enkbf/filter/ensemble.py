@@ -5,41 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats
-from ..compiled.draw import Draw
-from ..compiled.rows import squares
-from ..compiled.tables import Batch
-from ..model import Model
-from ..model.operators import diagonal_of
-from ..parallel import Comm, shard
-from .noise import aligned, normals, round_up
-
-_ROWS_PIECE, _COLUMNS_PIECE = 2**16, 2**21
-"""Doubles drawn at a time for the initial ensemble."""
+from hpc_enkbf.arrays import Floats
+from hpc_enkbf.compiled.draw import Draw
+from hpc_enkbf.compiled.rows import squares
+from hpc_enkbf.compiled.tables import Batch
+from hpc_enkbf.model import Model
+from hpc_enkbf.model.prior import draw_prior
+from hpc_enkbf.noise import aligned, round_up
+from hpc_enkbf.parallel import Comm, Domain, shard
 
 
 def empty_batch(rows: int, particles: int) -> Batch:
     """Zeros for `particles` columns and their padding."""
     return Batch(aligned(rows, round_up(particles)), np.zeros(rows))
-
-
-def _draw_prior(model: Model, draw: Draw, out: Floats) -> None:
-    """Fill `out` with m0 + P0^1/2 z, a piece at a time: by rows if the factor is diagonal."""
-    (dim, count), spread = out.shape, diagonal_of(model.P0_sqrt)
-    if spread is not None:
-        piece = round_up(max(1, _ROWS_PIECE // count))
-        for top in range(0, dim, piece):
-            rows = slice(top, min(top + piece, dim))
-            white = normals(draw, rows.stop - top, count, first=top)
-            white *= spread[rows, None]
-            np.add(white, model.m0[rows, None], out=out[rows])
-        return
-    rank = model.P0_sqrt.shape[1]
-    piece = round_up(max(1, _COLUMNS_PIECE // max(rank, dim)))
-    for start in range(0, count, piece):
-        columns = out[:, start : start + piece]
-        white = normals(draw._replace(particle=draw.particle + start), rank, columns.shape[1])
-        np.add(model.P0_sqrt @ white, model.m0[:, None], out=columns)
 
 
 @dataclass
@@ -52,6 +30,7 @@ class Ensemble:
     state: Batch
     tally: Floats  # see `compiled.sweep.Arrays`
     steps: int = 0
+    seen: Floats | None = None  # how much each sensor counted in the last step
 
     @classmethod
     def initial(cls, model: Model, size: int, draw: Draw, comm: Comm) -> "Ensemble":
@@ -59,9 +38,8 @@ class Ensemble:
         own = shard(size, comm.size, comm.rank)
         draw = draw._replace(particle=draw.particle + own.start)
         state = empty_batch(model.dim, len(own))
-        _draw_prior(model, draw, state.values[:, : len(own)])
-        np.divide(state.values.sum(axis=1), size, out=state.mean)
-        comm.sum(state.mean)
+        draw_prior(model, draw, state.values[:, : len(own)])
+        Domain(size, comm).average(state)
         tally = np.zeros((3, model.obs_dim))
         return cls(comm, size, draw, state, tally)
 

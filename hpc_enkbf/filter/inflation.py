@@ -1,7 +1,8 @@
 """Inflation rates that pause where the data do.
 
 Inflation offsets the shrinking that observations cause. Without them it would grow the spread
-exponentially, so each state's rate is scaled by the presence of the sensors that hold it in check.
+exponentially, so each state's rate is scaled by the presence of the sensors that hold it in check,
+and is zero where none does.
 """
 
 from functools import cached_property
@@ -9,9 +10,10 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..arrays import Floats
-from ..model import Model
-from .settings import FilterSettings
+from hpc_enkbf.arrays import Flags, Floats
+from hpc_enkbf.filter.settings import FilterSettings
+from hpc_enkbf.model import Model
+from hpc_enkbf.model.linkage import linked_states
 
 
 def _over_rows(reduce: np.ufunc, pattern: csr_array, presence: Floats, out: Floats) -> None:
@@ -26,12 +28,28 @@ class Inflation:
     """The inflation rate of each state.
 
     A state that sensors read directly follows the most present of them. Any other follows the
-    least present sensor within the taper's reach, or of all sensors if there is none or no taper.
+    least present sensor within the taper's reach, or of all sensors if there is no taper.
     """
 
     def __init__(self, model: Model, settings: FilterSettings) -> None:
         self._model, self._settings = model, settings
-        self._full = np.full((1, model.dim if settings.inflation else 0), float(settings.inflation))
+
+    @cached_property
+    def _full(self) -> Floats:
+        if not self._settings.inflation:
+            return np.empty((1, 0))
+        return self._settings.inflation * self._reached()[None].astype(np.float64)
+
+    def _reached(self) -> Flags:
+        """States within the taper of a sensor, that anything in the model links to one."""
+        model, reached = self._model, np.ones(self._model.dim, bool)
+        if self._settings.localization is not None:
+            reached &= np.diff(self._near.indptr) > 0
+        parts = model.A, model.C, model.R1_sqrt, model.P0_sqrt
+        if all(isinstance(part, csr_array | np.ndarray) for part in parts):
+            labels = linked_states(model.A, model.C, model.R2_blocks, *parts[2:])
+            reached &= np.isin(labels, labels[np.diff(self._direct.indptr) > 0])
+        return reached
 
     @cached_property
     def _direct(self) -> csr_array:

@@ -1,73 +1,70 @@
-"""What every ensemble of a filter shares on a rank: the sweep's tables and scratch arrays."""
+"""What every ensemble of a filter shares on a rank: its parts, and the kernels' tables."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..arrays import Floats
-from ..compiled.simd import NARROW, WIDE
-from ..compiled.tables import LARGEST_TILE, Sparse, Tables, Tiles, Work
-from ..model import Model
-from ..model.operators import diagonal_of
-from .forms import Costs
-from .inflation import Inflation
-from .noise import Purpose, address, aligned, normals
-from .schedule import identity, lay_out, scratch_rows, sparse
-from .settings import FilterSettings
-from .tiling import Tiling, find_tiling
-
-_SCRATCH = 2**17
-"""Doubles of scratch that stay in a level-2 cache."""
-
-
-def _panel(dim: int, scratch: int) -> int:
-    """How many particles to sweep together, given the rows of scratch that each needs.
-
-    Long rows stream best from memory, so take what the cache holds. A small state fits the
-    level-1 cache whole instead, and a very large scratch misses the cache at any width.
-    """
-    fitting = _SCRATCH // scratch // WIDE * WIDE
-    return 128 if dim <= 64 or fitting < 64 else min(fitting, 1024)
-
-
-class Sweep(NamedTuple):
-    """Tables, scratch arrays, and the sums over particles as one message."""
-
-    tables: Tables
-    work: Work
-    sums: Floats
-    panel: int  # the most particles that are swept together
+from hpc_enkbf.arrays import Floats
+from hpc_enkbf.compiled.tables import Sparse
+from hpc_enkbf.filter.costs import Costs
+from hpc_enkbf.filter.fused.layout import Layout, lay_out
+from hpc_enkbf.filter.fused.tables import identity
+from hpc_enkbf.filter.inflation import Inflation
+from hpc_enkbf.filter.settings import FilterSettings
+from hpc_enkbf.filter.variants import VARIANTS
+from hpc_enkbf.model import Model
+from hpc_enkbf.model.integrators import Euler, integrator_for
+from hpc_enkbf.model.operators import diagonal_of
 
 
 class PreparedFilter:
-    """A model and settings, laid out for stepping."""
+    """A model and settings, laid out for stepping. Each table is built when first used."""
 
     def __init__(self, model: Model, settings: FilterSettings) -> None:
-        self.model, self.settings = model, settings
-        self.costs = Costs(model, settings)
+        self.model, self.settings, self.variant = model, settings, VARIANTS[settings.variant]
+        self.integrator = integrator_for(model, settings.integrator)
+        self.costs = Costs(model, settings, self.integrator)
         self.inflation = Inflation(model, settings)
+        self.euler = isinstance(self.integrator, Euler)
+        self.sweeps_drift = self.euler and isinstance(model.A, csr_array)
+        """Whether the kernels apply A and b."""
+        self.F: Any = csr_array((model.dim, 0)) if self.variant.transported else model.R1_sqrt
+        """The factor of the noise that is drawn."""
 
     @cached_property
-    def with_gain(self) -> Sweep:
-        """A sweep that computes and applies the gain."""
-        model, taper = self.model, self.settings.localization
+    def tapers(self) -> tuple[csr_array, csr_array | None]:
+        """The weights on P Cᵀ and, if tamed, on C P Cᵀ. Without localization they are ones."""
+        model, taper, tamed = self.model, self.settings.localization, self.costs.tamed
         if taper is None:
-            cross = csr_array(np.ones((model.dim, model.obs_dim)))
-            inner = csr_array(np.ones((model.obs_dim, model.obs_dim)))
-            return self._sweep(cross, inner if self.costs.tamed else None)
+            inner = csr_array(np.ones((model.obs_dim, model.obs_dim))) if tamed else None
+            return csr_array(np.ones((model.dim, model.obs_dim))), inner
         cross = taper.state_obs(model)
-        inner = None
-        if self.costs.tamed:
-            same = np.array_equal(np.asarray(model.state_coords), np.asarray(model.obs_coords))
-            inner = cross if same else taper.obs_obs(model)
-        return self._sweep(cross, inner, find_tiling(model, cross, inner))
+        same = np.array_equal(np.asarray(model.state_coords), np.asarray(model.obs_coords))
+        return cross, None if not tamed else cross if same else taper.obs_obs(model)
 
     @cached_property
-    def without_gain(self) -> Sweep:
-        """A sweep that adds drift and signal noise to a correction made by BLAS."""
-        return self._sweep(csr_array((self.model.dim, self.model.obs_dim)), None)
+    def with_gain(self) -> Layout:
+        """For a sweep that computes and applies the gain."""
+        layout = self._lay_out(*self.tapers, self.settings.localization is not None)
+        del self.tapers  # The tables hold them now.
+        return layout
+
+    @cached_property
+    def gain_only(self) -> tuple[Layout, csr_array]:
+        """For a sweep that only sums the tapered covariances of all sensors; and their pattern."""
+        (cross, inner), sensors = self.tapers, self.model.obs_dim
+        # A sweep passes over a sensor that no state uses, so each of those gets a weight of zero.
+        unused = np.flatnonzero(np.bincount(cross.indices, minlength=sensors) == 0)
+        entries = np.append(np.zeros(len(unused)), cross.data), np.append(unused, cross.indices)
+        cross = csr_array((*entries, np.append(0, cross.indptr[1:] + len(unused))), cross.shape)
+        return lay_out(None, None, None, cross, inner, False), cross
+
+    @cached_property
+    def without_gain(self) -> Layout:
+        """For a sweep that adds drift and signal noise to a correction made by an `Analysis`."""
+        return self._lay_out(csr_array((self.model.dim, self.model.obs_dim)), None, False)
 
     @cached_property
     def no_H(self) -> Sparse:
@@ -79,57 +76,7 @@ class PreparedFilter:
         """The diagonal of H, if H is square and has nothing else."""
         return diagonal_of(self.model.H)
 
-    @cached_property
-    def drift_bound(self) -> float:
-        """A bound on the rates of A, or 0 for a nonlinear drift."""
-        return self.model.drift_bound() or 0.0
-
-    def may_be_unstable(self, dt: float) -> bool:
-        """Whether a step of this length may amplify what A damps."""
-        return dt * self.drift_bound > 2
-
-    def variance_supplied(self, time: float) -> float:
-        """Roughly the largest variance that the prior and the signal noise give by this time."""
-        draw = address(0, Purpose.FILTER)
-        prior, rate = (
-            float(np.mean((F @ normals(draw, F.shape[1], NARROW)) ** 2, axis=1).max())
-            for F in (self.model.P0_sqrt, self.model.R1_sqrt)
-        )
-        return prior + time * rate
-
-    def _sweep(
-        self, cross: csr_array, inner: csr_array | None, tiling: Tiling | None = None
-    ) -> Sweep:
+    def _lay_out(self, cross: csr_array, inner: csr_array | None, tile: bool) -> Layout:
         model = self.model
-        none = np.empty(0, np.int64)
-        state, sensor, A, H, F = tiling or (none, none, model.A, model.H, model.R1_sqrt)
-        tables = lay_out(
-            sparse(A) if isinstance(A, csr_array) else identity(model.dim),
-            sparse(H) if isinstance(H, csr_array) else self.no_H,
-            F if isinstance(F, csr_array) else csr_array((model.dim, 0)),
-            cross,
-            inner,
-            Tiles(
-                state.astype(np.uint32),
-                sensor.astype(np.uint32),
-                np.arange(LARGEST_TILE, dtype=np.uint32),
-            ),
-        )
-        split = len(tables.cross.value)
-        sums = np.zeros(split + len(tables.inner.value))
-        panel = _panel(model.dim, scratch_rows(tables.noise) + 2 * scratch_rows(tables.sensors))
-        side = LARGEST_TILE + NARROW if tiling else 0  # with room for a last strip or vector
-        # An odd number of cache lines per row spreads the rows over all sets of the cache.
-        work = Work(
-            noise=aligned(scratch_rows(tables.noise), panel + NARROW),
-            sensors=aligned(scratch_rows(tables.sensors), 2 * panel + NARROW),
-            cross=sums[:split],
-            inner=sums[split:],
-            predicted=np.zeros(model.obs_dim),
-            residual=np.zeros(model.obs_dim),
-            column=np.zeros(model.obs_dim),
-            states=aligned(side, 2 * panel + NARROW),
-            small=aligned(4, side, side),
-            totals=aligned(2, side, NARROW),
-        )
-        return Sweep(tables, work, sums, panel)
+        A = model.A if self.euler else csr_array((model.dim, model.dim))
+        return lay_out(A, model.H, self.F, cross, inner, tile)

@@ -4,11 +4,14 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from ..errors import InputError
-from ..model import Localization
+from hpc_enkbf.errors import InputError
+from hpc_enkbf.filter.variants import VARIANTS
+from hpc_enkbf.model import Localization
+from hpc_enkbf.model.integrators import INTEGRATORS
 
 _CHOICES = {
-    "variant": ("deterministic", "vanilla"),
+    "variant": tuple(VARIANTS),
+    "integrator": ("auto", *INTEGRATORS),
     "scheme": ("tamed", "euler"),
     "coupling": ("quiet", "plain"),
     "gain": ("auto", "dense", "ensemble"),
@@ -19,12 +22,13 @@ _CHOICES = {
 class FilterSettings:
     """Which filter to run. Every term of a job uses the same settings."""
 
-    variant: Literal["deterministic", "vanilla"] = "deterministic"
+    variant: str = "deterministic"
     scheme: Literal["tamed", "euler"] = "tamed"
     coupling: Literal["quiet", "plain"] = "quiet"
     inflation: float = 0.0
     localization: Localization | None = None
     gain: Literal["auto", "dense", "ensemble"] = "auto"
+    integrator: str = "auto"
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -37,6 +41,11 @@ class FilterSettings:
             raise InputError(
                 f"localization is {self.localization!r}; expected a taper and its radius, such as "
                 'Localization("gaspari-cohn", 4.0).'
+            )
+        if self.localization is not None and VARIANTS[self.variant].transported:
+            raise InputError(
+                f'variant is "{self.variant}", which inverts the ensemble\'s covariance and so '
+                "cannot be localized. Remove the localization, or use the deterministic variant."
             )
         if self.localization is not None and self.gain != "auto":
             raise InputError(

@@ -1,181 +1,155 @@
-"""The filter step, for whitened observations (see docs/method.md for the notation):
+"""The step of `equations`, for an ensemble that is shared out over ranks.
 
-    x <- x + (A x + inflation (x - m)) dt + R1^1/2 dW + K innovation
-    vanilla         innovation = dY - H x dt - dV
-    deterministic   innovation = dY - H (x + m) dt / 2
-
-Sparse operators act inside the sweep kernels. Any other operator is applied here first.
+`ComposedStep` puts it together from sensors, an analysis and an integrator. The sweep kernels add
+up the terms, and apply sparse operators and a small or localized gain themselves. Where nothing
+else is left to do, `FusedStep` stays in them for a whole stretch.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..arrays import Floats
-from ..compiled.draw import Draw
-from ..compiled.sweep import COMPARE, FINISH, MEASURE, UPDATE, Arrays, sweep
-from ..compiled.tables import Batch, Rule
-from ..compiled.update import SENSOR, SIGNAL
-from ..parallel import Comm, shard
-from .ensemble import Ensemble, empty_batch
-from .forcing import Forcing
-from .forms import Form
-from .gain import Analysis, Gain
-from .gain_dense import DenseGain
-from .gain_ensemble import EnsembleGain
-from .noise import normals, round_up
-from .prepared import PreparedFilter
+from hpc_enkbf.arrays import Floats
+from hpc_enkbf.compiled.draw import Draw
+from hpc_enkbf.compiled.sweep import (
+    ADDING,
+    COMPARE,
+    FINISH,
+    IN_PARTS,
+    MEASURE,
+    QUIET,
+    SPLIT,
+    UPDATE,
+)
+from hpc_enkbf.compiled.tables import Batch
+from hpc_enkbf.compiled.update import SENSOR, SIGNAL
+from hpc_enkbf.filter.analysis.base import Analysis, Comparison
+from hpc_enkbf.filter.analysis.correlated import CorrelatedGain
+from hpc_enkbf.filter.analysis.dense import DenseGain
+from hpc_enkbf.filter.analysis.ensemble_space import EnsembleGain
+from hpc_enkbf.filter.analysis.transport import Transport
+from hpc_enkbf.filter.costs import Form
+from hpc_enkbf.filter.dynamics import Dynamics
+from hpc_enkbf.filter.ensemble import Ensemble
+from hpc_enkbf.filter.fused.sweeper import Sweeper
+from hpc_enkbf.filter.inputs import StepInputs
+from hpc_enkbf.filter.prepared import PreparedFilter
+from hpc_enkbf.filter.sensors import Sensors
+from hpc_enkbf.noise import normals
+from hpc_enkbf.parallel import Comm, Domain
 
-_NOTHING = Batch(np.empty((0, 0)), np.empty(0))
+_ANALYSES: dict[Form, Callable[[PreparedFilter, Domain], Analysis]] = {
+    Form.DENSE: DenseGain,
+    Form.ENSEMBLE: EnsembleGain,
+    Form.CORRELATED: CorrelatedGain,
+}
 
 
-class Stepper:
-    """Steps ensembles of one size on one communicator, and owns the buffers that they share."""
+def build_step(prepared: PreparedFilter, size: int, comm: Comm, coupled: bool) -> "ComposedStep":
+    """The step for ensembles of one size on one communicator. They share its buffers."""
+    fused = comm.size == 1 and prepared.costs.fuses(prepared.costs.form(size))
+    return (FusedStep if fused else ComposedStep)(prepared, Domain(size, comm), coupled)
 
-    def __init__(self, prepared: PreparedFilter, size: int, comm: Comm, coupled: bool) -> None:
-        self._prepared, self._comm = prepared, comm
-        self._model = model = prepared.model
-        settings, form = prepared.settings, prepared.costs.form(size)
-        count = len(shard(size, comm.size, comm.rank))
-        self._quiet = coupled and settings.coupling == "quiet"
-        self._spare = empty_batch(model.dim, count)
-        self._kick = empty_batch(model.dim, count if self._quiet else 0)
-        self._gain: Gain | None = None
+
+class ComposedStep:
+    """Any model, variant, gain and integrator, one step at a time."""
+
+    def __init__(self, prepared: PreparedFilter, domain: Domain, coupled: bool) -> None:
+        self._prepared, self._comm, form = prepared, domain.comm, prepared.costs.form(domain.size)
+        self._quiet = coupled and prepared.costs.quiet
+        self._sensors, self.dynamics = Sensors(prepared), Dynamics(prepared, domain)
+        self._analysis: Analysis | None = None
         if not prepared.costs.in_sweep(form):
-            kind = DenseGain if form is Form.DENSE else EnsembleGain
-            self._gain = kind(model.dim, model.obs_dim, size, comm)
-        self._sweep = prepared.without_gain if self._gain else prepared.with_gain
-        vanilla, localized = settings.variant == "vanilla", form is Form.LOCALIZED
-        panel = min(self._sweep.panel, round_up(count))
-        self._rule = Rule(0.0, size, count, panel, vanilla, prepared.costs.tamed, localized)
-        sparse = all(isinstance(op, csr_array) for op in prepared.costs.operators)
-        self._self_contained = sparse and self._gain is None and comm.size == 1
+            self._analysis = _ANALYSES[form](prepared, domain)
+        self._transport = (
+            Transport(prepared.model, domain) if prepared.variant.transported else None
+        )
+        layout = prepared.without_gain if self._analysis else prepared.with_gain
+        self._sweeper = Sweeper(prepared, layout, domain, self._quiet or self.dynamics.adds_noise)
 
-    def advance(self, ensemble: Ensemble, forcing: Forcing) -> bool:
-        """Take the steps of `forcing`. Stops with False if the ensemble overflows. Collective."""
-        rule = self._rule._replace(dt=forcing.dt)
-        draw = ensemble.draw._replace(step=ensemble.steps * ensemble.draw.span)
-        quiet = self._quiet and draw.span == 1
-        steps = len(forcing.inputs.y)
-        if self._self_contained and not forcing.mixing:
-            phases = COMPARE | MEASURE | FINISH | UPDATE
-            arrays = self._arrays(ensemble, _NOTHING.values, [])
-            fixed = *self._sweep[:2], rule, arrays, forcing.inputs, draw
-            self._commit(ensemble, sweep(phases, *fixed, 0, steps, quiet, False))
-            return bool(np.isfinite(ensemble.state.mean).all())
-        with np.errstate(over="ignore", invalid="ignore"):
+    def advance(self, ensemble: Ensemble, inputs: StepInputs) -> bool:
+        """Take the steps of `inputs`. Stops with False if one fails or overflows. Collective."""
+        with np.errstate(all="ignore"):
             try:
-                return all(
-                    self._step(ensemble, forcing, k, rule, draw, quiet) for k in range(steps)
-                )
+                return all(self._step(ensemble, inputs, k) for k in range(inputs.stretch.count))
             except np.linalg.LinAlgError:
                 return False
 
-    def _step(
-        self, ensemble: Ensemble, forcing: Forcing, k: int, rule: Rule, draw: Draw, quiet: bool
-    ) -> bool:
-        """One step. A quiet pair's first half `split`s off its noise; the second is `parted`."""
-        now = draw._replace(step=draw.step + k * draw.span)
-        split, parted = quiet and now.step % 2 == 0, quiet and now.step % 2 == 1
-        tables, work, sums, _ = self._sweep
-        batches = [ensemble.state, self._kick] if parted else [ensemble.state]
-        observed = self._observe(batches, forcing.mixing.get(k))
-        if observed:
-            tables = tables._replace(H=self._prepared.no_H)
-        arrays = self._arrays(ensemble, self._drift(ensemble), observed)
-        fixed = tables, work, rule, arrays, forcing.inputs, draw, k, k + 1, quiet
+    def _step(self, ensemble: Ensemble, inputs: StepInputs, k: int) -> bool:
+        """In a quiet pair, an even fine step keeps its noise apart for the next one's gain."""
+        sweeper, row, t, dt = self._sweeper, range(k, k + 1), inputs.time(k), inputs.stretch.dt
+        now = ensemble.draw._replace(step=ensemble.steps * ensemble.draw.span)
+        quiet = self._quiet and now.span == 1
+        keep_noise, in_parts = quiet and now.step % 2 == 0, quiet and now.step % 2 == 1
+        split = keep_noise or self.dynamics.adds_noise
+        batches = [ensemble.state, sweeper.kick] if in_parts else [ensemble.state]
+        observed = self._sensors.for_sweep(batches, inputs.mixing.get(k))
 
-        if self._gain is None:  # the gain, from the covariance over all ranks
-            sweep(COMPARE | MEASURE, *fixed, False)
-            self._comm.sum(sums)
+        if self._analysis is None:  # the gain, from the covariance over all ranks
+            sweeper.run(COMPARE | MEASURE | IN_PARTS * in_parts, ensemble, inputs, row, observed)
+            self._comm.sum(sweeper.layout.sums)
         else:  # the whole term K innovation, left in the spare
-            sweep(COMPARE, *fixed, False)
-            analysis = self._analysis(batches, observed, forcing, k, now)
-            kick = self._kick.values if split and rule.vanilla else None
-            self._gain.correct(analysis, self._spare.values, kick)
-        preloaded = self._add_dense_noise(rule, now, split)
-        sweep(UPDATE if self._gain else FINISH | UPDATE, *fixed, preloaded)
-        self._comm.sum(self._spare.mean)
-        if split:
-            self._comm.sum(self._kick.mean)
-        self._commit(ensemble, 1)
-        return bool(np.isfinite(ensemble.state.mean).all())
+            sweeper.run(COMPARE, ensemble, inputs, row, observed)
+            kick = sweeper.kick.values if split and self._prepared.variant.perturbed else None
+            comparison = self._compare(batches, observed, inputs, k, now)
+            self._analysis.correct(comparison, sweeper.spare.values, kick)
+        how = UPDATE | SPLIT * split | ADDING * self._add_noise(ensemble, dt, now, split)
+        drift = self.dynamics.for_sweep(ensemble, t)
+        sweeper.run(how if self._analysis else FINISH | how, ensemble, inputs, row, observed, drift)
+        self.dynamics.forecast(sweeper.spare, sweeper.kick, t, dt, keep_noise)
+        return sweeper.commit(ensemble, 1)
 
-    def _arrays(self, ensemble: Ensemble, drift: Floats, observed: list[Batch]) -> Arrays:
-        seen, seen_kick = [*observed, _NOTHING, _NOTHING][:2]
-        state, tally = ensemble.state, ensemble.tally
-        return Arrays(state, self._spare, self._kick, drift, seen, seen_kick, tally)
-
-    def _commit(self, ensemble: Ensemble, steps: int) -> None:
-        ensemble.steps += steps
-        if steps % 2:
-            ensemble.state, self._spare = self._spare, ensemble.state
-
-    def _drift(self, ensemble: Ensemble) -> Floats:
-        """The drift of each particle, unless the sweep can compute it."""
-        if isinstance(self._model.A, csr_array):
-            return _NOTHING.values
-        particles = ensemble.particles
-        particles.flags.writeable = False
-        drift = self._model.tendency(particles)
-        padding = ensemble.state.values.shape[1] - ensemble.count
-        return _plain(np.pad(drift, ((0, 0), (0, padding))) if padding else drift)
-
-    def _observe(self, batches: list[Batch], mixing: csr_array | None) -> list[Batch]:
-        """The step's H times each batch, unless the sweep can compute it."""
-        if mixing is None and isinstance(self._model.H, csr_array):
-            return []
-        observed = [_apply(self._model.H, batch) for batch in batches]
-        return observed if mixing is None else [_apply(mixing, batch) for batch in observed]
-
-    def _analysis(
-        self, batches: list[Batch], observed: list[Batch], forcing: Forcing, k: int, now: Draw
-    ) -> Analysis:
-        parts, dt, rule = _parts(batches), forcing.dt, self._rule
-        scale = _row(forcing.inputs.scale, k)
-        if observed:
-            observed = _parts(observed)
-        elif self._prepared.H_diagonal is not None:
-            observed, scale = parts, scale * self._prepared.H_diagonal
-        else:
-            observed = [_apply(self._model.H, part) for part in parts]
-        return Analysis(
+    def _compare(
+        self, batches: list[Batch], observed: list[Batch], inputs: StepInputs, k: int, now: Draw
+    ) -> Comparison:
+        parts, dt, rows, variant = (
+            _parts(batches),
+            inputs.stretch.dt,
+            inputs.rows,
+            self._prepared.variant,
+        )
+        scale = _row(rows.scale, k)
+        return Comparison(
             parts,
-            observed,
-            scale,
-            residual=self._sweep.work.residual,
-            slope=dt if rule.vanilla else dt / 2,
-            taming=dt if rule.tamed else 0.0,
-            noise=now._replace(tag=now.tag + SENSOR) if rule.vanilla else None,
+            *((_parts(observed), scale) if observed else self._sensors.for_analysis(parts, scale)),
+            residual=self._sweeper.layout.work.residual,
+            slope=variant.slope * dt,
+            taming=dt if self._prepared.costs.tamed else 0.0,
+            noise=now._replace(tag=now.tag + SENSOR) if variant.perturbed else None,
             root=(dt / now.span) ** 0.5,
-            early=_row(forcing.inputs.early, k),
+            first_share=_row(rows.first_share, k),
+            seen=_row(rows.seen, k),
+            mixing=inputs.mixing.get(k),
         )
 
-    def _add_dense_noise(self, rule: Rule, now: Draw, split: bool) -> bool:
-        """Add R1^1/2 dW unless the sweep can. Returns whether the buffers hold any terms."""
-        F = self._model.R1_sqrt
-        if self._gain is None:
-            if isinstance(F, csr_array):
+    def _add_noise(self, ensemble: Ensemble, dt: float, now: Draw, split: bool) -> bool:
+        """Add the signal's noise unless the sweep can. Says if the buffers hold any terms."""
+        F, spare, kick = self._prepared.F, self._sweeper.spare.values, self._sweeper.kick.values
+        if self._analysis is None:
+            if isinstance(F, csr_array) and self._transport is None:
                 return False
-            self._spare.values[:] = 0.0
-        if split and not (self._gain and rule.vanilla):
-            self._kick.values[:] = 0.0
-        if not isinstance(F, csr_array):
-            target = (self._kick if split else self._spare).values
-            root = (rule.dt / now.span) ** 0.5
-            dW = normals(now._replace(tag=now.tag + SIGNAL), F.shape[1], target.shape[1], root)
-            target += F @ dW
+            spare[:] = 0.0
+        if split and not (self._analysis and self._prepared.variant.perturbed):
+            kick[:] = 0.0
+        if self._transport is not None:
+            self._transport.add(ensemble.state, dt, spare)
+        elif not isinstance(F, csr_array):
+            target, W = kick if split else spare, now._replace(tag=now.tag + SIGNAL)
+            target += F @ normals(W, F.shape[1], target.shape[1], (dt / now.span) ** 0.5)
         return True
 
 
-def _plain(array: Any) -> Floats:
-    """The one kind of array that the kernels take."""
-    return np.require(array, np.float64, ["C", "W", "A", "E"])
+class FusedStep(ComposedStep):
+    """Euler steps of a sparse model on one rank, without a return to Python between them."""
 
-
-def _apply(operator: Any, batch: Batch) -> Batch:
-    return Batch(_plain(operator @ batch.values), _plain(operator @ batch.mean))
+    def advance(self, ensemble: Ensemble, inputs: StepInputs) -> bool:
+        if inputs.mixing:
+            return super().advance(ensemble, inputs)
+        quiet = self._quiet and ensemble.draw.span == 1
+        phases = COMPARE | MEASURE | FINISH | UPDATE | QUIET * quiet
+        taken = self._sweeper.run(phases, ensemble, inputs, range(inputs.stretch.count))
+        return self._sweeper.commit(ensemble, taken)
 
 
 def _parts(batches: list[Batch]) -> list[Batch]:

@@ -7,20 +7,20 @@ from pathlib import Path
 from typing import Any
 
 from hpc_enkbf.errors import InputError
-from hpc_enkbf.filter.noise import MAX_COUNTER
+from hpc_enkbf.events import Outputs
 from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.filter.twin import Twin
 from hpc_enkbf.job.functions import load_function, source_file, user_error
 from hpc_enkbf.job.models import build_model, model_files
 from hpc_enkbf.job.reader import read_job
 from hpc_enkbf.job.schema import Job, TwinTable
 from hpc_enkbf.model import Localization, Model
 from hpc_enkbf.multilevel import Goal, Plan, Problem, Report
+from hpc_enkbf.multilevel.posing import Simulation, pose, trial_step
+from hpc_enkbf.multilevel.start import coarsest_level
 from hpc_enkbf.observations import Observations, Source, read_observations
 from hpc_enkbf.observations.survey import Survey, survey
 from hpc_enkbf.parallel import Comm, Node
 from hpc_enkbf.run.preflight import plan_memory
-from hpc_enkbf.run.schedule import Schedule, coarsest_level, whole_record
 from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.study import StudySpec
 
@@ -37,34 +37,31 @@ def open_job(path: Path, comm: Comm, machines: Sequence[Node]) -> Iterator[RunSp
             time, settings = job.time, _settings(job)
             room = min(node.available // len(node.ranks) for node in machines)
             model = build_model(job.model, path.parent, room)
-            source = _source(job, model, files)
-            horizon = time.horizon or whole_record(
-                source.duration, time.output_every, time.unit, job.levels.first
-            )
-            every = time.output_every or horizon
-            levels = _levels(job, horizon, every, plan_memory(machines))
+            source, plan = _source(job, model, files), _plan(job)
+            step = time.unit * 2.0**-plan.first if plan else None
+            outputs = Outputs.of(source, time.horizon, time.output_every, time.outputs, step)
             # One rank is enough to scan a file for values that a run could not use.
             found = Survey()
             if comm.rank == 0 and isinstance(source, Observations):
-                found = survey(source, horizon)
-            problem = Problem(
-                model, source, settings, job.seed, time.unit, _report(job, model, path.parent)
-            )
-            problem.check()
+                found = survey(source, min(outputs.horizon, source.duration))
+            _try_functions(model, outputs.start, trial_step(time.unit, plan, outputs))
+            report = _report(job, model, path.parent)
+            problem = pose(model, source, settings, job.seed, time.unit, report, outputs, plan)
+            levels = plan or _goal(job, problem, plan_memory(machines))
         data = [Path(job.observations.path)] if job.observations else []
         code = source_file(job.output.phi or "", path.parent)
         inputs = (path, *model_files(job.model, path.parent), *data, *([code] if code else []))
         resolved = job.model_dump(exclude_none=True)
-        resolved["time"] |= {"horizon": horizon, "output_every": every}
+        resolved["time"] |= {"horizon": outputs.horizon}
+        resolved["time"] |= {"output_every": outputs.every} if outputs.every else {}
         yield RunSpec(
             problem,
             levels,
-            horizon,
-            every,
             Path(job.output.path),
             inputs,
             resolved,
             survey=found,
+            left_open=_left_open(job),
             **job.output.model_dump(exclude={"path", "components", "phi"}),
         )
 
@@ -76,20 +73,39 @@ def study_of(spec: RunSpec) -> StudySpec:
     return StudySpec(**table)
 
 
-def _levels(job: Job, horizon: float, every: float, memory: float) -> Plan | Goal:
-    time, table = job.time, job.levels
+def _plan(job: Job) -> Plan | None:
+    table = job.levels
     if table.tolerance is not None:
-        memory = table.memory_gib * 2**30 if table.memory_gib else memory
-        lowest = coarsest_level(horizon, every, time.unit)
-        return Goal(table.tolerance, horizon, lowest, memory)
-    plan = Plan(table.first or 0, tuple(table.particles or ()), tuple(table.replicas or ()))
-    schedule = Schedule.on_grid(horizon, every, time.unit, plan.first)
-    if schedule.steps << (len(plan.levels) - 1) > MAX_COUNTER:
-        raise InputError(
-            f"level {plan.levels[-1]} takes more than 2^32 steps to reach time.horizon = "
-            f"{horizon}, which is the limit. Use fewer levels or a shorter horizon."
-        )
-    return plan
+        return None
+    return Plan(table.first or 0, tuple(table.particles or ()), tuple(table.replicas or ()))
+
+
+def _goal(job: Job, problem: Problem, memory: float) -> Goal:
+    memory = job.levels.memory_gib * 2**30 if job.levels.memory_gib else memory
+    return Goal(job.levels.tolerance or 0.0, problem.horizon, coarsest_level(problem), memory)
+
+
+def _left_open(job: Job) -> frozenset[str]:
+    twin = job.twin or TwinTable()
+    values = {
+        "filter.integrator": job.filter.integrator,
+        "twin.level": twin.level,
+        "twin.integrator": twin.integrator,
+        "time.horizon": job.time.horizon,
+    }
+    return frozenset(key for key, value in values.items() if value in (None, "auto"))
+
+
+def _try_functions(model: Model, t: float, dt: float) -> None:
+    """Report an exception in the user's code as bad input, with its place."""
+    try:
+        model.check_drift(t, dt)
+    except InputError:
+        raise
+    except Exception as error:
+        name = "b" if model.A is not None else "drift" if model.step is None else "step"
+        given = "a time" if name == "b" else f"a ({model.dim}, n) batch"
+        raise user_error(f"model.{name}, given {given},", error) from error
 
 
 def _resolve(job: Job, folder: Path) -> Job:
@@ -112,6 +128,7 @@ def _settings(job: Job) -> FilterSettings:
         inflation=table.inflation,
         localization=Localization(local.taper, local.radius) if local else None,
         gain=table.gain,
+        integrator=table.integrator,
     )
 
 
@@ -128,11 +145,11 @@ def _report(job: Job, model: Model, folder: Path) -> Report:
     return report
 
 
-def _source(job: Job, model: Model, files: ExitStack) -> Source:
+def _source(job: Job, model: Model, files: ExitStack) -> Source | Simulation:
     """The recorded or simulated data."""
     if job.observations is None:
         twin = job.twin or TwinTable()
-        return Twin(model, job.seed if twin.seed is None else twin.seed, job.time.unit, twin.level)
+        return Simulation(job.seed if twin.seed is None else twin.seed, twin.level, twin.integrator)
     observations = files.enter_context(
         read_observations(**job.observations.model_dump(exclude_none=True))
     )

@@ -36,6 +36,9 @@ class OwnModel(Table):
     P0: Matrix = None
     P0_sqrt: Matrix = None
     m0: Matrix = None
+    initial: Matrix = None
+    b: Matrix = None
+    b_time: Matrix = None
     state_coords: Matrix = None
     obs_coords: Matrix = None
     period: Matrix = None
@@ -56,7 +59,17 @@ class FileModel(OwnModel):
 
 class PythonModel(OwnModel):
     kind: Literal["python"]
-    drift: str = Field(description='a function of a (d, n) batch, such as "my_model.py:drift"')
+    drift: str | None = None
+    step: str | None = None
+
+    @model_validator(mode="after")
+    def _has_one_function(self) -> Self:
+        if self.drift is None and self.step is None:
+            raise ValueError(
+                "model.drift is missing. Add it: a function of a (d, n) batch, such as "
+                '"my_model.py:drift". Or give model.step, a function of (x, t, dt).'
+            )
+        return self
 
 
 class OUBlocksModel(Table):
@@ -78,6 +91,7 @@ class AdvectionDiffusionModel(Table):
     initial_mean: float = default_of(advection_diffusion, "initial_mean")
     initial_variance: NonNegative = default_of(advection_diffusion, "initial_variance")
     observe_every: Count = default_of(advection_diffusion, "observe_every")
+    hyperdiffusion: NonNegative = default_of(advection_diffusion, "hyperdiffusion")
 
     @property
     def sides(self) -> list[int]:

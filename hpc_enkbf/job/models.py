@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpc_enkbf.errors import InputError
-from hpc_enkbf.job.functions import load_function, source_file, user_error
+from hpc_enkbf.job.functions import load_function, source_file
 from hpc_enkbf.job.model_tables import (
     AdvectionDiffusionModel,
     Lorenz96Model,
@@ -24,6 +24,15 @@ from hpc_enkbf.run.text import format_bytes
 # Peak bytes per state while a built-in model is assembled; for blocks, per column of a block.
 GRID_BYTES = 450
 BLOCK_BYTES = 200
+# What else of a model file gives way to a key of the job.
+_REPLACES = {
+    "drift": ("A",),
+    "step": ("A",),
+    "b": ("b_time",),
+    "initial": ("m0", "P0", "P0_sqrt"),
+    "m0": ("initial",),
+    "P0": ("initial",),
+}
 
 
 def build_model(table: ModelTable, folder: Path, room: int) -> Model:
@@ -52,20 +61,30 @@ def model_files(table: ModelTable, folder: Path) -> list[Path]:
     """The files that the table names."""
     if not isinstance(table, OwnModel):
         return []
-    names = (getattr(table, key) for key in ("path", *FIELDS))
-    code = source_file(table.drift, folder) if isinstance(table, PythonModel) else None
-    return [folder / name for name in names if isinstance(name, str)] + ([code] if code else [])
+    functions = _functions(table)
+    names = (getattr(table, key) for key in ("path", *FIELDS) if key not in functions)
+    code = filter(None, (source_file(reference, folder) for reference in functions.values()))
+    return [*(folder / name for name in names if isinstance(name, str)), *code]
+
+
+def _functions(table: OwnModel) -> dict[str, str]:
+    """The keys that name functions. For b, that is text which ends in a colon and a name."""
+    found = {key: getattr(table, key, None) for key in ("drift", "step")}
+    if isinstance(table.b, str) and ":" in table.b and table.b.rpartition(":")[2].isidentifier():
+        found["b"] = table.b
+    return {key: reference for key, reference in found.items() if reference is not None}
 
 
 def _own_model(table: OwnModel, folder: Path) -> Model:
     """The fields of the model file, if there is one, replaced by those that the job gives."""
     fields: dict[str, Any] = read_fields(table.path) if table.path else {}
     given = {name: value for name in FIELDS if (value := getattr(table, name)) is not None}
-    if isinstance(table, PythonModel):
-        given["drift"] = load_function("model.drift", table.drift, folder)
+    for key, reference in _functions(table).items():
+        given[key] = load_function(f"model.{key}", reference, folder)
     for name in given:
-        stem = "A" if name == "drift" else name.removesuffix("_sqrt")
-        fields.pop(stem, None), fields.pop(f"{stem}_sqrt", None)
+        stem = name.removesuffix("_sqrt")
+        for replaced in stem, f"{stem}_sqrt", *_REPLACES.get(stem, ()):
+            fields.pop(replaced, None)
     for name, value in given.items():
         fields[name] = read_matrix(name, folder / value) if isinstance(value, str) else value
     for name in table.transpose or ():
@@ -73,22 +92,14 @@ def _own_model(table: OwnModel, folder: Path) -> Model:
             raise InputError(f"model.transpose names {name}, which the model does not have.")
         fields[name] = fields[name].T if hasattr(fields[name], "T") else np.transpose(fields[name])
     try:
-        require_fields(set(fields) | ({"A"} if "drift" in fields else set()))
-        if table.dim and np.ndim(fields["m0"]) == 0:
+        require_fields(set(fields) | ({"A"} if isinstance(table, PythonModel) else set()))
+        if table.dim and np.ndim(fields.get("m0", ())) == 0:
             fields["m0"] = np.full(table.dim, fields["m0"])
-        model = Model(**{name: fields[name] for name in fields.keys() & {"drift", *FIELDS}})
+        model = Model(**{name: fields[name] for name in fields.keys() & {"drift", "step", *FIELDS}})
     except InputError as error:
         raise InputError(f"{table.path or '[model]'}: {error}") from error
     if table.dim not in (None, model.dim):
         raise InputError(f"model.dim is {table.dim}, but the matrices have {model.dim} states.")
-    try:
-        model.check_drift()
-    except InputError:
-        raise
-    except Exception as error:
-        raise user_error(
-            f"model.drift, given one argument, a ({model.dim}, n) batch,", error
-        ) from error
     return model
 
 

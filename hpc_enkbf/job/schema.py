@@ -1,10 +1,11 @@
 """The tables and keys of a job file. Defaults come from the code that each key configures."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from hpc_enkbf.filter.settings import FilterSettings
+from hpc_enkbf.filter.variants import VARIANTS
 from hpc_enkbf.job.model_tables import ModelTable
 from hpc_enkbf.job.tables import (
     Count,
@@ -16,8 +17,15 @@ from hpc_enkbf.job.tables import (
     Table,
     default_of,
 )
+from hpc_enkbf.model.integrators import INTEGRATORS
 from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.study import StudySpec
+
+if TYPE_CHECKING:
+    IntegratorName = str
+    VariantName = str
+else:
+    IntegratorName, VariantName = Literal["auto", *INTEGRATORS], Literal[*VARIANTS]
 
 
 class ObservationsTable(Table):
@@ -39,11 +47,23 @@ class ObservationsTable(Table):
 class TwinTable(Table):
     level: Level | None = None
     seed: Seed | None = None
+    integrator: IntegratorName = "auto"
+
+
+def _outputs(value: Any) -> Any:
+    numbers = isinstance(value, list) and all(type(entry) in (int, float) for entry in value)
+    if value != "data" and not (numbers and value):
+        raise ValueError(
+            f'time.outputs is {value!r}; expected a list of times, or "data" for the end of every '
+            "interval."
+        )
+    return value
 
 
 class TimeTable(Table):
     horizon: Positive | None = None
     output_every: Positive | None = None
+    outputs: Annotated[Any, AfterValidator(_outputs)] = None
     unit: Positive = 1.0
 
 
@@ -53,7 +73,8 @@ class LocalizationTable(Table):
 
 
 class FilterTable(Table):
-    variant: Literal["deterministic", "vanilla"] = default_of(FilterSettings, "variant")
+    variant: VariantName = default_of(FilterSettings, "variant")
+    integrator: IntegratorName = default_of(FilterSettings, "integrator")
     scheme: Literal["euler", "tamed"] = default_of(FilterSettings, "scheme")
     inflation: NonNegative = default_of(FilterSettings, "inflation")
     gain: Literal["auto", "dense", "ensemble"] = default_of(FilterSettings, "gain")
@@ -149,7 +170,7 @@ class Job(Table):
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
-        if self.observations is None and self.time.horizon is None:
+        if self.observations is None and self.time.horizon is None and self.time.outputs is None:
             raise ValueError(
                 "time.horizon is missing, and simulated data have no end. Add how long to filter "
                 "for, such as horizon = 2.0."

@@ -6,8 +6,10 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from hpc_enkbf.noise import MAX_LEVEL
+
 Count = Annotated[int, Field(ge=1)]
-Level = Annotated[int, Field(ge=0, le=30)]
+Level = Annotated[int, Field(ge=-MAX_LEVEL, le=MAX_LEVEL)]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]

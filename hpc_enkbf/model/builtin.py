@@ -65,12 +65,14 @@ def advection_diffusion(
     initial_mean: float = 6.0,
     initial_variance: float = 1.0,
     observe_every: int = 1,
+    hyperdiffusion: float = 0.0,
 ) -> Model:
     """A damped, noisy tracer on a periodic grid of unit spacing, stored row by row.
 
-        A = -damping I + Σ over axes of diffusion (S - 2 I + Sᵀ) + advection (S - Sᵀ)
+        A = -damping I + diffusion L - hyperdiffusion L² + advection Σ over axes of (S - Sᵀ)
 
-    where (S x)[i] = x[i + 1] along the axis. A sensor sits at every ``observe_every``-th point
+    where (S x)[i] = x[i + 1] along the axis, and L is the sum over axes of S - 2 I + Sᵀ.
+    A sensor sits at every ``observe_every``-th point
     of each axis. All three covariances are multiples of the identity.
     """
     sides = tuple(shape) if isinstance(shape, Sequence) else (shape,)
@@ -83,6 +85,7 @@ def advection_diffusion(
     require_number("advection", advection)
     require_number("initial_mean", initial_mean)
     require_number("diffusion", diffusion, least=0)
+    require_number("hyperdiffusion", hyperdiffusion, least=0)
     require_number("signal_variance", signal_variance, least=0)
     require_number("initial_variance", initial_variance, least=0)
     require_number("obs_variance", obs_variance, least=0)
@@ -93,9 +96,13 @@ def advection_diffusion(
     grid = np.arange(dim).reshape(sides)
     identity = eye_array(dim, format="csr")
     A = -(damping + 2 * diffusion * len(sides)) * identity
+    laplacian = -2 * len(sides) * identity
     for axis in range(len(sides)):
         shift = identity[np.roll(grid, -1, axis).ravel()]
         A = A + (diffusion + advection) * shift + (diffusion - advection) * shift.T
+        laplacian = laplacian + shift + shift.T
+    if hyperdiffusion:
+        A = A - hyperdiffusion * (laplacian @ laplacian)
     coords = np.indices(sides).reshape(len(sides), dim).T
     observed = np.flatnonzero((coords % observe_every == 0).all(axis=1))
     return Model(

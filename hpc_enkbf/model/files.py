@@ -17,8 +17,15 @@ from hpc_enkbf.model.formats import is_matlab, limit_size, matlab_fields, npz_fi
 from hpc_enkbf.model.operators import check_csr, real_array
 from hpc_enkbf.model.state_space import Model
 
-REQUIRED = (("A",), ("C",), ("m0",), ("R1", "R1_sqrt"), ("R2", "R2_sqrt"), ("P0", "P0_sqrt"))
-ARRAYS = ("m0", "state_coords", "obs_coords", "period")
+REQUIRED = (
+    ("A",),
+    ("C",),
+    ("m0", "initial"),
+    ("R1", "R1_sqrt"),
+    ("R2", "R2_sqrt"),
+    ("P0", "P0_sqrt", "initial"),
+)
+ARRAYS = ("m0", "initial", "b", "b_time", "state_coords", "obs_coords", "period")
 FIELDS = frozenset(ARRAYS).union(*REQUIRED)
 # What other texts call the fields. Their models are often discrete in time, so none is accepted.
 _ALIASES = {"A": ("F",), "C": ("H",), "R1": ("Q",), "R2": ("R",), "m0": ("x0", "mu0"), "P0": ("P",)}
@@ -92,7 +99,8 @@ def require_fields(names: set[str]) -> None:
     """Refuse a set of names that lacks a field, pointing to any that looks like it."""
     for choices in REQUIRED:
         if names.isdisjoint(choices):
-            nearest = _nearest(choices[0], names - FIELDS) or _nearest(choices[-1], names - FIELDS)
+            usual = [name for name in choices if name != "initial"]
+            nearest = _nearest(usual[0], names - FIELDS) or _nearest(usual[-1], names - FIELDS)
             nearest = next(
                 (alias for alias in _ALIASES.get(choices[0], ()) if alias in names), nearest
             )
@@ -102,7 +110,7 @@ def require_fields(names: set[str]) -> None:
                 else "Add it."
             )
             raise InputError(
-                f"The model has no {' or '.join(choices)}; "
+                f"The model has no {' or '.join(usual)}; "
                 f"found {', '.join(sorted(names)) or 'nothing'}. {fix}"
             )
 

@@ -124,15 +124,16 @@ def _verified(matrix: Any) -> Any:
 def unpadded(name: str, matrix: Any) -> Any:
     """The scalar or vector that a format with only 2-D arrays had to pad.
 
-    One row of C is one sensor, one column of a factor is one source of noise, and one row of
-    obs_coords may be one place. Those stay as they are.
+    One row of C is one sensor, one column of a factor is one source of noise, one row of
+    obs_coords may be one place, and one of initial is one state. Those stay as they are.
     """
     if len(matrix.shape) != 2 or 1 not in matrix.shape:
         return _verified(matrix)
     values = _verified(matrix).toarray() if scipy.sparse.issparse(matrix) else matrix
     if values.size == 1 and not name.endswith("coords") and name != "period":
         return values.reshape(())
-    return values if name in ("C", "obs_coords") or name.endswith("_sqrt") else values.ravel()
+    stays = name in ("C", "obs_coords", "initial") or name.endswith("_sqrt")
+    return values if stays else values.ravel()
 
 
 def read_matrix(name: str, path: Path) -> Any:

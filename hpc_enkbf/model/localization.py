@@ -67,6 +67,15 @@ class Localization:
         _, sensors = _coordinates(model)
         return self.between(sensors, sensors, model)
 
+    def splits_noise(self, model: Model) -> bool:
+        """Whether sensors with correlated noise get unlike weights, so that order matters."""
+        if model.R2_is_diagonal:
+            return False
+        _, sensors = _coordinates(model)
+        places = self._search(sensors, sensors, model)[0]
+        _, leader, block = np.unique(model.R2_blocks, return_index=True, return_inverse=True)
+        return bool((places != places[leader[block]]).any())
+
     def entries(self, model: Model) -> tuple[int, int]:
         """Estimate the entries of `state_obs` and `obs_obs` from a sample of their rows."""
         states, sensors = _coordinates(model)

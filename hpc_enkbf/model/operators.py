@@ -52,6 +52,8 @@ def checked_matrix(name: str, value: Any) -> Operator:
         raise InputError(
             f"{name} has shape {array.shape}; expected a scalar, a diagonal or a 2-D matrix. "
             "Drop the extra axes."
+            + " For a matrix that changes in time, give drift(x, t)."
+            * (name == "A")
         )
     return array
 
@@ -139,6 +141,27 @@ def spectral_bound(matrix: Operator) -> float:
         vector = vector / growth[-1]
     # The iteration approaches from below, and oscillates when the leading eigenvalue is complex.
     return 1.1 * max(growth[-10:])
+
+
+def perron_bound(matrix: Operator) -> float:
+    """Like `spectral_bound`, in whichever units of the states make that smallest."""
+    bound = spectral_bound(matrix)
+    if isinstance(matrix, LinearOperator) or bound == 0:
+        return bound
+    size, units = abs(matrix), np.ones(matrix.shape[0])
+    for _ in range(24):
+        ratios = (size @ units) / units
+        bound = min(bound, float(ratios.max()))
+        units *= np.sqrt(ratios / bound + 1e-6)
+    return bound
+
+
+def row_norms(factor: Operator, left: Operator | None = None) -> Floats:
+    """The length of each row of `factor`, or of `left @ factor`. Sampled for a LinearOperator."""
+    if isinstance(factor, LinearOperator) or isinstance(left, LinearOperator):
+        factor = factor @ (np.random.default_rng(0).standard_normal((factor.shape[1], 64)) / 8)
+    product = factor if left is None else left @ factor
+    return np.sqrt((product * product).sum(axis=1))
 
 
 def _checked_sparse(name: str, value: Any) -> csr_array:

@@ -86,19 +86,38 @@ def symmetric_roots(name: str, matrix: csr_array) -> tuple[csr_array, csr_array,
     _limit_blocks(name, labels)
     rows, roots, inverses = [], [], []
     for members, stack in dense_blocks(matrix, labels, np.arange(dim)):
-        values, vectors = np.linalg.eigh(stack)
+        spread, values, vectors = correlation_modes(stack)
         worst = (values[:, 0] / values[:, -1]).argmin()
         low, high = values[worst, [0, -1]]
         if low <= high / MAX_CONDITION:
             raise _singular(
                 name,
-                f"the block of sensor {members[worst, 0]} has eigenvalues "
+                f"the correlations of the block of sensor {members[worst, 0]} have eigenvalues "
                 f"from {low:.3g} to {high:.3g}",
             )
         rows.append(members.ravel())
-        roots.append(block_rows(members, _power(values, vectors, 0.5), dim))
-        inverses.append(block_rows(members, _power(values, vectors, -0.5), dim))
+        root, inverse = root_and_inverse(spread, values, vectors)
+        roots.append(block_rows(members, root.mT, dim))
+        inverses.append(block_rows(members, inverse, dim))
     return join_rows(rows, roots), join_rows(rows, inverses), labels
+
+
+def correlation_modes(stack: Floats) -> tuple[Floats, Floats, Floats]:
+    """Each block's standard deviations, and the eigenvalues and vectors of its correlations."""
+    spread = np.sqrt(np.diagonal(stack, axis1=1, axis2=2))
+    return spread, *np.linalg.eigh(stack / spread[:, :, None] / spread[:, None, :])
+
+
+def root_and_inverse(spread: Floats, values: Floats, vectors: Floats) -> tuple[Floats, Floats]:
+    """B and B⁻ᵀ with Bᵀ B equal to each block. To rounding, B is the symmetric root.
+
+    An eigensolver would lose the small scales of a block that mixes units. So the root of the
+    correlations is scaled, and then turned until it is symmetric: any turn leaves it exact.
+    """
+    root = _power(values, vectors, 0.5) * spread[:, None, :]
+    left, _, right = np.linalg.svd(root)
+    turn = (left @ right).mT
+    return turn @ root, turn @ (_power(values, vectors, -0.5) / spread[:, None, :])
 
 
 def _correlation_factor(name: str, matrix: csr_array) -> csr_array:
@@ -178,5 +197,5 @@ def _singular(name: str, found: str) -> InputError:
     return InputError(
         f"{name} is not positive definite: {found}; expected positive eigenvalues, within a "
         f"factor {MAX_CONDITION:.0e} in each block. Give every sensor some noise of its own, "
-        "remove duplicated sensors, or bring their units closer."
+        "or remove duplicated sensors."
     )

@@ -1,6 +1,7 @@
-"""The model: signal dX = A X dt + R1^½ dW, data dY = C X dt + R2^½ dV, X0 ~ N(m0, P0)."""
+"""The model: signal dX = (A X + b) dt + R1^½ dW, data dY = C X dt + R2^½ dV, X0 ~ N(m0, P0)."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from hpc_enkbf.arrays import Floats, Ints
 from hpc_enkbf.errors import InputError
-from hpc_enkbf.model import roots
+from hpc_enkbf.model import functions, roots
+from hpc_enkbf.model.forcing import Forcing
 from hpc_enkbf.model.geometry import checked_geometry
 from hpc_enkbf.model.operators import (
     SPARSE_FILL,
@@ -18,6 +20,7 @@ from hpc_enkbf.model.operators import (
     canonical,
     checked_matrix,
     finite_array,
+    row_norms,
     spectral_bound,
     stored_bytes,
 )
@@ -31,8 +34,12 @@ class Model:
 
     A matrix is a scalar (times the identity), a vector (a diagonal), a dense array or a sparse
     matrix. ``A``, ``C``, ``R1_sqrt`` and ``P0_sqrt`` may also be LinearOperators. ``X_sqrt`` is
-    any F with X = F Fᵀ, and replaces X. ``drift`` replaces ``A``: it maps a (d, n) batch of
-    states to their (d, n) tendencies. Arrays are copied.
+    any F with X = F Fᵀ, and replaces X. Arrays are copied.
+
+    In place of ``A``, ``drift(x)`` or ``drift(x, t)`` maps a (d, n) batch of states to their
+    tendencies, or ``step(x, t, dt)`` maps it to the states at t + dt. ``b`` is a vector, a function
+    of t, or a table with a row for each of ``b_time``. The (d, n) samples ``initial`` replace
+    ``m0`` and ``P0``, which then hold their moments.
 
     Attributes:
         dim, obs_dim: The number of state components d, and of sensors d_y.
@@ -47,9 +54,13 @@ class Model:
         self,
         *,
         A: Any = None,
-        drift: Callable[[Floats], Floats] | None = None,
+        drift: Callable[..., Floats] | None = None,
+        step: Callable[[Floats, float, float], Floats] | None = None,
+        b: Any = None,
+        b_time: Any = None,
         C: Any,
-        m0: Any,
+        m0: Any = None,
+        initial: Any = None,
         R1: Any = None,
         R1_sqrt: Any = None,
         R2: Any = None,
@@ -60,16 +71,22 @@ class Model:
         obs_coords: Any = None,
         period: Any = None,
     ) -> None:
-        _one_of(A=A, drift=drift)
-        if drift is not None and not callable(drift):
-            raise InputError(
-                f"drift is a {type(drift).__name__}; expected a function. Give a matrix as A."
-            )
+        _one_of(A=A, drift=drift, step=step)
+        self._takes_time = drift is not None and functions.takes_time(drift)
+        if step is not None:
+            functions.check_step_parameters(step)
+        self.initial: Floats | None = None
+        if "initial" in _one_of(m0=m0, initial=initial):
+            self.initial = _samples(initial, P0 is None and P0_sqrt is None)
+            m0 = self.initial.mean(axis=1)
+            P0_sqrt = (self.initial - m0[:, None]) / np.sqrt(self.initial.shape[1])
         given = {} if A is None else {"A": A}
         given |= _one_of(R1=R1, R1_sqrt=R1_sqrt) | _one_of(P0=P0, P0_sqrt=P0_sqrt)
         given |= {"C": C} | _one_of(R2=R2, R2_sqrt=R2_sqrt)
         matrices = {name: checked_matrix(name, value) for name, value in given.items()}
         mean = finite_array("m0", m0)
+        if self.initial is not None:
+            _require_rows(self.initial, matrices)
         self.dim, self.obs_dim = _dimensions(matrices, mean, state_coords)
         ops = {
             name: _sized(name, matrix, self.dim, self.obs_dim) for name, matrix in matrices.items()
@@ -80,7 +97,8 @@ class Model:
 
         self.m0: Floats = np.array(np.broadcast_to(mean, self.dim))
         self.A: Operator | None = ops.get("A")
-        self.drift = drift
+        self.drift, self.step = drift, step
+        self.b = _forcing(b, b_time, self.dim, step is not None)
         self.C: Operator = ops["C"]
         self.R2: csr_array = (
             roots.sensor_covariance(ops["R2_sqrt"])
@@ -103,57 +121,101 @@ class Model:
         """Memory held by the model's arrays, apart from any inside a LinearOperator."""
         return sum(stored_bytes(value) for value in vars(self).values())
 
-    def tendency(self, x: Floats) -> Floats:
-        """The drift at a (d, n) batch of states."""
+    @property
+    def depends_on_time(self) -> bool:
+        """Whether the dynamics may differ from one time to another."""
+        return self._takes_time or self.step is not None or not (self.b is None or self.b.constant)
+
+    @cached_property
+    def scales(self) -> Floats:
+        """A typical size for each state, in its own unit: the first that the model gives."""
+        sizes = row_norms(self.P0_sqrt), row_norms(self.R1_sqrt), np.abs(self.m0)
+        return np.select([size > 0 for size in sizes], sizes, 1.0)
+
+    def tendency(self, x: Floats, t: float = 0.0) -> Floats:
+        """The drift at a (d, n) batch of states, with the forcing."""
         if x.shape[:1] != (self.dim,):
             raise InputError(
                 f"The states have shape {x.shape}; expected ({self.dim}, n). "
                 "Put one state in each column."
             )
         if self.A is not None:
-            return self.A @ x
-        assert self.drift is not None
-        result = np.asarray(self.drift(x))
-        if result.shape != x.shape or result.dtype.kind not in "iuf":
-            raise InputError(
-                f"drift returned {result.dtype} values of shape {result.shape}; expected real "
-                f"numbers of shape {x.shape}. Return one column for each column of the argument."
-            )
-        return result.astype(np.float64, copy=False)
+            result = self.A @ x
+        elif self.drift is not None:
+            arguments = functions.read_only(x), *[t] * self._takes_time
+            result = functions.returned("drift", self.drift(*arguments), x.shape)
+        else:
+            raise InputError("The model has a step function, and so no tendency.")
+        return result if self.b is None else (result.T + self.b(t)).T
 
-    def check_drift(self) -> None:
-        """Try a drift function near the prior. Refuse one that is not finite or mixes columns."""
-        if self.drift is None:
+    def stepped(self, x: Floats, t: float, dt: float) -> Floats:
+        """The user's step of a (d, n) batch. It gets a copy, which it may overwrite."""
+        assert self.step is not None
+        return functions.returned("step", self.step(np.array(x, order="C"), t, dt), x.shape)
+
+    def check_drift(self, t: float = 0.0, dt: float = 2.0**-8) -> None:
+        """Try any functions near the prior. Refuse one that is not finite or mixes columns."""
+        if self.b is not None:
+            self.b(t)
+        if self.A is not None:
             return
-        columns = 2  # and then 4: d cannot be both, which would hide a transposed result
-        x = self.m0[:, None] + self.P0_sqrt @ np.cos(
-            np.arange(self.P0_sqrt.shape[1] * (columns + 2)) ** 1.5
-        ).reshape(-1, columns + 2)
-        x.flags.writeable = False
-        together, apart = self.tendency(x)[:, :columns].copy(), self.tendency(x[:, :columns])
-        if not np.isfinite(together).all():
-            raise InputError("drift is not finite near m0. Make it defined for every state.")
-        if not np.allclose(together, apart, rtol=1e-4, atol=1e-4 * np.abs(together).max()):
-            raise InputError(
-                "drift gives a particle another value when the batch changes. Each column is one "
-                "particle, so work along axis 0, as in np.roll(x, 1, axis=0), and draw no noise."
-            )
+        if self.initial is None:
+            weights = np.cos(np.arange(self.P0_sqrt.shape[1] * 4) ** 1.5).reshape(-1, 4)
+            x = self.m0[:, None] + self.P0_sqrt @ weights
+        else:
+            x = self.initial.take(np.arange(4), axis=1, mode="wrap")
+        if self.step is None:
+            functions.check_batches("drift", lambda batch: self.tendency(batch, t), x)
+        else:
+            functions.check_batches("step", lambda batch: self.stepped(batch, t, dt), x)
 
     def drift_bound(self) -> float | None:
         """A cheap bound on the spectral radius of A, or None for a nonlinear drift."""
         return None if self.A is None else spectral_bound(self.A)
 
 
-def _one_of(**pair: Any) -> dict[str, Any]:
-    given = {name: value for name, value in pair.items() if value is not None}
-    first, second = pair
+def _one_of(**choices: Any) -> dict[str, Any]:
+    given = {name: value for name, value in choices.items() if value is not None}
     if not given:
-        raise InputError(f"The model has neither {first} nor {second}; expected one. Add it.")
-    if len(given) == 2:
+        raise InputError(f"The model has neither {' nor '.join(choices)}; expected one. Add it.")
+    if len(given) > 1:
+        first, second, *_ = given
         raise InputError(
             f"The model has both {first} and {second}; expected one. Remove the other."
         )
     return given
+
+
+def _samples(initial: Any, alone: bool) -> Floats:
+    if not alone:
+        raise InputError("The model has both initial and P0; expected one. Remove the other.")
+    samples = finite_array("initial", initial)
+    if samples.ndim != 2 or samples.shape[1] < 2:
+        raise InputError(
+            f"initial has shape {samples.shape}; expected (d, n), with a column for each of two "
+            "or more samples. Give a single state as m0, with P0 = 0."
+        )
+    return samples
+
+
+def _require_rows(initial: Floats, matrices: dict[str, Operator]) -> None:
+    for name, axis in ("A", 0), ("C", -1), ("R1", 0), ("R1_sqrt", 0):
+        shape = matrices[name].shape if name in matrices else ()
+        if shape and shape[axis] != len(initial):
+            raise InputError(
+                f"initial has shape {initial.shape}; expected ({shape[axis]}, n), to match {name}. "
+                "Put one sample in each column."
+            )
+
+
+def _forcing(b: Any, b_time: Any, dim: int, stepped: bool) -> Forcing | None:
+    if b is None:
+        if b_time is not None:
+            raise InputError("The model has b_time but no b. Add b, or remove b_time.")
+        return None
+    if stepped:
+        raise InputError("The model has both step and b. Apply the forcing inside the step.")
+    return Forcing(b, b_time, dim)
 
 
 def _dimensions(matrices: dict[str, Operator], mean: Floats, coords: Any) -> tuple[int, int]:

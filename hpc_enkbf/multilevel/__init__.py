@@ -1,25 +1,26 @@
 """The estimate as a sum of independent terms, shared out over ranks."""
 
-from .estimate import Estimate
-from .estimator import Estimator
-from .forecast import Forecast, TermForecast, forecast
-from .pilot import LevelSample, measure_level
-from .plan import Plan, Problem
-from .planner import Goal, Planned, plan_for
-from .report import Report
+from hpc_enkbf.multilevel.estimate import Estimate
+from hpc_enkbf.multilevel.estimator import Estimator
+from hpc_enkbf.multilevel.pilot import LevelSample, measure_level
+from hpc_enkbf.multilevel.plan import Plan
+from hpc_enkbf.multilevel.planner import Goal, Planned, plan_for
+from hpc_enkbf.multilevel.problem import Problem
+from hpc_enkbf.multilevel.projection import Projection, TermProjection, project
+from hpc_enkbf.multilevel.report import Report
 
 __all__ = [
     "Estimate",
     "Estimator",
-    "Forecast",
     "Goal",
     "LevelSample",
     "Plan",
     "Planned",
     "Problem",
+    "Projection",
     "Report",
-    "TermForecast",
-    "forecast",
+    "TermProjection",
     "measure_level",
     "plan_for",
+    "project",
 ]

@@ -1,27 +1,44 @@
 """Warnings about a problem and plan that can run, but probably not as meant."""
 
+import math
+from contextlib import suppress
+
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ..model import Model
-from .plan import Plan, Problem
+from hpc_enkbf.errors import StepFailure
+from hpc_enkbf.model import Model
+from hpc_enkbf.model.functions import optional_time
+from hpc_enkbf.model.integrators import INTEGRATORS
+from hpc_enkbf.model.operators import row_norms
+from hpc_enkbf.multilevel.plan import Plan
+from hpc_enkbf.multilevel.problem import Problem
+
+_DRAWS = 24
 
 
 def warnings_for(problem: Problem, plan: Plan, idle: int) -> list[str]:
     """Each as a sentence or two, with the fix. `idle` counts the ranks that have no work."""
     model, taper, found = problem.model, problem.settings.localization, []
-    if taper is None and 4 * min(plan.particles) < model.dim:
+    fewest = min(plan.particles)
+    if taper is None and 4 * fewest < model.dim and 4 * fewest < (rank := _rank(problem, plan)):
         found.append(
-            f"N = {min(plan.particles)} particles is far below d = {model.dim} states and there "
-            "is no localization, so the estimate may be no better than ignoring the data. Add "
-            "[filter.localization], or use more particles."
+            f"N = {fewest} particles is far below the {min(rank, model.dim):.0f} or so directions "
+            f"in which the d = {model.dim} states vary and there is no localization, so the "
+            "estimate may be no better than ignoring the data. Add [filter.localization], or use "
+            "more particles."
         )
-    if problem.prepared.may_be_unstable(problem.dt(plan.first)):
-        bound = problem.prepared.drift_bound
+    found += _about_steps(problem, plan)
+    if name := model.drift is not None and optional_time(model.drift):
         found.append(
-            f"the step of level {plan.first}, {problem.dt(plan.first):g}, may be unstable for A, "
-            f"whose rates reach up to {bound:.3g}. Raise levels.first until the step is below "
-            f"{2 / bound:.3g}."
+            f"the drift's second parameter, {name}, has a default, so it keeps that value. Remove "
+            "the default if the filter should pass the time."
+        )
+    samples = math.inf if model.initial is None else model.initial.shape[1]
+    if max(plan.particles) > samples and not row_norms(model.R1_sqrt).any():
+        found.append(
+            f"{max(plan.particles)} particles start from only {samples} initial samples, and R1 is "
+            "zero, so the copies never part. Use fewer particles, or more samples."
         )
     if not isinstance(model.C, LinearOperator) and (blind := np.sum(abs(model.C).sum(axis=1) == 0)):
         found.append(
@@ -40,6 +57,51 @@ def warnings_for(problem: Problem, plan: Plan, idle: int) -> list[str]:
             "term. Use fewer ranks, or more particles or replicas."
         )
     return found
+
+
+def remedy(problem: Problem, plan: Plan) -> str:
+    """The level, and any other integrator, with which the plan's steps have no flaw."""
+    judge, name, steps = problem.soundness, problem.integrator, problem.steps(plan)
+    fits = [f'"{other}"' for other in INTEGRATORS if not judge.flaw(other, *steps)]
+    shortest = steps[0] / 2 ** judge.halvings(name, *steps)
+    level = math.ceil(math.log2(problem.unit / shortest) - 1e-9)
+    other = f", or set filter.integrator = {' or '.join(fits)}" if fits else ""
+    return f"To avoid that, raise levels.first to {level}{other}."
+
+
+def integrator_note(problem: Problem, plan: Plan) -> list[str]:
+    """Why "auto" left Euler's step for the problem's integrator, if it did."""
+    if problem.integrator in ("euler", "step"):
+        return []
+    flaw = problem.soundness.flaw("euler", *problem.steps(plan))
+    because = f", because {flaw.describe('euler')}" if flaw else ""
+    return [
+        f'the integrator is "{problem.integrator}"{because}. Set filter.integrator to confirm that.'
+    ]
+
+
+def _about_steps(problem: Problem, plan: Plan) -> list[str]:
+    if problem.model.step is not None:
+        return []
+    flaw = problem.soundness.flaw(problem.integrator, *problem.steps(plan))
+    return [f"{flaw.describe(problem.integrator)}. {remedy(problem, plan)}"] if flaw else []
+
+
+def _rank(problem: Problem, plan: Plan) -> float:
+    """(tr P)² / tr(P²) for the correlations of the prior, or of the noise if that is more."""
+    model, ranks = problem.model, [0.0]
+    for factor in model.P0_sqrt, model.R1_sqrt:
+        draws = factor @ np.random.default_rng(0).standard_normal((factor.shape[1], _DRAWS))
+        sizes = row_norms(factor)[:, None]
+        if problem.integrator == "implicit" and model.A is not None:  # Rough parts die at once.
+            flow, t, dt = problem.prepared.integrator, problem.source.start, problem.dt(plan.first)
+            with suppress(StepFailure):
+                draws = flow.advance(draws, t, dt) - flow.advance(0 * draws[:, :1], t, dt)
+        draws /= np.where(sizes > 0, sizes, model.scales[:, None])
+        gram = draws.T @ draws
+        if (others := np.sum(np.triu(gram, 1) ** 2)) > 0:
+            ranks.append(np.sum(np.triu(np.outer(gram.diagonal(), gram.diagonal()), 1)) / others)
+    return float(max(ranks))
 
 
 def _out_of_reach(model: Model, radius: float) -> int:

@@ -4,10 +4,11 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ..filter.noise import MAX_COUNTER, MAX_LEVEL, round_up
-from .error_model import ErrorModel
-from .layout import term_seconds
-from .plan import Plan, Problem, Term
+from hpc_enkbf.multilevel.error_model import ErrorModel
+from hpc_enkbf.multilevel.layout import term_seconds
+from hpc_enkbf.multilevel.plan import Plan, Term
+from hpc_enkbf.multilevel.problem import Problem
+from hpc_enkbf.noise import MAX_COUNTER, MAX_LEVEL, round_up
 
 _REPLICAS = (16, 4, 2)
 _WORTH_MORE_REPLICAS = 1.1
@@ -80,6 +81,13 @@ class Allocator:
             if self.cheapest(tolerance / factor):
                 tolerance /= factor
         return tolerance
+
+    def on_level(self, level: int, tolerance: float) -> Plan | None:
+        """The best plan with this one level, if there is any."""
+        if level > MAX_LEVEL or self.horizon / self.problem.dt(level) > MAX_COUNTER:
+            return None
+        plan = self._fill(range(level, level + 1), _REPLICAS[0], tolerance)
+        return plan if plan and plan_bytes(self.problem, plan) <= self.memory else None
 
     def _fill(self, levels: range, replicas: int, tolerance: float) -> Plan | None:
         """Particles in proportion to sqrt(variance / cost), as few as meet the tolerance."""

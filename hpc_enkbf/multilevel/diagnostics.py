@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from ..observations import Source, time_tolerance
+from hpc_enkbf.arrays import Floats, Ints
+from hpc_enkbf.observations import Source, time_tolerance
 
 WINDOWS = (1, 8, 64)
 """Innovations are summed over this many output intervals. Long windows see slow errors."""
@@ -14,10 +14,12 @@ class Innovations:
 
     For an optimal filter the whitened innovation is a Brownian motion, so its increment over any
     window, squared and divided by the time that the sensor was seen, has mean 1. An overconfident
-    filter leaves errors uncorrected, and they add up to more.
+    filter leaves errors uncorrected, and they add up to more. After a `diffuse` prior the first
+    interval is left out, as no step is short enough there.
     """
 
-    def __init__(self, sensors: int) -> None:
+    def __init__(self, sensors: int, diffuse: bool) -> None:
+        self._diffuse = diffuse
         self.marks = np.zeros((2 * len(WINDOWS), sensors))  # the totals when each window opened
         self.clock = np.zeros((1, 2))  # output intervals so far, and the tick of the last output
 
@@ -27,6 +29,8 @@ class Innovations:
         if tick > self.clock[0, 1]:
             self.clock[0] = self.clock[0, 0] + 1, tick
             for k, mark in enumerate(self.marks.reshape(len(WINDOWS), 2, -1)):
+                if self._diffuse and self.clock[0, 0] == 1:
+                    mark[:] = totals
                 if self.clock[0, 0] % WINDOWS[k] == 0:
                     innovation, time = totals - mark
                     seen = time > 1e-12 * totals[1]

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..filter.settings import FilterSettings
-from .pilot import LevelSample, Statistics
-from .plan import Plan
+from hpc_enkbf.filter.settings import FilterSettings
+from hpc_enkbf.multilevel.pilot import LevelSample, Statistics
+from hpc_enkbf.multilevel.plan import Plan
 
 _RECENT = 3
 """Levels that an extrapolation rests on."""

@@ -1,22 +1,26 @@
 """Add up the terms, and measure the scatter between their replicas."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
-from ..parallel import Comm
-from .plan import Plan
+from hpc_enkbf.arrays import Floats
+from hpc_enkbf.multilevel.plan import Plan
+from hpc_enkbf.parallel import Comm
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """The estimate at one time. `fields` are keyed by their paths in a result file."""
+    """The estimate at one time. `fields` are keyed by their paths in a result file.
+
+    `notice` says why the estimate cannot be trusted, if the run has found a reason.
+    """
 
     time: float
     fields: dict[str, Floats]
+    notice: str = field(default="", kw_only=True)
 
     @property
     def mean(self) -> Floats:

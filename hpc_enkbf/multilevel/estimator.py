@@ -5,19 +5,20 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ..arrays import Floats
-from ..compiled.tables import Batch
-from ..errors import DivergenceError
-from ..filter.ensemble import Ensemble
-from ..filter.twin import Twin
-from ..parallel import Comm
-from .diagnostics import Innovations, Readings
-from .estimate import Estimate, Telescoped, telescope
-from .layout import lay_out
-from .plan import Plan, Problem
-from .pool import Pool
-from .report import tracked_sensors
-from .term import Divergence
+from hpc_enkbf.arrays import Floats
+from hpc_enkbf.compiled.tables import Batch
+from hpc_enkbf.events import Clock
+from hpc_enkbf.filter.ensemble import Ensemble
+from hpc_enkbf.multilevel.diagnostics import Innovations, Readings
+from hpc_enkbf.multilevel.estimate import Estimate, Telescoped, telescope
+from hpc_enkbf.multilevel.layout import assign_ranks
+from hpc_enkbf.multilevel.plan import Plan
+from hpc_enkbf.multilevel.pool import Pool
+from hpc_enkbf.multilevel.problem import Problem
+from hpc_enkbf.multilevel.report import tracked_sensors
+from hpc_enkbf.multilevel.watch import Watch
+from hpc_enkbf.observations.twin import Twin
+from hpc_enkbf.parallel import Comm
 
 
 class Estimator:
@@ -26,15 +27,18 @@ class Estimator:
     Time is a `tick`: a count of steps of the finest level.
     """
 
-    def __init__(self, problem: Problem, plan: Plan, comm: Comm) -> None:
+    def __init__(
+        self, problem: Problem, plan: Plan, comm: Comm, clock: Clock | None = None
+    ) -> None:
         self.problem, self.plan, self.comm = problem, plan, comm
-        self.tick_length = problem.dt(plan.levels[-1])
+        self.clock = clock or problem.clock(plan)
         terms = plan.terms
-        self.pool = Pool(problem, terms, lay_out(problem, terms, comm.size), comm)
+        self.pool = Pool(problem, self.clock, terms, assign_ranks(problem, terms, comm.size), comm)
         self.coarsest = self.pool.coarsest
+        self._watch = Watch(problem, plan, self.pool, comm)
         self._sensors = tracked_sensors(problem.model)
         self._quantities = problem.report.quantities(problem.model)
-        self._innovations = Innovations(problem.model.obs_dim)
+        self._innovations = Innovations(problem.model.obs_dim, problem.diffuse(plan))
         self._readings = Readings(problem.source, self._sensors)
 
     @property
@@ -42,18 +46,29 @@ class Estimator:
         """The current time."""
         return self.pool.tick
 
+    @property
+    def offset(self) -> float:
+        """The time since the start."""
+        return self.pool.offset
+
+    def tick_at(self, offset: float) -> int:
+        """The tick at which a step of the first level ends nearest to `offset`."""
+        return self.clock.step_at(offset) * self.coarsest
+
     def advance(self, tick: int) -> None:
         """Run up to `tick`. If any ensemble diverges, every rank raises `DivergenceError`."""
         self.pool.advance(tick, self._readings.follow)
-        self._stop_if_diverged()
+        self._watch.stop_if_diverged()
 
     def estimate(self) -> Estimate:
         """The estimate now, which must be on the first level's grid. It ends an output interval."""
         if self.tick % self.coarsest:
             raise ValueError(f"tick {self.tick} is not a multiple of {self.coarsest}")
-        offset, source = self.tick * self.tick_length, self.problem.source
+        offset, source = self.offset, self.problem.source
         model, report = self.problem.model, self.problem.report
-        fields = self._variances() | self._means()
+        fields, notice = self._variances()
+        fields |= self._means()
+        self._watch.stop_if_stiff(fields["mean"])
         if isinstance(source, Twin):
             fields["truth"] = source.truth(offset)
             fields["sensor_truth"] = self._observe(fields["truth"])
@@ -63,7 +78,7 @@ class Estimator:
                 if name.rpartition("/")[2] in ("mean", "variance", "stderr", "truth"):
                     fields[name] = fields[name][report.states(model)]
         fields |= self._phi() | self._diagnostics() | self._readings.close(offset)
-        return Estimate(source.start + offset, fields)
+        return Estimate(source.start + offset, fields, notice=notice)
 
     def memory(self) -> dict[str, Floats]:
         """The matrices, alike on all ranks, that a restart needs beside the ensembles."""
@@ -117,19 +132,21 @@ class Estimator:
         scalars = {name: values.reshape(()) for name, values in fields.items()}
         return scalars | self._innovations.close(self.tick, totals)
 
-    def _variances(self) -> dict[str, Floats]:
-        """Telescoped variances or, where those are negative, the finest ensembles' own."""
+    def _variances(self) -> tuple[dict[str, Floats], str]:
+        """Telescoped variances or, where negative, the finest ensembles' own; and any notice."""
         dim = self.problem.model.dim
-        sums = np.zeros((2, dim + len(self._sensors)))
+        sums, finest = np.zeros((2, dim + len(self._sensors))), None
         for running in self.pool.running:
             pairs = zip(running.variances(), running.ensembles.values(), strict=True)
             fine, *coarse = (np.append(own, self._sensor_variance(one)) for own, one in pairs)
+            if (running.term.level, running.term.replica) == (self.pool.finest, 0):
+                finest = fine[:dim]
             if running.comm.rank == 0 and running.divergence is None:
                 replicas = self.plan.replicas[running.term.level - self.plan.first]
                 sums[0] += (fine - sum(coarse)) / replicas
                 if running.term.level == self.pool.finest:
                     sums[1] += fine / replicas
-        self._stop_if_diverged()
+        self._watch.stop_if_diverged()
         self.comm.sum(sums)
         negative = sums[0] < 0
         variance = np.where(negative, sums[1], sums[0])
@@ -137,28 +154,8 @@ class Estimator:
             "variance": variance[:dim],
             "sensor_variance": variance[dim:],
             "variance_replaced": np.array(float(negative[:dim].sum())),
-        }
+        }, self._watch.coarse_step(finest)
 
     def _sensor_variance(self, ensemble: Ensemble) -> Floats:
         seen = (np.ascontiguousarray(self._observe(part), np.float64) for part in ensemble.state)
         return ensemble.variance(Batch(*seen))
-
-    def _stop_if_diverged(self) -> None:
-        own = [running.divergence for running in self.pool.running if running.divergence]
-        found = [one for theirs in self.comm.allgather(own) for one in theirs]
-        if found:
-            with self.comm.agree():
-                raise DivergenceError(self._explain(min(found)))
-
-    def _explain(self, divergence: Divergence) -> str:
-        settings, (offset, level, particles) = self.problem.settings, divergence
-        advice = [f"raise levels.first above {level}", "use more particles"]
-        if settings.scheme == "euler":
-            advice.insert(0, 'set filter.scheme = "tamed"')
-        if settings.inflation:
-            advice.append("lower filter.inflation")
-        return (
-            f"the ensemble of {particles} particles at level {level} diverged by time "
-            f"{self.problem.source.start + offset:.12g}. Its step, {self.problem.dt(level):g}, "
-            f"is probably too long: {', or '.join(advice)}."
-        )

@@ -4,15 +4,16 @@ import heapq
 import math
 from collections.abc import Sequence
 
-from ..compiled.simd import NARROW
-from .plan import Problem, Term
+from hpc_enkbf.compiled.simd import NARROW
+from hpc_enkbf.multilevel.plan import Term
+from hpc_enkbf.multilevel.problem import Problem
 
 _SHARDING_LOSS = 0.02
 """Time lost per doubling of a term's ranks, beyond the work that every rank repeats."""
 _MISJUDGED = 0.15
 """How far a projected time may be off. That unbalances ranks, unless they all share the task."""
 
-Schedule = list[tuple[int, tuple[int, ...]]]
+Assignment = list[tuple[int, tuple[int, ...]]]
 """Indices of terms with their ranks. Every rank keeps to this order, so none can deadlock."""
 
 
@@ -21,7 +22,7 @@ def term_seconds(problem: Problem, term: Term) -> float:
     return problem.prepared.costs.seconds(term.particles, term.coupled) / problem.dt(term.level)
 
 
-def lay_out(problem: Problem, terms: Sequence[Term], ranks: int) -> Schedule:
+def assign_ranks(problem: Problem, terms: Sequence[Term], ranks: int) -> Assignment:
     """Assign ranks to terms. A rank gets at least a vector's worth of particles, or stays idle."""
     costs = [term_seconds(problem, term) for term in terms]
     limits = [-(-term.particles // NARROW) for term in terms]
@@ -32,7 +33,7 @@ def lay_out(problem: Problem, terms: Sequence[Term], ranks: int) -> Schedule:
 
 def share_out(
     costs: Sequence[float], limits: Sequence[int], ranks: int, repeated: Sequence[float] = ()
-) -> Schedule:
+) -> Assignment:
     """The quickest of a few schedules for tasks of these costs, each on at most `limits` ranks.
 
     `repeated` is the part of each cost that more ranks do not shrink; by default none.
@@ -72,7 +73,7 @@ def _apportion(costs: Sequence[float], limits: Sequence[int], ranks: int) -> lis
 
 def _schedule(
     costs: Sequence[float], repeated: Sequence[float], widths: list[int], ranks: int
-) -> tuple[float, Schedule]:
+) -> tuple[float, Assignment]:
     """Place tasks, widest and dearest first, on the ranks that are free soonest."""
     free = [(0.0, rank) for rank in range(ranks)]
     schedule, longest = [], 0.0

@@ -6,17 +6,23 @@ whole less the mean of the halves has no first-order noise, so it shows the O(1/
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
-from ..filter.noise import Purpose
-from ..parallel import Comm
-from .layout import share_out, term_seconds
-from .plan import Problem, Term
-from .pool import Pool
+from hpc_enkbf.arrays import Floats
+from hpc_enkbf.errors import DivergenceError
+from hpc_enkbf.events import Outputs
+from hpc_enkbf.multilevel.layout import share_out, term_seconds
+from hpc_enkbf.multilevel.plan import Plan, Term
+from hpc_enkbf.multilevel.pool import Pool
+from hpc_enkbf.multilevel.problem import Problem
+from hpc_enkbf.noise import Purpose
+from hpc_enkbf.parallel import Comm
+
+_BLAMELESS_STEPS = 64
+"""With this many steps, a drift that is undefined somewhere is not put down to their length."""
 
 
 @dataclass(frozen=True)
@@ -44,12 +50,23 @@ class LevelSample:
     difference: Statistics
     fine: Statistics
     coarse: Statistics
+    gain: float = 0.0  # the fine ensembles' last `step_gain`
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> "LevelSample":
         """The inverse of `dataclasses.asdict`."""
-        parts = (Statistics(**fields[name]) for name in ("difference", "fine", "coarse"))
-        return cls(fields["level"], fields["particles"], fields["replicas"], *parts)
+        difference, fine, coarse = (
+            Statistics(**fields[name]) for name in ("difference", "fine", "coarse")
+        )
+        return cls(
+            fields["level"],
+            fields["particles"],
+            fields["replicas"],
+            difference,
+            fine,
+            coarse,
+            fields.get("gain", 0.0),
+        )
 
 
 def pilot_terms(level: int, particles: int, replicas: int) -> list[Term]:
@@ -75,21 +92,32 @@ def measure_level(
     """
     terms = pilot_terms(level, particles, replicas)
     costs = [term_seconds(problem, term) for term in terms]
-    pool = Pool(problem, terms, share_out(costs, [1] * len(terms), comm.size), comm, Purpose.PILOT)
-    advance(pool, round(horizon / problem.dt(level)), horizon * max(sum(costs) / comm.size, *costs))
-    means = np.zeros((len(terms), 2, problem.model.dim))
+    outputs = problem.outputs or Outputs(problem.source.start, horizon)
+    clock = replace(problem, outputs=outputs).clock(Plan(level - 1, (2, 2), (1, 1)))
+    ranks = share_out(costs, [1] * len(terms), comm.size)
+    pool = Pool(problem, clock, terms, ranks, comm, Purpose.PILOT)
+    advance(pool, 2 * clock.steps, horizon * max(sum(costs) / comm.size, *costs))
+    means, gains = np.zeros((len(terms), 2, problem.model.dim)), np.zeros(len(terms))
     for running in pool.running:
-        if running.divergence is None:
-            running.variances()
-        found = [ensemble.state.mean for ensemble in running.ensembles.values()]
-        means[terms.index(running.term)] = np.nan if running.divergence else found
-    comm.sum(means)
-    if not np.isfinite(means).all():
+        if not any(one.divergence for one in pool.running):
+            index, variance = terms.index(running.term), running.variances()[0]
+            means[index] = [ensemble.state.mean for ensemble in running.ensembles.values()]
+            gains[index] = running.step_gain(level, variance, 0.0)
+    own = [running.divergence for running in pool.running if running.divergence]
+    if failures := [one for theirs in comm.allgather(own) for one in theirs]:
+        causes = [one for one in failures if one.cause]
+        if causes and clock.steps >= _BLAMELESS_STEPS:
+            with comm.agree():
+                raise DivergenceError(
+                    f"on level {min(causes).level} of the pilot, {min(causes).cause}"
+                )
         return None
+    comm.sum(means)
+    comm.sum(gains)
     fine, coarse = np.moveaxis(means.reshape(replicas, 3, 2, -1), 2, 0)
     size = terms[0].particles
-    figures = (_statistics(runs, size) for runs in (fine - coarse, fine, coarse))
-    return LevelSample(level, size, replicas, *figures)
+    both, first, second = (_statistics(runs, size) for runs in (fine - coarse, fine, coarse))
+    return LevelSample(level, size, replicas, both, first, second, float(np.median(gains[::3])))
 
 
 def _statistics(runs: Floats, size: int) -> Statistics:

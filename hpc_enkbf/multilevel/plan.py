@@ -1,55 +1,10 @@
-"""What is estimated, and with which levels and ensembles."""
+"""The levels and ensembles of an estimate."""
 
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..errors import InputError
-from ..filter.noise import MAX_COUNTER, MAX_LEVEL, MAX_REPLICAS
-from ..filter.prepared import PreparedFilter
-from ..filter.settings import FilterSettings
-from ..model import Model
-from ..observations import Source
-from .report import Report
-
-
-@dataclass(frozen=True)
-class Problem:
-    """A model, its data and a filter. Level l steps by `unit * 2**-l`."""
-
-    model: Model
-    source: Source
-    settings: FilterSettings
-    seed: int
-    unit: float = 1.0
-    report: Report = field(default_factory=Report)
-
-    def check(self) -> None:
-        """Refuse parts that do not belong together."""
-        if self.source.dim != self.model.obs_dim:
-            raise InputError(
-                f"The observations have {self.source.dim} columns of data; expected "
-                f"{self.model.obs_dim}, one for each row of the model's C."
-            )
-        if self.settings.localization is not None:
-            self.settings.localization.check(self.model)
-        self.model.check_drift()
-        self.report.check(self.model)
-
-    @cached_property
-    def prepared(self) -> PreparedFilter:
-        """The filter's tables, each built when first used."""
-        return PreparedFilter(self.model, self.settings)
-
-    def reseeded(self, offset: int) -> "Problem":
-        """The same problem and data with other particles, sharing the filter's tables."""
-        other = replace(self, seed=self.seed + offset)
-        vars(other)["prepared"] = self.prepared
-        return other
-
-    def dt(self, level: int) -> float:
-        """The step of a level."""
-        return self.unit * 2.0**-level
+from hpc_enkbf.errors import InputError
+from hpc_enkbf.noise import MAX_COUNTER, MAX_LEVEL, MAX_REPLICAS
 
 
 class Term(NamedTuple):
@@ -80,10 +35,10 @@ class Plan:
                 f"levels: {len(self.particles)} ensemble sizes and {len(self.replicas)} numbers "
                 "of replicas; expected one of each for every level, and at least one level."
             )
-        if self.first < 0 or self.levels[-1] > MAX_LEVEL:
+        if self.first < -MAX_LEVEL or self.levels[-1] > MAX_LEVEL:
             raise InputError(
-                f"levels: they run from {self.first} to {self.levels[-1]}; expected 0 to "
-                f"{MAX_LEVEL}. For longer or shorter steps, change time.unit."
+                f"levels: they run from {self.first} to {self.levels[-1]}; expected "
+                f"{-MAX_LEVEL} to {MAX_LEVEL}. For longer or shorter steps, change time.unit."
             )
         for name, low, high in ("particles", 2, MAX_COUNTER), ("replicas", 1, MAX_REPLICAS):
             found = list(getattr(self, name))

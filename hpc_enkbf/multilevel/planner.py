@@ -3,32 +3,40 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
-from ..errors import DivergenceError, InputError
-from ..filter.noise import MAX_LEVEL, round_up
-from ..parallel import Comm
-from .allocation import Allocator, plan_bytes, plan_seconds
-from .error_model import ErrorModel
-from .layout import term_seconds
-from .pilot import LevelSample, measure_level, pilot_terms
-from .plan import Plan, Problem
+from hpc_enkbf.errors import DivergenceError, InputError
+from hpc_enkbf.multilevel.allocation import Allocator, plan_bytes, plan_seconds
+from hpc_enkbf.multilevel.error_model import ErrorModel
+from hpc_enkbf.multilevel.layout import term_seconds
+from hpc_enkbf.multilevel.pilot import LevelSample, measure_level, pilot_terms
+from hpc_enkbf.multilevel.plan import Plan
+from hpc_enkbf.multilevel.problem import Problem
+from hpc_enkbf.multilevel.start import candidates, sound_level
+from hpc_enkbf.multilevel.watch import COARSE_GAIN, halvings_for
+from hpc_enkbf.noise import MAX_COUNTER, MAX_LEVEL, round_up
+from hpc_enkbf.parallel import Comm
 
 _PILOT_SHARE = 0.15
 """Of the plan's cost, what the pilot may spend on levels that it could extrapolate instead."""
 _MOST_LEVELS = 16
+_CLEARLY_CHEAPER = 0.7
+"""Another integrator gets a pilot of its own if it promises this share of the cost."""
+_SPARE_SECONDS = 20.0
+"""Core time that is always spent, if it takes that to get the variance right too."""
 _FEWEST_PARTICLES, _AMPLE_PARTICLES = 16, 256
 
-Measure = Callable[[int, int, int], LevelSample | None]
-"""Measures a level with this many particles and replicas, as `measure_level` does."""
+Measure = Callable[[Problem, float, int, int, int], LevelSample | None]
+"""Like `measure_level`, given the problem, horizon, level, particles and replicas."""
 
 
 @dataclass(frozen=True)
 class Goal:
     """A target for the RMS error per component of the mean at `horizon`.
 
-    `lowest` is the coarsest level with a step boundary at every output time. `memory` is the
-    number of bytes that all ensembles together may take.
+    `lowest` is the coarsest level that may be used. `memory` is the number of bytes that all
+    ensembles together may take.
     """
 
     tolerance: float
@@ -49,6 +57,7 @@ class Planned:
     pilot_core_seconds: float  # projected, like the next
     core_seconds: float
     samples: list[LevelSample]
+    integrator: str = "euler"
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> "Planned":
@@ -63,18 +72,19 @@ class Planned:
 
 def pilot_shape(problem: Problem, goal: Goal) -> tuple[int, int, int]:
     """The pilot's first pair, ensemble size and replicas. Refuses a pilot that cannot fit."""
-    model, lowest = problem.model, goal.lowest
-    stiffness = problem.unit * problem.prepared.drift_bound
-    lowest = max(lowest, math.ceil(math.log2(stiffness or 1)))
-    if lowest >= MAX_LEVEL:
+    model, lowest = problem.model, sound_level(problem, goal.lowest)
+    if lowest >= MAX_LEVEL or goal.horizon / problem.dt(lowest) > MAX_COUNTER / 8:
         raise InputError(
-            f"A is too stiff for time.unit = {problem.unit}: it would take level {lowest} to step "
-            f"it stably; expected below {MAX_LEVEL}. Make the unit smaller."
+            f'The model is too stiff for the "{problem.integrator}" integrator: it would take '
+            f"level {lowest}, and {goal.horizon / problem.dt(lowest):.3g} steps. Leave "
+            "filter.integrator out, or shorten the horizon."
         )
     particles, replicas = _FEWEST_PARTICLES, min(24, max(8, 256 // model.dim))
     if problem.settings.localization is None:
         # Below this, the error does not fall as N^-1/2, and a pilot would mislead.
         particles = max(particles, round_up(2 * min(model.dim, model.obs_dim), 16))
+    if problem.prepared.variant.transported:  # Each half of an ensemble needs more than d.
+        particles = max(particles, round_up(4 * model.dim, 16))
     needed = plan_bytes(problem, Plan(0, (2, particles), (1, 2 * replicas)))
     if needed > goal.memory:
         local = problem.settings.localization is not None
@@ -89,13 +99,28 @@ def pilot_shape(problem: Problem, goal: Goal) -> tuple[int, int, int]:
 
 def plan_for(problem: Problem, goal: Goal, comm: Comm, measure: Measure | None = None) -> Planned:
     """Run a pilot and choose a plan. Collective; the plan depends on the seed, not on `comm`."""
+    measure = measure or partial(measure_level, comm=comm)
+    first, *others = candidates(problem, goal.lowest)
+    best = _plan_with(first, goal, comm, measure)
+    for other in others:
+        level = max(best.plan.first, sound_level(other, goal.lowest))
+        if level + len(best.plan.levels) > MAX_LEVEL:
+            continue
+        alike = replace(best.plan, first=level)
+        if goal.horizon * plan_seconds(other, alike) < _CLEARLY_CHEAPER * best.core_seconds:
+            found = _plan_with(other, goal, comm, measure)
+            best = replace(
+                min(best, found, key=lambda one: one.core_seconds),
+                pilot_particle_steps=best.pilot_particle_steps + found.pilot_particle_steps,
+                pilot_core_seconds=best.pilot_core_seconds + found.pilot_core_seconds,
+            )
+    return best
 
-    def directly(level: int, particles: int, replicas: int) -> LevelSample | None:
-        return measure_level(problem, goal.horizon, level, particles, replicas, comm)
 
+def _plan_with(problem: Problem, goal: Goal, comm: Comm, measure: Measure) -> Planned:
     with comm.agree():
         level, particles, replicas = pilot_shape(problem, goal)
-    pilot = _Pilot(problem, goal, comm, measure or directly, particles, replicas)
+    pilot = _Pilot(problem, goal, comm, measure, particles, replicas)
     errors, plan = pilot.climb(level, particles)
 
     # Large ensembles are best predicted from larger pilots, which a dear plan can afford.
@@ -107,10 +132,14 @@ def plan_for(problem: Problem, goal: Goal, comm: Comm, measure: Measure | None =
     while errors.highest < plan.levels[-1] and pilot.affords(errors, plan):
         errors, plan = pilot.climb(errors.highest + 1, errors.particles)
 
+    plan = pilot.resolving_gain(errors, plan)
+
     bias, spread = errors.parts(plan)
     seconds = goal.horizon * plan_seconds(problem, plan)
     spent = pilot.particle_steps, pilot.seconds
-    return Planned(plan, goal.tolerance, bias, spread, *spent, seconds, pilot.samples)
+    return Planned(
+        plan, goal.tolerance, bias, spread, *spent, seconds, pilot.samples, problem.integrator
+    )
 
 
 @dataclass
@@ -131,7 +160,7 @@ class _Pilot:
         """Measure levels from `first` on, until they support a plan."""
         goal = self.goal
         for level in range(first, min(first + _MOST_LEVELS, MAX_LEVEL + 1)):
-            sample = self.measure(level, particles, self.replicas)
+            sample = self.measure(self.problem, goal.horizon, level, particles, self.replicas)
             self.seconds += self._price(level, particles)
             terms, steps = (
                 pilot_terms(level, particles, self.replicas),
@@ -149,7 +178,7 @@ class _Pilot:
             raise DivergenceError(
                 f"the pilot found no convergence from level {first - 1} to {level}: "
                 + ("the corrections do not shrink" if self.samples else "the ensembles diverge")
-                + ". Check that the model is stable, make time.unit smaller, or set levels.first "
+                + ". Check that the model is stable, or set levels.first "
                 "and levels.particles by hand."
             )
 
@@ -157,6 +186,16 @@ class _Pilot:
         """Whether one more level fits in the pilot's share."""
         budget = _PILOT_SHARE * self.goal.horizon * plan_seconds(self.problem, plan)
         return self.seconds + self._price(errors.highest + 1, errors.particles) <= budget
+
+    def resolving_gain(self, errors: ErrorModel, plan: Plan) -> Plan:
+        """`plan` or, if a precise sensor outruns it, one fine level where that is affordable."""
+        gain, tolerance = self.samples[-1].gain, self.goal.tolerance
+        if gain < COARSE_GAIN or plan.levels[-1] >= errors.highest + halvings_for(gain, 1 / 2):
+            return plan
+        allocator = Allocator(self.problem, errors, self.goal.horizon, self.goal.memory)
+        finer = allocator.on_level(errors.highest + halvings_for(gain, 1 / 8), tolerance)
+        budget = max(_SPARE_SECONDS / self.goal.horizon, 4 * plan_seconds(self.problem, plan))
+        return finer if finer and plan_seconds(self.problem, finer) <= budget else plan
 
     def _price(self, level: int, particles: int) -> float:
         terms = pilot_terms(level, particles, self.replicas)

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Sequence
 
-from ..filter.noise import Purpose
-from ..filter.step import Stepper
-from ..filter.twin import Twin
-from ..parallel import Comm
-from .layout import Schedule
-from .plan import Problem, Term
-from .term import RunningTerm, Window
+from hpc_enkbf.events import Clock
+from hpc_enkbf.filter.step import ComposedStep, build_step
+from hpc_enkbf.multilevel.layout import Assignment
+from hpc_enkbf.multilevel.plan import Term
+from hpc_enkbf.multilevel.problem import Problem
+from hpc_enkbf.multilevel.term import RunningTerm, Window
+from hpc_enkbf.noise import Purpose
+from hpc_enkbf.observations.twin import Twin
+from hpc_enkbf.parallel import Comm
 
 _WINDOW = 2**21
 """Doubles of data on the finest level that are prepared at a time."""
@@ -20,31 +22,37 @@ class Pool:
     def __init__(
         self,
         problem: Problem,
+        clock: Clock,
         terms: Sequence[Term],
-        schedule: Schedule,
+        schedule: Assignment,
         comm: Comm,
         purpose: Purpose = Purpose.FILTER,
     ) -> None:
         """Draw the initial ensembles. Collective."""
-        self._problem = problem
+        self._problem, self.clock, self._purpose = problem, clock, purpose
         self.finest = max(term.level for term in terms)
         self.coarsest = 1 << (self.finest - min(term.level - term.coupled for term in terms))
         self.tick = 0
         self.running: list[RunningTerm] = []
         self._groups = {ranks: comm.subgroup(ranks) for ranks in sorted({r for _, r in schedule})}
-        steppers: dict[tuple[object, ...], Stepper] = {}
+        steps: dict[tuple[object, ...], ComposedStep] = {}
         for index, ranks in schedule:
             term, group = terms[index], self._groups[ranks]
             if group is not None:
                 kind = term.particles, term.coupled, ranks
-                if kind not in steppers:
-                    steppers[kind] = Stepper(problem.prepared, term.particles, group, term.coupled)
-                self.running.append(RunningTerm(problem, term, group, steppers[kind], purpose))
+                if kind not in steps:
+                    steps[kind] = build_step(problem.prepared, term.particles, group, term.coupled)
+                self.running.append(RunningTerm(problem, clock, term, group, steps[kind], purpose))
 
         per_tick = float(problem.model.obs_dim + problem.model.dim)
         if isinstance(problem.source, Twin):  # so that its cache serves every term
             per_tick *= max(1.0, problem.dt(self.finest) / problem.source.dt)
         self._window = 1 << max(0, int(2 * _WINDOW / per_tick).bit_length() - 1)
+
+    @property
+    def offset(self) -> float:
+        """The time since the start."""
+        return self.clock.offset(self.tick, self.finest)
 
     def advance(self, tick: int, follow: Callable[[float], object] | None = None) -> None:
         """Move every term as near to `tick` as its steps allow. Collective within each term.
@@ -56,10 +64,13 @@ class Pool:
             window = Window(self._problem)
             for running in self.running:
                 running.advance(self.tick, self.finest, window)
+                if running.divergence and self._purpose is Purpose.PILOT:
+                    self.tick = tick  # One failure spoils the level, and no other rank waits.
+                    return
             if follow is not None:
-                follow(self.tick * self._problem.dt(self.finest))
+                follow(self.offset)
 
-    def set_clock(self, tick: int) -> None:
+    def set_tick(self, tick: int) -> None:
         """Declare that the ensembles hold their states at `tick`, as after a restart."""
         self.tick = tick
         for running in self.running:

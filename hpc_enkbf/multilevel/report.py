@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from ..errors import InputError
-from ..model import Model
+from hpc_enkbf.arrays import Floats, Ints
+from hpc_enkbf.errors import InputError
+from hpc_enkbf.model import Model
 
 _TRACKED = 8
 

@@ -1,24 +1,28 @@
 """A running term: one ensemble, or a fine and a coarse one driven by the same noise."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..arrays import Floats
-from ..compiled.tables import Batch
-from ..filter.data import StepData, step_data
-from ..filter.ensemble import Ensemble
-from ..filter.forcing import Forcing, forcing
-from ..filter.noise import Purpose, address
-from ..filter.step import Stepper
-from ..parallel import Comm
-from .plan import Problem, Term
+from hpc_enkbf.arrays import Floats
+from hpc_enkbf.events import Clock, Stretch
+from hpc_enkbf.filter.ensemble import Ensemble
+from hpc_enkbf.filter.inputs import StepInputs, step_inputs
+from hpc_enkbf.filter.sensors import apply
+from hpc_enkbf.filter.step import ComposedStep
+from hpc_enkbf.model.soundness import log_gain
+from hpc_enkbf.multilevel.plan import Term
+from hpc_enkbf.multilevel.problem import Problem
+from hpc_enkbf.noise import Purpose, address
+from hpc_enkbf.observations.whitening.steps import StepData, step_data
+from hpc_enkbf.parallel import Comm
 
 _HUGE_VARIANCE = 1e150
-_AMPLIFIED = 1e6
-"""A step too long for A grows the variance only exponentially. This much counts as a blow-up."""
+_AMPLIFIED = 100.0
+"""A step too long for the drift grows a mode only exponentially. This much counts as a blow-up."""
 _HOPELESS_GAIN = 1e4
 """An Euler step is stable while dt var(H x) is below about 2. This far above, it is lost."""
 
@@ -29,6 +33,7 @@ class Divergence(NamedTuple):
     offset: float  # from the first observation time
     level: int
     particles: int
+    cause: str = ""  # if the integrator knows it
 
 
 class Window:
@@ -36,35 +41,42 @@ class Window:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._data: dict[tuple[int, int, int], StepData] = {}
-        self._forcings: dict[tuple[int, int, int, int], Forcing] = {}
+        self._data: dict[Stretch, StepData] = {}
+        self._inputs: dict[tuple[Stretch, int], StepInputs] = {}
 
-    def _steps(self, level: int, first: int, count: int) -> StepData:
-        if (level, first, count) not in self._data:
-            model, source, dt = self._problem.model, self._problem.source, self._problem.dt(level)
-            self._data[level, first, count] = step_data(model, source, dt, first, count)
-        return self._data[level, first, count]
+    def _steps(self, stretch: Stretch) -> StepData:
+        if stretch not in self._data:
+            self._data[stretch] = step_data(self._problem.model, self._problem.source, *stretch)
+        return self._data[stretch]
 
-    def forcing(self, level: int, first: int, count: int, span: int) -> Forcing:
+    def inputs(self, stretch: Stretch, span: int) -> StepInputs:
         """What drives these steps of an ensemble that sums `span` fine increments."""
-        key = level, first, count, span
-        if key not in self._forcings:
-            data = self._steps(level, first, count)
+        if (stretch, span) not in self._inputs:
+            data, prepared, start = (
+                self._steps(stretch),
+                self._problem.prepared,
+                self._problem.source.start,
+            )
             gaps = span == 2 and data.presence is not None
-            halves = self._steps(level + 1, 2 * first, 2 * count) if gaps else None
-            inflation = self._problem.prepared.inflation
-            self._forcings[key] = forcing(self._problem.dt(level), data, inflation, halves)
-        return self._forcings[key]
+            halves = self._steps(stretch.halved()) if gaps else None
+            self._inputs[stretch, span] = step_inputs(prepared, start, stretch, data, halves)
+        return self._inputs[stretch, span]
 
 
 class RunningTerm:
     """This rank's part of a term. All methods are collective over the term's ranks."""
 
     def __init__(
-        self, problem: Problem, term: Term, comm: Comm, stepper: Stepper, purpose: Purpose
+        self,
+        problem: Problem,
+        clock: Clock,
+        term: Term,
+        comm: Comm,
+        step: ComposedStep,
+        purpose: Purpose,
     ) -> None:
         self.term, self.comm = term, comm
-        self._problem, self._stepper = problem, stepper
+        self._problem, self._clock, self._step = problem, clock, step
         draw = address(problem.seed, purpose, term.level, term.coupled, term.replica)
         draw = draw._replace(particle=term.offset)
         fine = Ensemble.initial(problem.model, term.particles, draw, comm)
@@ -82,11 +94,15 @@ class RunningTerm:
     def advance(self, tick: int, finest: int, window: Window) -> None:
         """Take the whole steps of the term's coarser level up to step `tick` of level `finest`."""
         for level, ensemble in self.ensembles.items():
-            count = self.steps_by(tick, finest, level) - ensemble.steps
-            if count > 0 and self.divergence is None:
-                data = window.forcing(level, ensemble.steps, count, ensemble.draw.span)
-                if not self._stepper.advance(ensemble, data):
-                    self._give_up(level)
+            stop = self.steps_by(tick, finest, level)
+            for stretch in self._clock.stretches(level, ensemble.steps, stop):
+                if self.divergence is not None:
+                    return
+                inputs = window.inputs(stretch, ensemble.draw.span)
+                ensemble.seen = inputs.rows.seen[-1]
+                if not self._step.advance(ensemble, inputs):
+                    causes = self.comm.allgather(self._step.dynamics.take_failure())
+                    self._give_up(level, next(filter(None, causes), ""))
 
     def share(self, statistic: Callable[[Ensemble], Floats]) -> Floats:
         """The term's share of a statistic: that of the fine ensemble less that of the coarse."""
@@ -98,27 +114,36 @@ class RunningTerm:
         found = []
         for level, ensemble in self.ensembles.items():
             found.append(ensemble.variance())
-            if not found[-1].max() < self._most_variance(level) or self._hopeless(level, found[-1]):
+            if not found[-1].max() < _HUGE_VARIANCE or self._lost(level, found[-1]):
                 self._give_up(level)
         return found
 
-    def _most_variance(self, level: int) -> float:
-        prepared, dt = self._problem.prepared, self._problem.dt(level)
-        if not prepared.may_be_unstable(dt):
-            return _HUGE_VARIANCE
-        supplied = prepared.variance_supplied(self.ensembles[level].steps * dt)
-        return min(_AMPLIFIED * supplied or _HUGE_VARIANCE, _HUGE_VARIANCE)
+    def step_gain(self, level: int, variance: Floats, least: float) -> float:
+        """The last step times the largest variance of a whitened sensor, or 0 if below `least`.
 
-    def _hopeless(self, level: int, variance: Floats) -> bool:
+        This is how much more precise one step's data are than the ensemble. Collective.
+        """
         ensemble, H = self.ensembles[level], self._problem.model.H
-        if self._problem.settings.scheme != "euler" or ensemble.steps == 0:
-            return False
-        limit = _HOPELESS_GAIN / self._problem.dt(level)
-        if isinstance(H, csr_array) and (abs(H) @ np.sqrt(variance)).max() ** 2 < limit:
-            return False
-        seen = Batch(*(np.array(H @ part, dtype=np.float64, order="C") for part in ensemble.state))
-        return not ensemble.variance(seen).max() < limit
+        if ensemble.seen is None:
+            return 0.0
+        weight = self._clock.length(ensemble.steps - 1, level) * ensemble.seen**2
+        if isinstance(H, csr_array) and (weight * (abs(H) @ np.sqrt(variance)) ** 2).max() < least:
+            return 0.0
+        gain = float((weight * ensemble.variance(apply(H, ensemble.state))).max())
+        return 0.0 if gain < least else gain
 
-    def _give_up(self, level: int) -> None:
-        offset = self.ensembles[level].steps * self._problem.dt(level)
-        self.divergence = self.divergence or Divergence(offset, level, self.term.particles)
+    def _lost(self, level: int, variance: Floats) -> bool:
+        """Whether the step has amplified a mode of the drift, or Euler's gain is far too large."""
+        problem, steps = self._problem, self.ensembles[level].steps
+        dt = self._clock.longest_taken / 2 ** (level - self._clock.level)
+        flaw = problem.model.step is None and problem.soundness.runaway(problem.integrator, dt)
+        if flaw:
+            growth = log_gain(problem.integrator, flaw) * self._clock.offset(steps, level) / dt
+            if growth > math.log(_AMPLIFIED):
+                return True
+        euler = problem.settings.scheme == "euler"
+        return euler and self.step_gain(level, variance, _HOPELESS_GAIN) != 0
+
+    def _give_up(self, level: int, cause: str = "") -> None:
+        offset = self._clock.offset(self.ensembles[level].steps, level)
+        self.divergence = self.divergence or Divergence(offset, level, self.term.particles, cause)

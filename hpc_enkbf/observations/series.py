@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from hpc_enkbf.arrays import Floats
+from hpc_enkbf.cache import Cache
 from hpc_enkbf.errors import InputError
-from hpc_enkbf.observations.cache import Cache
 from hpc_enkbf.observations.outages import WithOutages
 from hpc_enkbf.observations.source import time_tolerance
 from hpc_enkbf.observations.validate import as_floats, check_shape, checked_time, real_array

@@ -6,24 +6,24 @@ from contextlib import closing
 from functools import partial
 
 from hpc_enkbf.errors import DivergenceError, EnkbfError, Stopped, StorageError
-from hpc_enkbf.multilevel import Estimator, Forecast
-from hpc_enkbf.run import checkpoint
-from hpc_enkbf.run.axes import Axes
-from hpc_enkbf.run.checkpoint import Checkpoint
+from hpc_enkbf.multilevel import Estimator, Projection
 from hpc_enkbf.run.context import Context
 from hpc_enkbf.run.driver import Pause, drive
-from hpc_enkbf.run.durable import storing
-from hpc_enkbf.run.final_ensemble import store_ensembles
-from hpc_enkbf.run.identity import DataDigest, identity
+from hpc_enkbf.run.identity import DataDigest, InputProbe, identity
 from hpc_enkbf.run.progress import progress_on
 from hpc_enkbf.run.provenance import provenance
 from hpc_enkbf.run.recovery import Earlier
-from hpc_enkbf.run.result import Extras, ResultWriter, Status, work_folder
 from hpc_enkbf.run.spec import RunSpec
+from hpc_enkbf.run.storage import checkpoint
+from hpc_enkbf.run.storage.axes import Axes
+from hpc_enkbf.run.storage.checkpoint import Checkpoint
+from hpc_enkbf.run.storage.durable import storing
+from hpc_enkbf.run.storage.final_ensemble import store_ensembles
+from hpc_enkbf.run.storage.result import Extras, ResultWriter, Status, work_folder
 
 
 def run_to_file(
-    spec: RunSpec, expected: Forecast, context: Context, earlier: Earlier | None = None
+    spec: RunSpec, expected: Projection, context: Context, earlier: Earlier | None = None
 ) -> None:
     """Run `spec`, going on from `earlier` or else replacing any result. Collective."""
     comm, recorder = context.comm, None
@@ -31,13 +31,15 @@ def run_to_file(
         if comm.rank == 0:
             recorder = _Recorder(spec, expected, context, earlier)
     try:
-        estimator = Estimator(spec.problem, spec.plan, comm)
+        estimator = Estimator(spec.problem, spec.plan, comm, earlier.clock if earlier else None)
         saver = _Saver(spec, estimator, recorder, earlier.checkpoint if earlier else None)
-        tick_seconds = expected.core_seconds * estimator.tick_length / comm.size
-        for pause in drive(estimator, spec.schedule, comm, tick_seconds):
+        tick_seconds = (
+            expected.core_seconds * spec.horizon / estimator.tick_at(spec.horizon) / comm.size
+        )
+        for pause in drive(estimator, spec.outputs, comm, tick_seconds):
             with comm.agree():
                 if recorder:
-                    recorder.record(pause, estimator.tick * estimator.tick_length)
+                    recorder.record(pause, estimator.offset)
             if pause.done < 1:
                 saver.at_pause(context.stopping())
         extras = None
@@ -79,7 +81,7 @@ class _Saver:
         if self._comm.broadcast(due) or stopping:
             self.save()
         if stopping:
-            offset = self._estimator.tick * self._estimator.tick_length
+            offset = self._estimator.offset
             with self._comm.agree():
                 raise Stopped(
                     f"Stopped on request at time {self._spec.problem.source.start + offset:.12g}, "
@@ -99,7 +101,7 @@ class _Saver:
             return self._last
         with self._comm.agree():
             if self._recorder:
-                notes = self._recorder.secure(estimator.tick * estimator.tick_length)
+                notes = self._recorder.secure(estimator.offset)
         previous, self._last = self._last, Checkpoint.write(self._work, estimator, notes)
         self._prune(self._last, previous)
         self._saved_at = time.monotonic()
@@ -115,10 +117,10 @@ class _Recorder:
     """Rank 0's extra duties: the result and the progress display."""
 
     def __init__(
-        self, spec: RunSpec, expected: Forecast, context: Context, earlier: Earlier | None
+        self, spec: RunSpec, expected: Projection, context: Context, earlier: Earlier | None
     ) -> None:
         self._context, self._identity = context, identity(spec)
-        self._digest = DataDigest(spec.problem.source)
+        self._digest = DataDigest(spec.problem.source, InputProbe(spec))
         attributes = provenance(spec, expected, context.comm)
         attributes["identity"] = json.dumps(self._identity)
         if earlier is None:
@@ -132,6 +134,7 @@ class _Recorder:
             self._writer.attributes["data"] = json.dumps(saved["last_output"])
         # An earlier run's outputs stay as they are, even those that are computed again.
         self._known = json.loads(self._writer.attributes.get("data", '{"offset": -1}'))["offset"]
+        self._known += float(spec.outputs.slack(self._known)) if self._known > 0 else 0.0
         self._progress = progress_on(context.log)
 
     def record(self, pause: Pause, offset: float) -> None:
@@ -140,6 +143,8 @@ class _Recorder:
             used = json.dumps(self._digest.until(offset))
             self._writer.append(pause.estimate.time, pause.estimate.fields)
             self._writer.attributes["data"] = used
+            if pause.estimate.notice:
+                self._writer.attributes.setdefault("notice", pause.estimate.notice)
         self._writer.publish_if_due()
         self._progress.update(pause.done)
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import TextIO
 
 from hpc_enkbf.parallel import Comm
-from hpc_enkbf.run.durable import storing
-from hpc_enkbf.run.lock import Lock
-from hpc_enkbf.run.result import work_folder
+from hpc_enkbf.run.storage.durable import storing
+from hpc_enkbf.run.storage.lock import Lock
+from hpc_enkbf.run.storage.result import work_folder
 from hpc_enkbf.signals import StopRequest
 
 

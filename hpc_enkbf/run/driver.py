@@ -3,15 +3,15 @@
 import math
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
 from hpc_enkbf.errors import DivergenceError
+from hpc_enkbf.events import Outputs
 from hpc_enkbf.multilevel import Estimate, Estimator
 from hpc_enkbf.parallel import Comm
-from hpc_enkbf.run.schedule import Schedule
 
 SLICE_SECONDS = 1.0
 LONGEST_SLICE_SECONDS = 5.0
@@ -26,7 +26,7 @@ class Pause:
     estimate: Estimate | None
 
 
-class Clock(Protocol):
+class Ticking(Protocol):
     """Terms that advance together. `coarsest` is the number of ticks in their longest step."""
 
     @property
@@ -41,7 +41,7 @@ class Clock(Protocol):
 class Slicer:
     """Advances a clock in slices of about a second. `tick_seconds` is a guess for the first."""
 
-    def __init__(self, clock: Clock, comm: Comm, tick_seconds: float) -> None:
+    def __init__(self, clock: Ticking, comm: Comm, tick_seconds: float) -> None:
         self._clock, self._comm = clock, comm
         # Allow for a guess that is too low, as a user's drift can make it.
         self._length = slice_length(_CAUTION * tick_seconds, _FIRST_SLICE, clock.coarsest)
@@ -61,20 +61,18 @@ class Slicer:
 
 
 def drive(
-    estimator: Estimator, schedule: Schedule, comm: Comm, tick_seconds: float = SLICE_SECONDS
+    estimator: Estimator, outputs: Outputs, comm: Comm, tick_seconds: float = SLICE_SECONDS
 ) -> Iterator[Pause]:
-    """Advance to the end of `schedule`, pausing at each output and about once a second.
+    """Advance to the last of `outputs`, pausing at each output and about once a second.
 
     Collective: all ranks iterate together, and pause at the same ticks.
     """
-    end, slicer = schedule.steps * estimator.coarsest, Slicer(estimator, comm, tick_seconds)
-    for step in schedule:
-        due = step * estimator.coarsest
-        if due < estimator.tick:
-            continue
+    end, slicer = estimator.tick_at(outputs.horizon), Slicer(estimator, comm, tick_seconds)
+    for offset, when in outputs.since(estimator.offset):
+        due = estimator.tick_at(offset)
         for tick in slicer.until(due):
             yield Pause(tick / end, None)
-        yield Pause(due / end, checked_estimate(estimator, comm))
+        yield Pause(due / end, replace(checked_estimate(estimator, comm), time=when))
 
 
 def checked_estimate(estimator: Estimator, comm: Comm) -> Estimate:

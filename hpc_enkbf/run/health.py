@@ -17,8 +17,13 @@ def pooled(ratio: Floats, count: Floats) -> list[tuple[float, float]]:
     return [(s / n, n) for s, n in zip(np.sum(ratio * count, axis=0), samples, strict=True) if n]
 
 
-def health_warnings(ratio: Floats, count: Floats) -> list[str]:
-    """Warnings for statistics shaped (output, window): over the run, and over its last quarter."""
+def health_warnings(ratio: Floats, count: Floats, notice: str = "") -> list[str]:
+    """Warnings for statistics shaped (output, window): over the run, and over its last quarter.
+
+    A `notice` of a step that is too long explains large innovations, and takes their place.
+    """
+    if notice:
+        return [notice]
     late = len(ratio) - max(1, len(ratio) // 4)
     for when, rows in ("", slice(None)), (" late in the run", slice(late, None)):
         for mean, samples in pooled(ratio[rows], count[rows]):

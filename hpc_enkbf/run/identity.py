@@ -2,33 +2,39 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from hpc_enkbf.arrays import Floats
 from hpc_enkbf.errors import InputError
-from hpc_enkbf.filter.twin import Twin
-from hpc_enkbf.model import Model
-from hpc_enkbf.multilevel import Goal, Report
+from hpc_enkbf.filter.settings import FilterSettings
+from hpc_enkbf.multilevel import Goal, Plan
 from hpc_enkbf.observations import Source, time_tolerance
+from hpc_enkbf.observations.forecast import recorded
+from hpc_enkbf.observations.twin import Twin
 from hpc_enkbf.run.spec import RunSpec
 
 _ROUNDING = 1e-12
+OUTPUTS = "the number of outputs"
+_IMPLIED = {f"filter.{name}": value for name, value in asdict(FilterSettings()).items()} | {
+    "filter.integrator": "euler"
+}
+"""What a run did if its identity is older than the setting: by default, the default."""
 
 
 def identity(spec: RunSpec) -> dict[str, Any]:
     """The settings by name, and a fingerprint of each part of the model, as JSON values."""
     problem, levels, source = spec.problem, spec.levels, spec.problem.source
-    options = asdict(problem.settings)
+    options = asdict(problem.settings) | {"integrator": problem.integrator}
     settings = {
         "seed": problem.seed,
         "the number of states": problem.model.dim,
         "the number of sensors": problem.model.obs_dim,
         "time.unit": problem.unit,
         "the first observation time": source.start,
-        "twin": {"seed": source.seed, "level": source.level} if isinstance(source, Twin) else None,
+        "twin": _twin(source) if isinstance(source, Twin) else None,
         "output.components": problem.report.components and list(problem.report.components),
         "levels.coupling": options.pop("coupling"),
         **{f"filter.{name}": value for name, value in options.items()},
@@ -39,47 +45,79 @@ def identity(spec: RunSpec) -> dict[str, Any]:
         settings["levels.first"] = levels.first
         settings["levels.particles"] = list(levels.particles)
         settings["levels.replicas"] = list(levels.replicas)
-    return {"settings": settings, "model": _fingerprints(problem.model, problem.report)}
+    return {"settings": settings, "model": _fingerprints(spec)}
+
+
+def _twin(twin: Twin) -> dict[str, Any]:
+    other = {} if twin.integrator == "euler" else {"integrator": twin.integrator}
+    return {"seed": twin.seed, "level": twin.level, **other}
+
+
+def inherit(spec: RunSpec, saved: Mapping[str, Any]) -> RunSpec:
+    """`spec`, with an earlier run's choices for the keys that the job leaves open."""
+    problem, levels, left_open = spec.problem, spec.levels, spec.left_open
+    integrator = {**_IMPLIED, **saved}["filter.integrator"]
+    if "filter.integrator" in left_open and "step" not in (integrator, problem.integrator):
+        problem = problem.using(integrator)
+    if isinstance(twin := problem.source, Twin) and (old := saved.get("twin")):
+        level = old["level"] if "twin.level" in left_open else twin.level
+        name = old.get("integrator", "euler") if "twin.integrator" in left_open else twin.integrator
+        if (level, name) != (twin.level, twin.integrator):
+            problem = replace(
+                problem, source=Twin(twin.model, twin.seed, problem.unit, level, name)
+            )
+    # Measurements that do not count their outputs took a record only up to a round time.
+    end = 0 if OUTPUTS in saved else saved.get("time.horizon", 0)
+    if "time.horizon" in left_open and 0 < end < spec.horizon and spec.outputs.listed is None:
+        problem = replace(problem, outputs=replace(spec.outputs, horizon=end))
+        levels = replace(levels, horizon=end) if isinstance(levels, Goal) else levels
+    return replace(spec, problem=problem, levels=levels)
 
 
 def _probe(rows: int) -> Floats:
     return np.cos(np.arange(1, rows + 1)[:, None] * np.array([1.0, 2.0**0.5]))
 
 
-def _fingerprints(model: Model, report: Report) -> dict[str, list[float]]:
+def _fingerprint(image: Floats) -> list[float]:
+    v = np.nan_to_num(np.ravel(image))
+    return [float(np.linalg.norm(v)), *(v @ _probe(len(v) + 1)[1:]).tolist()]
+
+
+def _fingerprints(spec: RunSpec) -> dict[str, list[float]]:
     """The size of each part's action on fixed vectors, and projections of it.
 
     Unlike a hash, this covers functions, and allows for another machine's rounding.
     """
+    model, report = spec.problem.model, spec.problem.report
     operators = {"C": model.C, "R1": model.R1_sqrt, "R2": model.R2, "P0": model.P0_sqrt}
     images = {name: operator @ _probe(operator.shape[1]) for name, operator in operators.items()}
-    states = model.m0[:, None] + images["P0"] if model.A is None else _probe(model.dim)
-    images["A" if model.A is not None else "drift"] = model.tendency(states)
+    if model.A is not None:
+        images["A"] = model.A @ _probe(model.dim)
+    else:
+        images["drift" if model.step is None else "step"] = InputProbe(spec).dynamics(0.0)
+    if model.b is not None:
+        images["b"] = model.b(spec.outputs.start)
     if report.phi is not None:
         images["phi"] = report.evaluate(model.m0[:, None] + images["P0"])
-    for name in ("m0", "state_coords", "obs_coords", "period"):
+    for name in ("m0", "initial", "state_coords", "obs_coords", "period"):
         if (values := getattr(model, name)) is not None:
             images[name] = values
-    flat = {name: np.nan_to_num(np.ravel(image)) for name, image in images.items()}
-    return {
-        name: [float(np.linalg.norm(v)), *(v @ _probe(len(v) + 1)[1:]).tolist()]
-        for name, v in flat.items()
-    }
+    return {name: _fingerprint(image) for name, image in images.items()}
 
 
 def changes(saved: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
     """What differs between two identities, in words."""
-    old, new = saved["settings"], now["settings"]
+    old, new = ({**_IMPLIED, **one["settings"]} for one in (saved, now))
     found = [
         f"{name} was {_shown(old.get(name))} and is now {_shown(new.get(name))}"
         for name in {**old, **new}
-        if old.get(name) != new.get(name)
+        if old.get(name) != new.get(name) and (name != OUTPUTS or name in old)
     ]
     old, new = saved["model"], now["model"]
     parts = [name for name in {**old, **new} if not _alike(old.get(name), new.get(name))]
     # Functions are probed near the prior, so they move with it.
     if {"m0", "P0"} & set(parts):
-        parts = [name for name in parts if name not in ("drift", "phi")]
+        parts = [name for name in parts if name not in ("drift", "step", "phi")]
     return found + [f"the model's {', '.join(parts)} changed"] * bool(parts)
 
 
@@ -101,17 +139,43 @@ def refusal(what: str, found: list[str]) -> InputError:
     )
 
 
+class InputProbe:
+    """Fingerprints dynamics that change in time, over the part of the run that is done."""
+
+    def __init__(self, spec: RunSpec) -> None:
+        self._model, self._start = spec.problem.model, spec.outputs.start
+        plan = spec.levels if isinstance(spec.levels, Plan) else None
+        self._dt = spec.problem.dt(plan.first if plan else 8)
+
+    def dynamics(self, offset: float) -> Floats:
+        """The drift, or the step, at two fixed states."""
+        model, t = self._model, self._start + offset
+        x = model.m0[:, None] + model.P0_sqrt @ _probe(model.P0_sqrt.shape[1])
+        with np.errstate(all="ignore"):
+            return model.tendency(x, t) if model.step is None else model.stepped(x, t, self._dt)
+
+    def until(self, offset: float) -> list[float] | None:
+        """A function is tried at a few times. Of a table, every row that was used counts."""
+        if not self._model.depends_on_time or offset == 0:
+            return None
+        parts = [self.dynamics(share * offset).ravel() for share in (0.382, 0.854)]
+        if (b := self._model.b) is not None and b.times is not None:
+            rows = int(np.searchsorted(b.times, self._start + offset * (1 - 1e-9))) + 1
+            parts.append((_probe(len(b.values))[:rows].T @ b.values[:rows]).ravel())
+        return _fingerprint(np.concatenate(parts))
+
+
 class DataDigest:
     """A running hash of the data intervals that a run has used. A twin has its seed instead."""
 
-    def __init__(self, source: Source) -> None:
-        self._source = source
+    def __init__(self, source: Source, inputs: InputProbe | None = None) -> None:
+        self._source, self._inputs = recorded(source), inputs
         self._reached = 0.0
         self._hashes = hashlib.sha256(), hashlib.sha256()
 
     def until(self, offset: float) -> dict[str, Any]:
         """The digest of every interval that begins before `offset`. Offsets may not go back."""
-        end = offset - float(time_tolerance(self._source.start, offset))
+        end = min(offset, self._source.duration) - float(time_tolerance(self._source.start, offset))
         if end > self._reached and not isinstance(self._source, Twin):
             for edges, dY in self._source.pieces(self._reached, end):
                 self._hashes[0].update(np.ascontiguousarray(edges[1:], "<f8").data)
@@ -119,11 +183,15 @@ class DataDigest:
                 values = np.where(np.isnan(dY), np.inf, dY + 0.0)
                 self._hashes[1].update(np.ascontiguousarray(values, "<f8").data)
                 self._reached = float(edges[-1])
-        return {"offset": offset, "sha256": "".join(h.hexdigest()[:32] for h in self._hashes)}
+        digest = {"offset": offset, "sha256": "".join(h.hexdigest()[:32] for h in self._hashes)}
+        inputs = self._inputs and self._inputs.until(offset)
+        return digest | ({"inputs": inputs} if inputs else {})
 
     def changes(self, saved: Mapping[str, Any]) -> list[str]:
         """How the data differ from those behind an earlier `until`, in words."""
-        if self.until(saved["offset"]) == saved:
-            return []
-        time = self._source.start + saved["offset"]
-        return [f"the observations that were already used, up to time {time:.12g}, changed"]
+        now, time = self.until(saved["offset"]), self._source.start + saved["offset"]
+        if now["sha256"] != saved["sha256"]:
+            return [f"the observations that were already used, up to time {time:.12g}, changed"]
+        if not _alike(saved.get("inputs"), now.get("inputs")):
+            return [f"the model's forcing or dynamics before time {time:.12g} changed"]
+        return []

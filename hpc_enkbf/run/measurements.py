@@ -9,12 +9,20 @@ from typing import Any
 
 from hpc_enkbf.errors import InputError, Stopped
 from hpc_enkbf.multilevel import LevelSample, Problem, measure_level
+from hpc_enkbf.parallel import Comm
 from hpc_enkbf.run.context import Context
-from hpc_enkbf.run.driver import Clock, Slicer
-from hpc_enkbf.run.durable import replacing, storing
-from hpc_enkbf.run.identity import DataDigest, changes, identity, refusal
-from hpc_enkbf.run.result import work_folder
+from hpc_enkbf.run.driver import Slicer, Ticking
+from hpc_enkbf.run.identity import (
+    OUTPUTS,
+    DataDigest,
+    changes,
+    identity,
+    inherit,
+    refusal,
+)
 from hpc_enkbf.run.spec import RunSpec
+from hpc_enkbf.run.storage.durable import replacing, storing
+from hpc_enkbf.run.storage.result import work_folder
 
 FORMAT_VERSION = 1
 
@@ -54,7 +62,7 @@ class Measurements:
             f"Stopped on request, with {count} measurements saved. Continue with --resume."
         )
 
-    def advance(self, clock: Clock, tick: int, seconds: float) -> None:
+    def advance(self, clock: Ticking, tick: int, seconds: float) -> None:
         """Advance to `tick`, projected to take `seconds`, heeding requests to stop. Collective."""
         for _ in Slicer(clock, self.comm, seconds / tick).until(tick):
             self.stop_if_asked()
@@ -64,8 +72,9 @@ class Measurements:
     ) -> LevelSample | None:
         """A pilot's measurement of one level. Collective."""
         settings = problem.settings
+        integrator = "" if problem.integrator == "euler" else f", {problem.integrator}"
         name = (
-            f"{settings.variant}, {settings.scheme}, {settings.coupling}: "
+            f"{settings.variant}, {settings.scheme}, {settings.coupling}{integrator}: "
             f"level {level}, {replicas} x {particles} particles"
         )
 
@@ -91,10 +100,23 @@ def measurements_file(spec: RunSpec) -> Path:
 def measured_identity(spec: RunSpec) -> dict[str, Any]:
     """The job's identity, with what else its measurements depend on."""
     found = identity(spec)
+    del found["settings"]["filter.integrator"]  # Each measurement names its own.
     data = DataDigest(spec.problem.source).until(spec.horizon)["sha256"][::6]
     found["settings"] |= {"time.horizon": spec.horizon, "study": spec.job.get("study")}
+    found["settings"][OUTPUTS] = spec.outputs.count
     found["settings"]["the checksum of the observations"] = data
     return found
+
+
+def as_measured(spec: RunSpec, comm: Comm) -> RunSpec:
+    """`spec`, with what the saved measurements chose where the job leaves it open. Collective."""
+    saved = None
+    if comm.rank == 0:
+        with suppress(OSError, ValueError, KeyError, TypeError):  # `_load` reports damage.
+            saved = dict(json.loads(measurements_file(spec).read_text())["identity"]["settings"])
+    if (saved := comm.broadcast(saved)) is None:
+        return spec
+    return inherit(spec, {**saved, "filter.integrator": spec.problem.settings.integrator})
 
 
 @contextmanager

@@ -3,8 +3,10 @@
 import math
 from collections.abc import Sequence
 
-from hpc_enkbf.multilevel import Forecast, Goal
+from hpc_enkbf.multilevel import Goal, Projection
 from hpc_enkbf.multilevel.planner import pilot_shape
+from hpc_enkbf.multilevel.start import candidates
+from hpc_enkbf.observations.forecast import WithForecast
 from hpc_enkbf.run.preflight import result_bytes
 from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.run.text import format_bytes, format_ranks, format_seconds, format_table
@@ -12,18 +14,24 @@ from hpc_enkbf.run.text import format_bytes, format_ranks, format_seconds, forma
 LOCALIZATION_CAVEAT = "The tolerance leaves out the error that localization itself adds."
 
 
-def outline(spec: RunSpec, expected: Forecast) -> str:
+def outline(spec: RunSpec, expected: Projection) -> str:
     """The problem, the terms with their ranks, and the resources they are expected to take."""
-    tables = (_problem(spec) + _promise(spec), _terms(spec, expected), _resources(spec, expected))
+    tables = (
+        [*_problem(spec), ("Integrator", spec.problem.integrator), *_promise(spec)],
+        _terms(spec, expected),
+        _resources(spec, expected),
+    )
     return "\n\n".join(map(format_table, tables))
 
 
 def outline_pilot(spec: RunSpec, goal: Goal) -> str:
     """The problem and the pilot, for a tolerance that has no plan yet."""
-    level, particles, replicas = pilot_shape(spec.problem, goal)
+    likely = candidates(spec.problem, goal.lowest)[0]
+    level, particles, replicas = pilot_shape(likely, goal)
     rows = [
         ("Tolerance", f"{goal.tolerance:g}, the RMS error per component of the final mean"),
         ("Pilot", f"{replicas} replicas of {particles} particles, from level {level - 1} up"),
+        ("Integrator", f"{likely.integrator}, at first"),
         ("Gain", spec.problem.prepared.costs.form(particles).value),
         ("Plan", "chosen after the pilot; `enkbf check JOB --pilot` runs it and prints the plan"),
     ]
@@ -35,11 +43,13 @@ def _problem(spec: RunSpec) -> list[tuple[str, ...]]:
     local = settings.localization
     taper = f"{local.taper} taper of radius {local.radius:g}" if local else "no localization"
     taper += f", inflation at rate {settings.inflation:g}" if settings.inflation else ""
-    outputs = math.ceil(spec.horizon / spec.output_every - 1e-9) + 1
+    times = f"{start:.10g} to {start + spec.horizon:.10g}, {spec.outputs.count + 1:,} outputs"
+    if isinstance(spec.problem.source, WithForecast):
+        times += f"; a forecast from {start + spec.outputs.data_end:.10g}, where the data end"
     return [
         ("Model", f"{model.dim:,} states, {model.obs_dim:,} sensor{'s' * (model.obs_dim > 1)}"),
         *(("" if k else "Data", line) for k, line in enumerate(spec.survey.lines)),
-        ("Time", f"{start:.10g} to {start + spec.horizon:.10g}, {outputs:,} outputs"),
+        ("Time", times),
         ("Filter", f"{settings.variant}, {settings.scheme}, {settings.coupling} coupling, {taper}"),
     ]
 
@@ -55,11 +65,12 @@ def _caveat(spec: RunSpec) -> list[tuple[str, ...]]:
     return [("", LOCALIZATION_CAVEAT)] if spec.problem.settings.localization else []
 
 
-def _terms(spec: RunSpec, expected: Forecast) -> Sequence[Sequence[str]]:
+def _terms(spec: RunSpec, expected: Projection) -> Sequence[Sequence[str]]:
+    step = spec.problem.steps(spec.plan)[0]
     return [("Term", "Step", "Particles", "Replicas", "Gain", "Cost", "On ranks")] + [
         (
             f"level {term.level}" + (f" - level {term.level - 1}" if term.coupled else ""),
-            f"{math.ldexp(spec.problem.unit, -term.level):.4g}",
+            f"{math.ldexp(step, spec.plan.first - term.level):.4g}",
             f"{term.particles:,}",
             str(term.replicas),
             term.gain_form,
@@ -70,7 +81,7 @@ def _terms(spec: RunSpec, expected: Forecast) -> Sequence[Sequence[str]]:
     ]
 
 
-def _resources(spec: RunSpec, expected: Forecast) -> Sequence[Sequence[str]]:
+def _resources(spec: RunSpec, expected: Projection) -> Sequence[Sequence[str]]:
     least, most = format_bytes(min(expected.memory)), format_bytes(max(expected.memory))
     seconds = expected.core_seconds * spec.horizon
     per_rank = most if least == most else f"{least} to {most}"

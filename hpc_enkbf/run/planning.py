@@ -1,7 +1,6 @@
 """Turn a job's tolerance into a plan."""
 
 from dataclasses import replace
-from functools import partial
 
 from hpc_enkbf.multilevel import Goal, plan_for
 from hpc_enkbf.run.measurements import Measurements
@@ -13,5 +12,5 @@ def with_plan(spec: RunSpec, measurements: Measurements) -> RunSpec:
     goal = spec.levels
     if not isinstance(goal, Goal) or spec.planned is not None:
         return spec
-    measure = partial(measurements.level, spec.problem, goal.horizon)
-    return replace(spec, planned=plan_for(spec.problem, goal, measurements.comm, measure))
+    planned = plan_for(spec.problem, goal, measurements.comm, measurements.level)
+    return replace(spec, problem=spec.problem.using(planned.integrator), planned=planned)

@@ -51,7 +51,7 @@ def check_output(spec: RunSpec, overwrite: bool) -> None:
 def result_bytes(spec: RunSpec) -> int:
     """The least that the finished result takes: its means, variances and any ensembles."""
     model, terms = spec.problem.model, spec.plan.terms if spec.final_ensemble else []
-    rows = spec.schedule.outputs * (2 + len(spec.plan.levels))
+    rows = (spec.outputs.count + 1) * (2 + len(spec.plan.levels))
     ensembles = model.dim * sum(term.particles * (1 + term.coupled) for term in terms)
     return 8 * (rows * len(spec.problem.report.states(model)) + ensembles)
 
@@ -63,7 +63,7 @@ def check_disk(spec: RunSpec) -> None:
         free += spec.output.stat().st_size
     if needed > free:
         raise InputError(
-            f"Writing {spec.schedule.outputs:,} outputs takes at least {format_bytes(needed)} in "
+            f"Writing {spec.outputs.count + 1:,} outputs takes at least {format_bytes(needed)} in "
             f"{spec.output.parent}, where {format_bytes(free)} is free. Raise time.output_every, "
             "or point output.path at a larger disk."
         )

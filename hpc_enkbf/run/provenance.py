@@ -1,6 +1,7 @@
 """The root attributes that say how a result was made."""
 
 import json
+import math
 import platform
 from dataclasses import asdict
 from importlib.metadata import version
@@ -9,7 +10,7 @@ from typing import Any
 import h5py
 
 from hpc_enkbf import __version__
-from hpc_enkbf.multilevel import Forecast
+from hpc_enkbf.multilevel import Projection
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.run.spec import RunSpec
 
@@ -17,16 +18,19 @@ _PACKAGES = ("numpy", "scipy", "numba", "h5py", "mpi4py")
 _TERM_FIELDS = ("level", "coupled", "particles", "replicas", "gain_form", "share")
 
 
-def provenance(spec: RunSpec, expected: Forecast, comm: Comm) -> dict[str, Any]:
+def provenance(spec: RunSpec, expected: Projection, comm: Comm) -> dict[str, Any]:
     """The job, its plan and warnings, and the software. Not collective."""
     terms = [{name: getattr(term, name) for name in _TERM_FIELDS} for term in expected.terms]
     plan: dict[str, Any] = {"terms": terms}
     if spec.planned is not None:
         plan["pilot"] = asdict(spec.planned)
+    end = spec.outputs.start + spec.outputs.data_end
     return {
         **origin(spec, comm),
         "plan": json.dumps(plan),
-        "warnings": json.dumps([*spec.survey.warnings, *expected.warnings]),
+        "warnings": json.dumps([*spec.survey.warnings, *spec.warnings(expected)]),
+        "integrator": spec.problem.integrator,
+        **({} if math.isinf(end) else {"data_end": end}),
     }
 
 

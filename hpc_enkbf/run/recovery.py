@@ -4,13 +4,14 @@ import json
 from dataclasses import dataclass, replace
 from typing import Any
 
+from hpc_enkbf.events import Clock
 from hpc_enkbf.multilevel import Goal, Planned
-from hpc_enkbf.run import checkpoint
-from hpc_enkbf.run.checkpoint import Checkpoint, Damaged
 from hpc_enkbf.run.context import Context
-from hpc_enkbf.run.identity import DataDigest, changes, identity, refusal
-from hpc_enkbf.run.result import open_result, saved_rows, work_folder
+from hpc_enkbf.run.identity import DataDigest, InputProbe, changes, identity, inherit, refusal
 from hpc_enkbf.run.spec import RunSpec
+from hpc_enkbf.run.storage import checkpoint
+from hpc_enkbf.run.storage.checkpoint import Checkpoint, Damaged
+from hpc_enkbf.run.storage.result import open_result, saved_rows, work_folder
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Earlier:
     spec: RunSpec  # with the earlier plan
     finished: bool
     checkpoint: Checkpoint | None = None
+    clock: Clock | None = None
 
 
 def recover(spec: RunSpec, context: Context) -> Earlier | None:
@@ -31,6 +33,7 @@ def recover(spec: RunSpec, context: Context) -> Earlier | None:
     if (found := comm.broadcast(found)) is None:
         context.say("There is no result yet, so the filter starts from the beginning.")
         return None
+    spec = inherit(spec, found["settings"])
     if isinstance(spec.levels, Goal):
         spec = replace(spec, planned=Planned.from_dict(found["pilot"]))
     if found["finished"]:
@@ -41,12 +44,13 @@ def recover(spec: RunSpec, context: Context) -> Earlier | None:
             with comm.agree():
                 if comm.rank == 0:
                     _check_checkpoint(spec, saved, found["rows"])
+                clock = saved.clock(spec.problem, spec.plan)
         except Damaged as error:
             context.say(f"Warning: {folder} is damaged ({error}). Trying the previous checkpoint.")
             continue
         time = spec.problem.source.start + saved.manifest["data"]["offset"]
         context.say(f"Resuming at time {time:.12g}, from {folder}.")
-        return Earlier(spec, False, saved)
+        return Earlier(spec, False, saved, clock)
     context.say("There is no usable checkpoint, so the run starts from the beginning.")
     return Earlier(spec, False)
 
@@ -56,10 +60,11 @@ def _inspect(spec: RunSpec) -> dict[str, Any]:
         attributes = dict(result.attrs)
     if not {"data", "identity"} <= set(attributes):
         raise refusal(str(spec.output), ["it does not record its model and data"])
-    data = json.loads(attributes["data"])
-    _require_same(spec, json.loads(attributes["identity"]), data)
-    at_end = data["offset"] >= spec.horizon * (1 - 1e-9)
+    data, saved = json.loads(attributes["data"]), json.loads(attributes["identity"])
+    _require_same(inherit(spec, saved["settings"]), saved, data)
+    at_end = data["offset"] >= spec.horizon - spec.outputs.slack(spec.horizon)
     return {
+        "settings": saved["settings"],
         "finished": at_end and attributes["status"] == "complete",
         "pilot": json.loads(attributes["plan"]).get("pilot"),
         "rows": saved_rows(spec.output),
@@ -75,7 +80,7 @@ def _check_checkpoint(spec: RunSpec, saved: Checkpoint, rows: int) -> None:
 
 def _require_same(spec: RunSpec, saved: dict[str, Any], data: dict[str, Any]) -> None:
     found = changes(saved, identity(spec))
-    if data["offset"] > spec.horizon * (1 + 1e-9):
+    if data["offset"] > spec.horizon + spec.outputs.slack(spec.horizon):
         found.append(f"time.horizon is {spec.horizon:g}, but it has reached {data['offset']:g}")
-    if found := found or DataDigest(spec.problem.source).changes(data):
+    if found := found or DataDigest(spec.problem.source, InputProbe(spec)).changes(data):
         raise refusal(str(spec.output), found)

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from hpc_enkbf.multilevel import Goal, Plan, Planned, Problem
+from hpc_enkbf.events import Outputs
+from hpc_enkbf.multilevel import Goal, Plan, Planned, Problem, Projection
+from hpc_enkbf.multilevel.advice import integrator_note
 from hpc_enkbf.observations.survey import Survey
-from hpc_enkbf.run.schedule import Schedule
 
 
 @dataclass(frozen=True)
@@ -20,8 +21,6 @@ class RunSpec:
 
     problem: Problem
     levels: Plan | Goal
-    horizon: float
-    output_every: float
     output: Path
     inputs: tuple[Path, ...]
     job: Mapping[str, Any]
@@ -30,6 +29,7 @@ class RunSpec:
     keep_checkpoint: bool = True  # after the end, so that the run can be extended
     final_ensemble: bool = False
     survey: Survey = field(default_factory=Survey)  # of recorded data, on rank 0
+    left_open: frozenset[str] = frozenset()  # keys whose values were chosen, not given
 
     @property
     def plan(self) -> Plan:
@@ -41,6 +41,17 @@ class RunSpec:
         return self.planned.plan
 
     @property
-    def schedule(self) -> Schedule:
-        """The output times, on the plan's first level."""
-        return Schedule.on_grid(self.horizon, self.output_every, self.problem.unit, self.plan.first)
+    def outputs(self) -> Outputs:
+        """When estimates are due."""
+        assert self.problem.outputs is not None
+        return self.problem.outputs
+
+    @property
+    def horizon(self) -> float:
+        """How long the run lasts."""
+        return self.outputs.horizon
+
+    def warnings(self, expected: Projection) -> list[str]:
+        """Those about the plan, after any about the choice of integrator for given levels."""
+        chosen = "filter.integrator" in self.left_open and self.planned is None
+        return (integrator_note(self.problem, self.plan) if chosen else []) + expected.warnings

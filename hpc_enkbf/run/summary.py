@@ -8,9 +8,9 @@ import numpy as np
 
 from hpc_enkbf.arrays import Floats
 from hpc_enkbf.run.health import health_warnings, pooled
-from hpc_enkbf.run.lock import abandoned
 from hpc_enkbf.run.outline import LOCALIZATION_CAVEAT
-from hpc_enkbf.run.result import open_result, work_folder
+from hpc_enkbf.run.storage.lock import abandoned
+from hpc_enkbf.run.storage.result import forecast_start, open_result, work_folder
 from hpc_enkbf.run.text import format_seconds, format_table
 
 
@@ -20,7 +20,8 @@ def summarize(path: Path, warnings: bool = True) -> str:
         parts = [format_table(_overview(result, path)), format_table(_levels(result))]
         if warnings:
             parts += [f"Warning: {warning}" for warning in json.loads(result.attrs["warnings"])]
-        parts += [f"Warning: {warning}" for warning in health_warnings(*_innovations(result))]
+        health = health_warnings(*_innovations(result), result.attrs.get("notice", ""))
+        parts += [f"Warning: {warning}" for warning in health]
         if result.attrs["status"] == "running" and abandoned(work_folder(path)):
             parts.append(
                 "No run is writing this result, so it was cut off. Continue with --resume."
@@ -41,6 +42,8 @@ def _overview(result: h5py.File, path: Path) -> list[tuple[str, str]]:
         ("Result", str(path)),
         ("Status", f"{result.attrs['status']} after {wall} on {ranks} rank{'s' * int(ranks > 1)}"),
         ("Outputs", f"{outputs:,}, from time {times[0]:.10g} to {times[-1]:.10g} {units}".rstrip()),
+        *_forecast(result),
+        ("Integrator", result.attrs.get("integrator", "euler")),
         ("At the last output", f"root mean square over {dim:,} states"),
         ("  mean", _rms(mean)),
         ("  posterior spread", _rms(spread)),
@@ -61,6 +64,11 @@ def _overview(result: h5py.File, path: Path) -> list[tuple[str, str]]:
     if replaced := int(np.sum(result.get("variance_replaced", 0))):
         rows.append(("Negative variances", f"{replaced:,}, replaced by the finest level's own"))
     return rows
+
+
+def _forecast(result: h5py.File) -> list[tuple[str, str]]:
+    end = forecast_start(result)
+    return [] if end is None else [("Forecast", f"from time {end:.10g}, where the data end")]
 
 
 def _innovations(result: h5py.File) -> tuple[Floats, Floats]:

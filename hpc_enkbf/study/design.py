@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
-from ..errors import InputError
-from ..multilevel import Goal, Plan, Problem
-from ..multilevel.allocation import Allocator
-from ..multilevel.error_model import ErrorModel
+from hpc_enkbf.errors import InputError
+from hpc_enkbf.multilevel import Goal, Plan, Problem
+from hpc_enkbf.multilevel.allocation import Allocator
+from hpc_enkbf.multilevel.error_model import ErrorModel
 
 Variant = Literal["vanilla", "deterministic"]
 METHODS = {"single": "single level", "paper": "multilevel, paper", "ours": "multilevel, ours"}

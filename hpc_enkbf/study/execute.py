@@ -9,29 +9,29 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import DivergenceError
-from ..filter.exact import exact_filter
-from ..filter.twin import Twin
-from ..multilevel import Estimator, Goal, LevelSample, Plan, Problem, forecast, plan_for
-from ..multilevel.allocation import plan_seconds
-from ..multilevel.error_model import ErrorModel
-from ..multilevel.planner import pilot_shape
-from ..observations import Source
-from ..parallel import nodes
-from ..run.measurements import Measurements
-from ..run.preflight import check_memory
-from ..run.schedule import coarsest_level
-from ..run.spec import RunSpec
-from .design import METHODS, Point, StudySpec, Variant, filters, points
+from hpc_enkbf.arrays import Floats
+from hpc_enkbf.errors import DivergenceError
+from hpc_enkbf.exact import exact_filter
+from hpc_enkbf.multilevel import Estimator, Goal, LevelSample, Plan, Problem, plan_for, project
+from hpc_enkbf.multilevel.allocation import plan_seconds
+from hpc_enkbf.multilevel.error_model import ErrorModel
+from hpc_enkbf.multilevel.planner import pilot_shape
+from hpc_enkbf.multilevel.start import candidates, coarsest_level
+from hpc_enkbf.observations import Source
+from hpc_enkbf.observations.twin import Twin
+from hpc_enkbf.parallel import nodes
+from hpc_enkbf.run.measurements import Measurements
+from hpc_enkbf.run.preflight import check_memory
+from hpc_enkbf.run.spec import RunSpec
+from hpc_enkbf.study.design import METHODS, Point, StudySpec, Variant, filters, points
 
-Tables = dict[str, list[dict[str, float]]]
+Figures = dict[str, list[dict[str, float]]]
 """Rows of figures, by their group in the study's file."""
 
 _FEWEST_PAIRS, _MOST_UNSTABLE = 3, 10
 
 
-def run_study(spec: RunSpec, study: StudySpec, measurements: Measurements) -> Tables:
+def run_study(spec: RunSpec, study: StudySpec, measurements: Measurements) -> Figures:
     """Measure rates, and error against cost. Collective."""
     runner = _Runner(spec, study, measurements)
     for variant in study.variants:
@@ -55,20 +55,23 @@ class _Stoppable:
 
 class _Runner:
     def __init__(self, spec: RunSpec, study: StudySpec, measurements: Measurements) -> None:
-        self.spec, self.study, self.measurements = spec, study, measurements
+        problem = replace(spec.problem, outputs=replace(spec.outputs, every=None, listed=None))
+        lowest = coarsest_level(problem)
+        # The three methods share one integrator, so that they differ in nothing else.
+        self.spec = spec = replace(spec, problem=candidates(problem, lowest)[0])
+        self.study, self.measurements = study, measurements
         self.comm, self.machines = measurements.comm, nodes(measurements.comm)
-        self.tables: Tables = defaultdict(list)
+        self.tables: Figures = defaultdict(list)
         with self.comm.agree():
-            lowest = coarsest_level(spec.horizon, spec.horizon, spec.problem.unit)
             goal = spec.levels if isinstance(spec.levels, Goal) else Goal(1.0, spec.horizon)
             self.goal = replace(goal, lowest=lowest)
             pair, particles, replicas = pilot_shape(spec.problem, self.goal)
         self.shape = study.particles or particles, study.replicas or replicas
-        first = last = max(pair, 3)
+        first = last = max(pair, 3 + min(0, lowest))
         if isinstance(spec.levels, Plan):
             first, last = spec.levels.first, spec.levels.levels[-1]
         first, last = study.levels or (first, last)
-        self.first, self.last = max(first, lowest), last
+        self.first, self.last = max(first, min(0, lowest)), last
         self.truth = self._truth()
 
     def _truth(self) -> Floats:
@@ -106,13 +109,12 @@ class _Runner:
             errors = ErrorModel(samples["paper"], euler.settings)
             accuracies = points(euler, errors, self.spec.levels, horizon, self.study)
             for plan in accuracies[-1][1:]:
-                check_memory(forecast(euler, plan, self.comm.size).memory, self.machines)
-        measure = partial(self.measurements.level, ours, horizon)
+                check_memory(project(euler, plan, self.comm.size).memory, self.machines)
         for point in accuracies:
             goal = replace(self.goal, tolerance=point.tolerance)
-            planned = plan_for(ours, goal, self.comm, measure)
+            planned = plan_for(ours, goal, self.comm, self.measurements.level)
             with self.comm.agree():
-                check_memory(forecast(ours, planned.plan, self.comm.size).memory, self.machines)
+                check_memory(project(ours, planned.plan, self.comm.size).memory, self.machines)
             self._race(variant, point, problems, planned.plan, planned.pilot_particle_steps)
 
     def _rates(self, variant: Variant, name: str, problem: Problem) -> list[LevelSample]:
@@ -180,7 +182,7 @@ class _Runner:
         try:
             horizon = self.spec.horizon
             projected = horizon * plan_seconds(problem, plan) / self.comm.size
-            self.measurements.advance(estimator, round(horizon / estimator.tick_length), projected)
+            self.measurements.advance(estimator, estimator.tick_at(horizon), projected)
             mean = estimator.estimate().mean
         except DivergenceError:
             estimator.close()

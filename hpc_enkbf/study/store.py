@@ -9,16 +9,16 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..arrays import Floats
-from ..hdf5_files import open_hdf5
-from ..run.durable import replacing, storing
-from ..run.hdf5 import new_hdf5
-from ..run.identity import changes, refusal
-from ..run.measurements import measured_identity
-from ..run.spec import RunSpec
-from ..run.text import format_table
-from .design import METHODS
-from .execute import Tables
+from hpc_enkbf.arrays import Floats
+from hpc_enkbf.hdf5_files import open_hdf5
+from hpc_enkbf.run.identity import changes, refusal
+from hpc_enkbf.run.measurements import measured_identity
+from hpc_enkbf.run.spec import RunSpec
+from hpc_enkbf.run.storage.durable import replacing, storing
+from hpc_enkbf.run.storage.hdf5 import new_hdf5
+from hpc_enkbf.run.text import format_table
+from hpc_enkbf.study.design import METHODS
+from hpc_enkbf.study.execute import Figures
 
 FORMAT_VERSION = 1
 _VARIANTS = ("vanilla", "deterministic")
@@ -40,7 +40,7 @@ def _fits(table: Mapping[str, Floats]) -> dict[str, float | None]:
     return {f"{name}_rate": _slope(accuracy, table[name]) for name in ("particle_steps", "seconds")}
 
 
-def write_study(spec: RunSpec, tables: Tables, attributes: Mapping[str, Any]) -> None:
+def write_study(spec: RunSpec, tables: Figures, attributes: Mapping[str, Any]) -> None:
     """Write the file whole, or not at all."""
     path, sizes = spec.output, {"dim": spec.problem.model.dim, "horizon": spec.horizon}
     attributes = {**attributes, **sizes, "identity": json.dumps(measured_identity(spec))}

@@ -2,13 +2,15 @@
 
 import numpy as np
 import pytest
-from twins import random_model
+from twins import random_fields, random_model
 
 from hpc_enkbf.errors import DivergenceError
+from hpc_enkbf.events import Outputs
 from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.filter.twin import Twin
-from hpc_enkbf.model import Localization, advection_diffusion, ou_blocks
-from hpc_enkbf.multilevel import Estimator, Goal, Plan, Problem, plan_for
+from hpc_enkbf.model import Localization, Model, advection_diffusion, ou_blocks
+from hpc_enkbf.multilevel import Estimator, Goal, Plan, Problem, plan_for, project
+from hpc_enkbf.observations import Observations
+from hpc_enkbf.observations.twin import Twin
 from hpc_enkbf.parallel import Comm, world
 
 pytestmark = [pytest.mark.mpi, pytest.mark.timeout(180)]
@@ -54,6 +56,54 @@ def test_three_levels_agree_with_one_rank(form, choices, plan):
     assert shared.keys() == alone.keys()
     for name in alone:
         np.testing.assert_allclose(shared[name], alone[name], rtol=0, atol=1e-10, err_msg=name)
+
+
+def forced(**dynamics):
+    fields = random_fields()
+    return Model(**{name: fields[name] for name in fields if name != "A"}, **dynamics)
+
+
+def cubic(x, t):
+    return np.sin(t) - 300 * x - x**3
+
+
+NEAR = Localization("gaspari-cohn", 4.0)
+REAL = {
+    "b, correlated taper": (lambda: Model(**random_fields(), b=np.cos), {"localization": NEAR}),
+    "rk4": (lambda: forced(drift=cubic), {"integrator": "rk4", "variant": "vanilla"}),
+    "implicit drift": (lambda: forced(drift=cubic), {"integrator": "implicit"}),
+    "implicit matrix": (
+        lambda: advection_diffusion((7, 9), diffusion=1e3),
+        {"integrator": "implicit", "variant": "vanilla", "localization": NEAR},
+    ),
+    "step": (lambda: forced(step=lambda x, t, dt: x * np.exp(-t * dt)), {"gain": "ensemble"}),
+    "transport": (random_model, {"variant": "transport"}),
+    "initial": (
+        lambda: Model(A=-1, C=1, R1=1, R2=1, initial=np.sin(np.arange(21)).reshape(3, 7)),
+        {},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", REAL)
+def test_real_models_agree_with_one_rank_when_one_ensemble_is_shared(name):
+    build, options = REAL[name]
+    model, plan, outputs = build(), Plan(7, (11, 13, 40_001), (1, 1, 1)), Outputs(0.0, 1.0, 0.01)
+    problem = Problem(model, Twin(model, 1), FilterSettings(**options), 5, outputs=outputs)
+    if name.startswith("implicit"):
+        plan = Plan(7, (11, 4001), (1, 1))
+    assert len(project(problem, plan, world().size).terms[-1].ranks) > 1
+    shared, alone = (run(problem, plan, comm) for comm in (world(), Comm()))
+    for field in alone:
+        np.testing.assert_allclose(shared[field], alone[field], rtol=0, atol=1e-10, err_msg=field)
+
+
+def test_every_rank_hears_of_a_nan_that_one_meets():
+    samples = np.append(-1.0, np.ones(4000))[None]
+    model = Model(drift=np.sqrt, C=1, R1=0, R2=1, initial=samples)
+    problem = Problem(model, Observations([0.0, 1.0], rate=[[1.0]]), FilterSettings(), 1)
+    with pytest.raises(DivergenceError, match="drift returned NaN for component 0 at time 0,"):
+        run(problem, Plan(4, (4001,), (1,)), world())
 
 
 @pytest.mark.parametrize("gain", ["dense", "ensemble"])

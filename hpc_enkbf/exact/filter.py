@@ -1,0 +1,183 @@
+"""The Kalman–Bucy filter of a linear model, computed without an ensemble."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from hpc_enkbf.arrays import Floats
+from hpc_enkbf.errors import DivergenceError, InputError
+from hpc_enkbf.events import Clock, Outputs, require_positive
+from hpc_enkbf.exact.blocks import DENSE_LIMIT, BlockFilter
+from hpc_enkbf.exact.fourier import FourierFilter
+from hpc_enkbf.exact.riccati import Riccati, Scheme
+from hpc_enkbf.model import Model
+from hpc_enkbf.model.operators import row_norms
+from hpc_enkbf.model.soundness import Soundness
+from hpc_enkbf.observations import Source
+from hpc_enkbf.observations.forecast import longest_blind, until
+from hpc_enkbf.observations.whitening.steps import step_data
+
+Solver: TypeAlias = BlockFilter | FourierFilter
+
+_SCHEMES: dict[str, Scheme] = {"euler": Riccati.euler, "continuous": Riccati.continuous}
+_METHODS: dict[str, Callable[[Model], Solver]] = {
+    "blocks": BlockFilter.detect,
+    "fourier": FourierFilter,
+    "dense": BlockFilter.dense,
+}
+
+# Blocks up to this size are so cheap that "auto" looks no further.
+_SMALL_BLOCK = 32
+_BATCH_VALUES = 2**19
+_BATCH_STEPS = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class ExactSolution:
+    """The filter at K output times, of which the first is the initial time."""
+
+    time: Floats  # (K,), absolute
+    mean: Floats  # (K, d)
+    variance: Floats  # (K, d)
+    log_likelihood: Floats  # (K,), of all the data up to each time
+    method: str  # "dense", "blocks" or "fourier"
+    scheme: str = "euler"  # or "continuous"
+
+
+def exact_filter(
+    model: Model,
+    source: Source,
+    *,
+    horizon: float | None = None,
+    output_every: float | None = None,
+    outputs: Any = None,
+    level: int,
+    unit: float = 1.0,
+    method: str = "auto",
+    scheme: str = "auto",
+) -> ExactSolution:
+    """Filter `source` with steps of up to `unit · 2^-level`, on this process alone.
+
+    `scheme="continuous"` is exact for data that are constant within each step, however long.
+    `scheme="euler"` is the limit of the vanilla Euler EnKBF at that level as the ensemble grows.
+    "auto" is the latter where its step is sound. `method` is "dense", "blocks", "fourier", or
+    "auto" to choose one that fits the model. By default there is one output, at the data's end.
+    """
+    _require_choice("method", method, ["auto", *_METHODS])
+    _require_choice("scheme", scheme, ["auto", *_SCHEMES])
+    require_positive(unit=unit)
+    due = Outputs.of(source, horizon, output_every, outputs)
+    if model.A is None:
+        raise InputError(
+            "exact filter: the model has a nonlinear drift or a step, expected a matrix A. "
+            "Use a large ensemble as the reference instead."
+        )
+    if model.b is not None:
+        model.b.require_span(due.start, due.start + due.horizon)
+    clock = Clock(level, unit * 2.0**-level, due)
+    run = partial(_solve, model, until(source, due.horizon), due, clock, method)
+    if scheme != "auto":
+        return run(scheme)
+    if _euler_is_sound(model, source, due.horizon, clock.longest):
+        with suppress(DivergenceError):
+            return run("euler")
+    return run("continuous")
+
+
+def _euler_is_sound(model: Model, source: Source, horizon: float, dt: float) -> bool:
+    """Whether the step resolves the drift, and the gain that the prior or the noise gives."""
+    blind = cache(partial(longest_blind, until(source, horizon), horizon))
+    prior, noise = (row_norms(F, model.H).max() for F in (model.P0_sqrt, model.R1_sqrt))
+    gain = max(prior**2, noise, noise**2 * blind())
+    return dt * gain <= 1 and not Soundness(model, source.start, horizon, blind).flaw(
+        "euler", dt, dt
+    )
+
+
+def _solve(
+    model: Model, source: Source, due: Outputs, clock: Clock, method: str, scheme: str
+) -> ExactSolution:
+    method, solver = _choose(model, source, due.horizon, method)
+    offsets, time = np.array(list(due.since(0.0))).T
+    mean, variance = np.empty((2, len(time), model.dim))
+    log_likelihood, total, done = np.zeros(len(time)), 0.0, 0
+    for k, stop in enumerate(map(clock.step_at, offsets)):
+        with np.errstate(over="ignore", invalid="ignore"):
+            for start, dt, y, weighting in _steps(model, source, clock, done, stop):
+                t = source.start + start + (0.0 if scheme == "euler" else dt / 2)
+                b = None if model.b is None else model.b(t)
+                total += solver.advance(_SCHEMES[scheme], y, weighting, b, dt)
+                if not math.isfinite(total):
+                    raise _divergence(scheme, clock.level, source.start + start + dt)
+            (mean[k], variance[k]), log_likelihood[k], done = solver.moments(), total, stop
+            if not _is_plausible(mean[k], variance[k]):
+                raise _divergence(scheme, clock.level, time[k])
+    return ExactSolution(time, mean, variance, log_likelihood, method, scheme)
+
+
+def _steps(
+    model: Model, source: Source, clock: Clock, first: int, stop: int
+) -> Iterator[tuple[float, float, Floats, csr_array | None]]:
+    """Each step's offset, length, whitened data and weighting."""
+    batch = min(max(1, _BATCH_VALUES // model.obs_dim), _BATCH_STEPS)
+    for top in range(first, stop, batch):
+        for stretch in clock.stretches(clock.level, top, min(top + batch, stop)):
+            data, dt = step_data(model, source, *stretch), stretch.dt
+            for i, y in enumerate(data.y):
+                yield stretch.origin + (stretch.first + i) * dt, dt, y, data.weighting(i)
+
+
+def _choose(model: Model, source: Source, horizon: float, method: str) -> tuple[str, Solver]:
+    """Set up the method asked for or, for "auto", the cheapest that fits."""
+    if method != "auto":
+        candidates = [(method, _METHODS[method])]
+    else:
+        candidates = [("blocks", partial(BlockFilter.detect, largest=_SMALL_BLOCK))]
+        if model.dim > DENSE_LIMIT or not _has_gaps(source, horizon):
+            candidates.append(("fourier", FourierFilter))
+        candidates += [("blocks", BlockFilter.detect), ("dense", BlockFilter.dense)]
+
+    reasons = {}
+    for name, build in candidates:
+        try:
+            solver = build(model)
+        except InputError as misfit:
+            reasons[name] = f"{name}: {misfit}"
+            continue
+        one_block = method == "auto" and isinstance(solver, BlockFilter) and solver.is_one_block
+        return "dense" if one_block else name, solver
+    fix = "a smaller model, or a large ensemble" if method == "auto" else 'method="auto"'
+    raise InputError(
+        f'exact filter: method="{method}" does not fit this model '
+        f"({'; '.join(reasons.values())}). Use {fix}."
+    )
+
+
+def _has_gaps(source: Source, horizon: float) -> bool:
+    """Whether some sensors are missing while others are not."""
+    missing = (np.isnan(dY) for _, dY in source.pieces(0.0, horizon))
+    return any((rows.any(axis=1) != rows.all(axis=1)).any() for rows in missing)
+
+
+def _require_choice(name: str, value: str, choices: list[str]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} is {value!r}, expected one of {choices}. Choose one of those.")
+
+
+def _is_plausible(mean: Floats, variance: Floats) -> bool:
+    """An unstable step can drive a variance negative long before anything overflows."""
+    finite = np.isfinite(mean).all() and np.isfinite(variance).all()
+    return bool(finite and variance.min() >= -1e-6 * variance.max())
+
+
+def _divergence(scheme: str, level: int, time: float) -> DivergenceError:
+    fix = 'Use scheme="continuous", or raise the level.'
+    if scheme == "continuous":
+        fix = "A has a mode that grows without bound, and that the data do not hold."
+    return DivergenceError(f"The exact filter diverged at level {level} by time {time:.12g}. {fix}")

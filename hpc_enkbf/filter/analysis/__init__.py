@@ -1,0 +1,1 @@
+"""From an ensemble and a step's data to the correction of each particle."""

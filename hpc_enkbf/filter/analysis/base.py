@@ -1,0 +1,36 @@
+"""What every form of the analysis is given, and what it must do."""
+
+from typing import NamedTuple, Protocol
+
+from scipy.sparse import csr_array
+
+from hpc_enkbf.arrays import Floats
+from hpc_enkbf.compiled.draw import Draw
+from hpc_enkbf.compiled.tables import Batch
+
+
+class Comparison(NamedTuple):
+    """One step's correction: K (residual - slope H (x - m) - dV).
+
+    P is the sum of the sample covariances of `parts`, which add up to the state. H times a part
+    is `scale` times the same entry of `observed`.
+    """
+
+    parts: list[Batch]
+    observed: list[Batch]
+    scale: Floats
+    residual: Floats  # y - H m dt
+    slope: float  # dt times the variant's
+    taming: float  # dt for the tamed scheme, 0 for Euler
+    noise: Draw | None  # of V; None unless the variant is perturbed
+    root: float  # the standard deviation of one fine increment
+    first_share: Floats  # see `compiled.draw.draw_increment`
+    seen: Floats  # see `compiled.tables.Inputs`
+    mixing: csr_array | None  # see `StepData`
+
+
+class Analysis(Protocol):
+    """A way to apply the gain outside the sweep kernels."""
+
+    def correct(self, step: Comparison, out: Floats, kick: Floats | None) -> None:
+        """Write the correction to `out`. If given, `kick` takes the term -K dV. Collective."""

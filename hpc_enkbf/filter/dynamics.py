@@ -1,0 +1,69 @@
+"""The integrator's part of a step, on one rank's particles."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from hpc_enkbf.arrays import Floats
+from hpc_enkbf.compiled.tables import Batch
+from hpc_enkbf.errors import StepFailure
+from hpc_enkbf.filter.ensemble import Ensemble
+from hpc_enkbf.filter.fused.sweeper import NOTHING
+from hpc_enkbf.filter.prepared import PreparedFilter
+from hpc_enkbf.filter.sensors import plain
+from hpc_enkbf.parallel import Domain
+
+
+class Dynamics:
+    """Euler's drift enters the sweep. Any other integrator then moves the corrected particles.
+
+    A rank that fails keeps the cause and goes on with NaN. That reaches the others
+    through the mean, so all stop after the same collectives.
+    """
+
+    def __init__(self, prepared: PreparedFilter, domain: Domain) -> None:
+        self._prepared, self._integrator, self._domain = prepared, prepared.integrator, domain
+        self.adds_noise = not (prepared.euler or self._integrator.takes_noise)
+        """Whether `forecast` needs the noise apart in every step."""
+        self._failure = ""
+
+    def take_failure(self) -> str:
+        """Why a step failed on this rank, if one did since the last call."""
+        failure, self._failure = self._failure, ""
+        return failure
+
+    def for_sweep(self, ensemble: Ensemble, t: float) -> Floats:
+        """Euler's drift of each particle, unless the sweep computes it or needs none."""
+        if self._prepared.sweeps_drift or not self._prepared.euler:
+            return NOTHING.values
+        drift = self._tried(partial(self._integrator.slope, t=t), ensemble.particles)
+        padding = ensemble.state.values.shape[1] - ensemble.count
+        return plain(np.pad(drift, ((0, 0), (0, padding))) if padding else drift)
+
+    def forecast(self, new: Batch, kick: Batch, t: float, dt: float, keep_noise: bool) -> None:
+        """Finish the step in `new`, and with `keep_noise` its fresh noise in `kick`. Collective."""
+        domain = self._domain
+        if self._prepared.euler:
+            for batch in (new, kick)[: 1 + keep_noise]:
+                domain.comm.sum(batch.mean)
+            return
+        advance = partial(self._tried, partial(self._integrator.advance, t=t, dt=dt))
+        x, noise = new.values[:, : domain.count], kick.values[:, : domain.count]
+        if self.adds_noise:
+            np.add(advance(x - noise), noise, out=x)
+        elif keep_noise:  # The part that is odd in the noise is uncorrelated with the rest.
+            mirrored = advance(x - 2 * noise)
+            x[:] = advance(x)
+            np.multiply(x - mirrored, 0.5, out=noise)
+        else:
+            x[:] = advance(x)
+        for batch in (new, kick)[: 1 + keep_noise]:
+            domain.average(batch)
+
+    def _tried(self, function: Callable[[Floats], Floats], x: Floats) -> Floats:
+        try:
+            return function(x)
+        except StepFailure as failure:
+            self._failure = self._failure or str(failure)
+            return np.full(x.shape, np.nan)

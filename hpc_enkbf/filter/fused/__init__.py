@@ -1,0 +1,1 @@
+"""The step in compiled sweeps over the rows, and the tables that those read."""

@@ -1,0 +1,64 @@
+"""The kernels, bound to one layout and to the buffers of one size of ensemble."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpc_enkbf.arrays import Floats
+from hpc_enkbf.compiled.sweep import Arrays, sweep
+from hpc_enkbf.compiled.tables import Batch, Rule
+from hpc_enkbf.filter.ensemble import Ensemble, empty_batch
+from hpc_enkbf.filter.fused.layout import Layout
+from hpc_enkbf.filter.inputs import StepInputs
+from hpc_enkbf.filter.prepared import PreparedFilter
+from hpc_enkbf.noise import round_up
+from hpc_enkbf.parallel import Domain
+
+NOTHING = Batch(np.empty((0, 0)), np.empty(0))
+
+
+def rule_for(prepared: PreparedFilter, layout: Layout, domain: Domain) -> Rule:
+    """The constants of a step, all but its length."""
+    panel, variant = min(layout.panel, round_up(domain.count)), prepared.variant
+    flags = variant.perturbed, prepared.costs.tamed, prepared.settings.localization is not None
+    return Rule(0.0, domain.size, domain.count, panel, variant.slope, *flags)
+
+
+class Sweeper:
+    """An update writes the new particles to `spare` and, if asked, their fresh noise to `kick`."""
+
+    def __init__(
+        self, prepared: PreparedFilter, layout: Layout, domain: Domain, kick: bool
+    ) -> None:
+        self.layout, self._prepared = layout, prepared
+        self.spare = empty_batch(prepared.model.dim, domain.count)
+        self.kick = empty_batch(prepared.model.dim, domain.count * kick)
+        self._rule = rule_for(prepared, layout, domain)
+
+    def run(
+        self,
+        phases: int,
+        ensemble: Ensemble,
+        inputs: StepInputs,
+        rows: range,
+        observed: Sequence[Batch] = (),
+        drift: Floats = NOTHING.values,
+    ) -> int:
+        """Sweep these rows of `inputs`, from the ensemble's next step on. See `compiled.sweep`."""
+        tables, work, *_ = self.layout
+        if observed:
+            tables = tables._replace(H=self._prepared.no_H)
+        seen, seen_kick = [*observed, NOTHING, NOTHING][:2]
+        arrays = Arrays(
+            ensemble.state, self.spare, self.kick, drift, seen, seen_kick, ensemble.tally
+        )
+        draw = ensemble.draw._replace(step=(ensemble.steps - rows.start) * ensemble.draw.span)
+        rule = self._rule._replace(dt=inputs.stretch.dt)
+        return sweep(phases, tables, work, rule, arrays, inputs.rows, draw, rows.start, rows.stop)
+
+    def commit(self, ensemble: Ensemble, steps: int) -> bool:
+        """Count steps, each of which swapped the state and the spare. False after an overflow."""
+        ensemble.steps += steps
+        if steps % 2:
+            ensemble.state, self.spare = self.spare, ensemble.state
+        return bool(np.isfinite(ensemble.state.mean).all())

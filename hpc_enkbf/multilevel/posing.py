@@ -1,0 +1,66 @@
+"""From what a user gives to a problem that can run: its data, and the choice of integrator."""
+
+from dataclasses import dataclass, replace
+
+from hpc_enkbf.events import Outputs
+from hpc_enkbf.filter.settings import FilterSettings
+from hpc_enkbf.model import Model
+from hpc_enkbf.multilevel.plan import Plan
+from hpc_enkbf.multilevel.problem import Problem
+from hpc_enkbf.multilevel.report import Report
+from hpc_enkbf.observations import Source
+from hpc_enkbf.observations.forecast import until
+from hpc_enkbf.observations.stream import Stream
+from hpc_enkbf.observations.twin import Twin, default_level, explicit_level
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A twin experiment that is yet to be set up."""
+
+    seed: int
+    level: int | None = None
+    integrator: str = "auto"
+    start = Twin.start
+    duration = Twin.duration
+
+
+def trial_step(unit: float, plan: Plan | None, outputs: Outputs | None) -> float:
+    """A step with which to try a user's function."""
+    dt = unit * 2.0 ** -(plan.first if plan else 8)
+    return min(dt, outputs.horizon / (1 if plan else 256)) if outputs else dt
+
+
+def pose(
+    model: Model,
+    data: Source | Simulation,
+    settings: FilterSettings,
+    seed: int,
+    unit: float,
+    report: Report,
+    outputs: Outputs | None,
+    plan: Plan | None,
+) -> Problem:
+    """The checked problem. Without a `plan`, the planner is left to choose the integrator."""
+    source: Source = Stream(model.obs_dim, data.start)  # until a twin takes its place
+    if not isinstance(data, Simulation):
+        source = until(data, outputs.horizon) if outputs else data
+    model.check_drift(data.start, trial_step(unit, plan, outputs))
+    problem = Problem(model, source, settings, seed, unit, report, outputs)
+    problem.check(plan)
+    if plan is not None and settings.integrator == "auto" and model.step is None:
+        problem = problem.using(problem.soundness.choose(*problem.steps(plan)))
+    if isinstance(data, Simulation):
+        problem = replace(problem, source=_twin(problem, data, plan))
+    return problem
+
+
+def _twin(problem: Problem, wanted: Simulation, plan: Plan | None) -> Twin:
+    """The truth takes Euler steps if the filter does, and otherwise any that are sound."""
+    model, unit, level = problem.model, problem.unit, wanted.level
+    euler = plan is not None and problem.integrator == "euler"
+    if level is None and plan is not None:
+        linear = euler and model.A is not None
+        level = explicit_level(model, unit) if linear else default_level(model, unit)
+    horizon = None if euler else problem.horizon
+    return Twin(model, wanted.seed, unit, level, wanted.integrator, horizon)

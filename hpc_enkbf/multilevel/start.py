@@ -1,0 +1,56 @@
+"""Where a pilot starts: the coarsest level worth trying, and the integrators in order of cost."""
+
+import math
+
+import numpy as np
+
+from hpc_enkbf.model.integrators import INTEGRATORS
+from hpc_enkbf.model.operators import row_norms
+from hpc_enkbf.multilevel.problem import Problem
+from hpc_enkbf.observations.forecast import recorded
+
+_FEW_STEPS = 64
+
+
+def _level(problem: Problem, step: float) -> int:
+    """The coarsest level whose steps are no longer than this."""
+    return math.ceil(math.log2(problem.unit / step) - 1e-9)
+
+
+def coarsest_level(problem: Problem) -> int:
+    """The coarsest level whose steps can follow the outputs, the data and the inputs.
+
+    It is set by the problem's own times, so a plan costs the same in any unit.
+    """
+    model, horizon = problem.model, problem.horizon
+    step = horizon / (problem.outputs.count if problem.outputs else 1)
+    # Longer steps than the filter's memory can average away the data, and yet seem to converge.
+    edges = getattr(recorded(problem.source), "time", None)
+    interval = horizon / 2**12 if edges is None else float(np.median(np.diff(edges)))
+    if gain := float(row_norms(model.R1_sqrt, model.H).max()):
+        step = min(step, max(2 / gain, min(interval, horizon / _FEW_STEPS)))
+    if model.depends_on_time or not gain:
+        step = min(step, horizon / 16)
+    return _level(problem, step)
+
+
+def sound_level(problem: Problem, lowest: int) -> int:
+    """The first level from `lowest` on that the problem's integrator can take."""
+    if problem.model.step is not None:
+        return lowest
+    judge = problem.soundness
+    if judge.fastest and not problem.prepared.integrator.takes_noise:
+        lowest = max(lowest, _level(problem, 1 / judge.fastest))
+    return lowest + judge.halvings(problem.integrator, problem.dt(lowest), problem.dt(lowest))
+
+
+def candidates(problem: Problem, lowest: int) -> list[Problem]:
+    """The problem with each integrator that it allows, the likely cheapest first."""
+    if problem.settings.integrator != "auto" or problem.model.step is not None:
+        return [problem]
+
+    def cost(one: Problem) -> float:
+        step = min(one.dt(sound_level(one, lowest)), one.horizon / _FEW_STEPS)
+        return one.prepared.costs.seconds(64, False) / step
+
+    return sorted(map(problem.using, INTEGRATORS), key=cost)

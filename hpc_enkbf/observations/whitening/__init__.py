@@ -1,0 +1,1 @@
+"""From data intervals to each step's whitened increment."""
