@@ -1,4 +1,4 @@
-"""Run benchmarks: `python -m benchmarks [steps] [peer] [scaling] [large]`, by default all."""
+"""Run benchmarks: `python -m benchmarks [NAME]..`, by default all."""
 
 import importlib
 import json
@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from . import plots, report
 
-NAMES = ("steps", "peer", "scaling", "large")
+NAMES = ("steps", "peer", "scaling", "large", "stiff")
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 
 

@@ -115,3 +115,13 @@ def large(results: dict[str, list[dict]]) -> dict[str, str]:
         "growth": table(["d", "Steps", "Seconds", "Peak MB", "One ensemble, MB"], growth),
         "start-up": table(["d", "Seconds to the first step"], start_up),
     }
+
+
+def records(rows: list[dict]) -> str:
+    """A table with a column for each key."""
+    cells = ([f"{v:.3g}" if isinstance(v, float) else v for v in row.values()] for row in rows)
+    return table([key[0].upper() + key[1:] for key in rows[0]], cells)
+
+
+def stiff(results: dict[str, list[dict]]) -> dict[str, str]:
+    return {f"stiff {name}": records(rows) for name, rows in results.items()}

@@ -9,6 +9,7 @@ import hpc_enkbf as enkbf
 from hpc_enkbf.events import Outputs
 from hpc_enkbf.model.integrators import INTEGRATORS
 from hpc_enkbf.model.jacobian import Jacobians
+from hpc_enkbf.model.roots import compressed, factor
 from hpc_enkbf.multilevel import Problem, measure_level
 from hpc_enkbf.parallel import Comm
 
@@ -100,6 +101,16 @@ def test_a_large_sparse_jacobian_takes_few_evaluations():
     model = enkbf.Model(drift=drift, C=1, R1=1, R2=1, P0=1, m0=np.zeros(grid.dim))
     assert abs(Jacobians(model)(np.ones((grid.dim, 1)), 0.0) - grid.A).max() < 1e-8
     assert sum(columns) < grid.dim / 10
+
+
+def test_a_smooth_factor_is_compressed_and_a_rough_one_is_not():
+    x, units = np.linspace(0, 1, 300), np.logspace(-6, 6, 300)
+    smooth = np.exp(-((x[:, None] - x) ** 2) / 0.02)
+    root = factor("R1", smooth * np.outer(units, units))
+    thin = compressed(root)
+    assert thin is not root and compressed(rough := root + np.diag(units)) is rough
+    scaled = (thin @ np.eye(300)) / units[:, None]
+    np.testing.assert_allclose(scaled @ scaled.T, smooth, atol=1e-10)
 
 
 @pytest.mark.parametrize("form", ["A", "drift"])

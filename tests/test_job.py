@@ -51,7 +51,7 @@ def test_defaults_and_paths_are_resolved(read, tmp_path):
         assert spec.plan.replicas == (1, 1)
         assert spec.problem.clock(spec.plan).steps == 8
         assert spec.output == tmp_path.resolve() / "result.h5"
-        assert spec.job["twin"] == {"seed": 7}
+        assert spec.job["twin"] == {"seed": 7, "integrator": "auto"}
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])

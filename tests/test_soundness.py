@@ -55,7 +55,16 @@ def test_an_oscillation_that_euler_grows_slowly_gets_rk4(model):
             settings = enkbf.FilterSettings(integrator=name)
             enkbf.run_filter(model, blind(20.0), first=8, particles=8, settings=settings)
     assert enkbf.run_filter(model, horizon=20.0, first=8, particles=50).integrator == "euler"
-    assert enkbf.run_filter(model, blind(2.0), tolerance=0.5).integrator == "rk4"
+
+
+def test_a_tolerance_gets_the_cheapest_integrator():
+    def chosen(A):
+        model = enkbf.Model(A=np.array(A, float), **REST)
+        return enkbf.run_filter(model, blind(1.0), tolerance=0.2).integrator
+
+    assert chosen(STIFF) == "euler"
+    assert chosen([[-1, 1], [0, -1e7]]) == "implicit"
+    assert chosen([[0, 60], [-60, 0]]) == "rk4"
 
 
 def test_advection_on_a_large_grid_gets_rk4():

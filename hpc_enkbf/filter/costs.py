@@ -47,12 +47,14 @@ def _entries(operator: Any, dim: int) -> int:
 class Costs:
     """The price list of one filter on one model."""
 
-    def __init__(self, model: Model, settings: FilterSettings, integrator: Integrator) -> None:
+    def __init__(
+        self, model: Model, settings: FilterSettings, integrator: Integrator, F: Any
+    ) -> None:
         self.model, self.settings, self._integrator = model, settings, integrator
         self._variant = VARIANTS[settings.variant]
         self.quiet = settings.coupling == "quiet" and not self._variant.transported
         self.tamed = settings.scheme == "tamed"
-        self.operators = model.A, model.R1_sqrt, model.H
+        self.operators = model.A, F, model.H
 
     def form(self, size: int) -> Form:
         """The gain form for `size` particles: the one asked for, or the cheaper."""
@@ -118,7 +120,7 @@ class Costs:
             step += self._integrator.evaluations * each
         if self._variant.transported:
             step += _PYTHON_STEP + _FLOP * d**2 * (4 * width + 60 * d)
-        draws = self.model.R1_sqrt.shape[1] + dy * self._variant.perturbed
+        draws = self.operators[1].shape[1] + dy * self._variant.perturbed
         noise = _NORMAL * width * draws
         if not coupled:
             return step + noise

@@ -17,6 +17,7 @@ from hpc_enkbf.filter.variants import VARIANTS
 from hpc_enkbf.model import Model
 from hpc_enkbf.model.integrators import Euler, integrator_for
 from hpc_enkbf.model.operators import diagonal_of
+from hpc_enkbf.model.roots import compressed
 
 
 class PreparedFilter:
@@ -25,13 +26,22 @@ class PreparedFilter:
     def __init__(self, model: Model, settings: FilterSettings) -> None:
         self.model, self.settings, self.variant = model, settings, VARIANTS[settings.variant]
         self.integrator = integrator_for(model, settings.integrator)
-        self.costs = Costs(model, settings, self.integrator)
         self.inflation = Inflation(model, settings)
         self.euler = isinstance(self.integrator, Euler)
         self.sweeps_drift = self.euler and isinstance(model.A, csr_array)
         """Whether the kernels apply A and b."""
-        self.F: Any = csr_array((model.dim, 0)) if self.variant.transported else model.R1_sqrt
-        """The factor of the noise that is drawn."""
+
+    @cached_property
+    def F(self) -> Any:
+        """The factor of the noise that is drawn. Euler's keeps every digit, as stored runs do."""
+        if self.variant.transported:
+            return csr_array((self.model.dim, 0))
+        return self.model.R1_sqrt if self.euler else compressed(self.model.R1_sqrt)
+
+    @cached_property
+    def costs(self) -> Costs:
+        """The projected time and memory of a step."""
+        return Costs(self.model, self.settings, self.integrator, self.F)
 
     @cached_property
     def tapers(self) -> tuple[csr_array, csr_array | None]:

@@ -18,6 +18,7 @@ class Modes(NamedTuple):
 
     rates: Any
     forgetting: Floats
+    sizes: Floats  # of all estimates of a rate, the rough ones too
 
 
 _known: WeakKeyDictionary[Model, dict[Any, tuple[Modes, bool]]] = WeakKeyDictionary()
@@ -40,7 +41,7 @@ def modes_at(model: Model, x: Floats, t: float, steps: int | None = None) -> Mod
     kept = leak * np.abs(right[-1]) <= 0.3 * np.abs(rates)
     if model.A is not None and not whole:
         kept &= np.abs(rates) <= 1.001 * perron_bound(model.A)
-    return Modes(rates[kept] + 0j, np.sqrt(q * np.abs(s))[kept])
+    return Modes(rates[kept] + 0j, np.sqrt(q * np.abs(s))[kept], np.abs(rates))
 
 
 def modes_near_prior(model: Model, start: float, horizon: float) -> tuple[Modes, bool]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy.sparse import block_array, csr_array, eye_array
-from scipy.sparse.linalg import LinearOperator, splu
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
 from hpc_enkbf.arrays import Floats, Ints
 from hpc_enkbf.errors import InputError
@@ -55,6 +55,22 @@ def factor(name: str, covariance: Operator) -> Operator:
     scale = diagonal(1 / np.where(spread > 0, spread, 1))
     root = diagonal(spread) @ _correlation_factor(name, canonical(scale @ matrix @ scale))
     return as_operator(root.toarray() if isinstance(covariance, np.ndarray) else root, len(spread))
+
+
+def compressed(root: Operator) -> Operator:
+    """A dense factor of a smooth covariance as a product of two thin ones. Any other as it is.
+
+    It leaves out directions with under 10⁻¹² of the largest variance, among the correlations.
+    """
+    if not isinstance(root, np.ndarray) or len(root) > 2 * root.shape[1]:
+        return root
+    spread = np.linalg.norm(root, axis=1, keepdims=True)
+    scaled = root / np.where(spread > 0, spread, 1)
+    values, vectors = np.linalg.eigh(scaled @ scaled.T)
+    basis = vectors[:, values > values[-1] / MAX_CONDITION]
+    if 8 * basis.shape[1] > len(root):
+        return root
+    return aslinearoperator(spread * basis) @ aslinearoperator(basis.T @ scaled)
 
 
 def sensor_covariance(root: Operator) -> csr_array:

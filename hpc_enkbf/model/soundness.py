@@ -52,12 +52,19 @@ class Soundness:
     @cached_property
     def _spectrum(self) -> tuple[Modes, bool]:
         if self._model.step is not None:
-            return Modes(np.empty(0, complex), np.empty(0)), True
+            return Modes(np.empty(0, complex), np.empty(0), np.empty(0)), True
         return modes_near_prior(self._model, self._start, self._horizon)
 
     @cached_property
     def _blind(self) -> float:
         return self._find_blind()
+
+    @property
+    def slow(self) -> float:
+        """The rate that any integrator must resolve: of the slowest mode, or of an oscillation."""
+        rates, _, sizes = self._spectrum[0]
+        oscillation = np.abs(rates[np.abs(rates.imag) > np.abs(rates.real)]).max(initial=0.0)
+        return float(max(oscillation, sizes.min(initial=self.fastest)))
 
     @property
     def rates(self) -> Any:
@@ -116,7 +123,7 @@ class Soundness:
         return 2 * float(damping.max()) if ruled else math.inf
 
     def _flaw(self, name: str, longest: float, shortest: float, blind: float) -> Flaw | None:
-        (rates, forgetting), linear = self._spectrum
+        (rates, forgetting, _), linear = self._spectrum
         # Where a nonlinear drift grows errors anyway, the filter must cope with that much.
         allowed = np.maximum(rates.real, 0) if linear else 2 * rates.real.max(initial=0.0)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):

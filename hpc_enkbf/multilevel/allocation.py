@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hpc_enkbf.multilevel.error_model import ErrorModel
 from hpc_enkbf.multilevel.layout import term_seconds
@@ -82,11 +82,12 @@ class Allocator:
                 tolerance /= factor
         return tolerance
 
-    def on_level(self, level: int, tolerance: float) -> Plan | None:
-        """The best plan with this one level, if there is any."""
+    def on_level(self, level: int, tolerance: float, least: int) -> Plan | None:
+        """The best plan with this one level and `least` particles or more, if there is any."""
         if level > MAX_LEVEL or self.horizon / self.problem.dt(level) > MAX_COUNTER:
             return None
         plan = self._fill(range(level, level + 1), _REPLICAS[0], tolerance)
+        plan = plan and replace(plan, particles=(max(least, *plan.particles),))
         return plan if plan and plan_bytes(self.problem, plan) <= self.memory else None
 
     def _fill(self, levels: range, replicas: int, tolerance: float) -> Plan | None:

@@ -25,6 +25,8 @@ _CLEARLY_CHEAPER = 0.7
 """Another integrator gets a pilot of its own if it promises this share of the cost."""
 _SPARE_SECONDS = 20.0
 """Core time that is always spent, if it takes that to get the variance right too."""
+_FOR_VARIANCE = 128
+"""Particles that then give the variance to about a tenth."""
 _FEWEST_PARTICLES, _AMPLE_PARTICLES = 16, 256
 
 Measure = Callable[[Problem, float, int, int, int], LevelSample | None]
@@ -193,7 +195,9 @@ class _Pilot:
         if gain < COARSE_GAIN or plan.levels[-1] >= errors.highest + halvings_for(gain, 1 / 2):
             return plan
         allocator = Allocator(self.problem, errors, self.goal.horizon, self.goal.memory)
-        finer = allocator.on_level(errors.highest + halvings_for(gain, 1 / 8), tolerance)
+        finer = allocator.on_level(
+            errors.highest + halvings_for(gain, 1 / 8), tolerance, _FOR_VARIANCE
+        )
         budget = max(_SPARE_SECONDS / self.goal.horizon, 4 * plan_seconds(self.problem, plan))
         return finer if finer and plan_seconds(self.problem, finer) <= budget else plan
 

@@ -39,9 +39,7 @@ def default_level(model: Model, unit: float, horizon: float | None = None) -> in
     """
     level, judge = explicit_level(model, unit), Soundness(model, 0.0, horizon or unit)
     if level > _AFFORDABLE or judge.runaway("euler", unit * 2.0**-level):
-        rates = judge.rates
-        oscillation = np.abs(rates[np.abs(rates.imag) > np.abs(rates.real)]).max(initial=0.0)
-        level = _resolving(max(oscillation, np.abs(rates).min(initial=judge.fastest)), unit)
+        level = _resolving(judge.slow, unit)
     if horizon is None:
         return level
     whole = math.ceil(math.log2(unit / horizon))

@@ -76,7 +76,7 @@ REAL = {
         lambda: advection_diffusion((7, 9), diffusion=1e3),
         {"integrator": "implicit", "variant": "vanilla", "localization": NEAR},
     ),
-    "step": (lambda: forced(step=lambda x, t, dt: x * np.exp(-t * dt)), {"gain": "ensemble"}),
+    "step": (lambda: forced(step=lambda x, t, dt: x * np.exp(-t * dt)), {}),
     "transport": (random_model, {"variant": "transport"}),
     "initial": (
         lambda: Model(A=-1, C=1, R1=1, R2=1, initial=np.sin(np.arange(21)).reshape(3, 7)),
