@@ -119,9 +119,13 @@ def large(results: dict[str, list[dict]]) -> dict[str, str]:
 
 def records(rows: list[dict]) -> str:
     """A table with a column for each key."""
-    cells = ([f"{v:.3g}" if isinstance(v, float) else v for v in row.values()] for row in rows)
+    cells = ([_figure(v) if isinstance(v, float) else v for v in row.values()] for row in rows)
     return table([key[0].upper() + key[1:] for key in rows[0]], cells)
 
 
 def stiff(results: dict[str, list[dict]]) -> dict[str, str]:
     return {f"stiff {name}": records(rows) for name, rows in results.items()}
+
+
+def _figure(value: float) -> str:
+    return f"{float(f'{value:.3g}'):,g}" if value < 1e6 else f"{value:,.0f}"

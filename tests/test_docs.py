@@ -14,7 +14,7 @@ PAGES = [
     "README.md",
     *(
         f"docs/{name}.md"
-        for name in ("tutorial", "python", "diagnostics", "models", "observations")
+        for name in ("tutorial", "python", "diagnostics", "models", "dynamics", "observations")
     ),
 ]
 # These make an environment or run this very suite. `.ci/run` runs them itself.
@@ -45,7 +45,7 @@ def test_the_page_runs(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "jobs", "jobs", ignore=shutil.ignore_patterns("*.h5*", "*.png"))
     namespace, ran = {}, 0
     for language, text in blocks(page):
-        if file := re.match(r"# (\S+\.(?:py|toml))\n", text):
+        if file := re.match(r"(?:#|//) (\S+\.(?:py|toml|c))\n", text):
             Path(file[1]).write_text(text)
         elif language == "python":
             exec(compile(text, page, "exec"), namespace)

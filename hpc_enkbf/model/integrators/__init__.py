@@ -1,16 +1,19 @@
 """Ways to carry a batch of states through one step of the model's dynamics."""
 
+from pkgutil import resolve_name
+
 from hpc_enkbf.model.integrators.base import Integrator
-from hpc_enkbf.model.integrators.euler import Euler
-from hpc_enkbf.model.integrators.implicit import Implicit
+from hpc_enkbf.model.integrators.euler import Euler as Euler
 from hpc_enkbf.model.integrators.own import OwnStep
-from hpc_enkbf.model.integrators.rk4 import RungeKutta
 from hpc_enkbf.model.state_space import Model
 
+_HOMES = {
+    "euler": "euler.Euler",
+    "rk4": "rk4.RungeKutta",
+    "implicit": "implicit.Implicit",
+}
 INTEGRATORS: dict[str, type[Integrator]] = {
-    "euler": Euler,
-    "rk4": RungeKutta,
-    "implicit": Implicit,
+    name: resolve_name(f"{__name__}.{home}") for name, home in _HOMES.items()
 }
 """By the name that settings and jobs use, in the order in which "auto" prefers them."""
 
