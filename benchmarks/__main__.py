@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from . import plots, report
 
-NAMES = ("steps", "peer", "scaling", "large", "stiff")
+NAMES = ("steps", "peer", "scaling", "large", "stiff", "letkf", "scores")
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 
 
@@ -30,7 +30,7 @@ def main(names: tuple[str, ...], out: Path, docs: bool) -> None:
         (out / f"{name}.json").write_text(json.dumps(record, indent=1))
         if draw := getattr(plots, name, None):
             draw(results).savefig(out / f"{name}.png", dpi=110)
-        for title, text in getattr(report, name)(results).items():
+        for title, text in getattr(report, name, report.tables)(results).items():
             click.echo(f"{title}\n\n{text}\n")
             if docs:
                 slot = rf"(<!-- {title} -->\n\n)(?:\|.*\n)*"

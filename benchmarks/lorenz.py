@@ -5,7 +5,7 @@ import numpy as np
 
 import hpc_enkbf as enkbf
 
-from .peer import dapper_python, run_dapper, twin_data
+from .peer import peer_python, run_dapper, twin_data
 
 LEVEL, SIZE, RADIUS, HORIZON, SPIN_UP = 8, 20, 14.6, 30, 5
 SETTINGS = enkbf.FilterSettings(localization=enkbf.Localization("gaspari-cohn", RADIUS))
@@ -26,7 +26,7 @@ def main(parts: tuple[str, ...]) -> None:
         data, fields = twin_data(model, LEVEL, HORIZON * 2**LEVEL)
         ours = enkbf.run_filter(model, data, output_every=2.0**-LEVEL, **PLAN).mean[1:]
         print(f"40 states, ours: {score(ours, fields['truth'][1:]):.3f}", flush=True)
-        theirs = run_dapper(dapper_python(), fields, SIZE, RADIUS, time_limit=900)
+        theirs = run_dapper(peer_python("dapper"), fields, SIZE, RADIUS, time_limit=900)
         print(f"40 states, DAPPER: {score(theirs['mean'], fields['truth'][1:]):.3f}", flush=True)
     if "large" in (parts or ["large"]):
         span = {"horizon": HORIZON, "output_every": 0.5}

@@ -22,17 +22,18 @@ SIZE, LEVEL, RADIUS = 128, 5, 4.0
 RUNS = {1000: 16, 4000: 16, 16_000: 2, 32_000: 2}
 """Steps for each d. The largest only find how far DAPPER goes."""
 TIME_LIMIT = 90
+PEERS = {"dapper": ["dapper==1.7.1"], "nedas": ["NEDAS==1.3.2", "numba"]}
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
-def dapper_python() -> str:
-    """`$DAPPER_PYTHON`, or else the Python of `.venv-dapper`, which is made if need be."""
-    if "DAPPER_PYTHON" in os.environ:
-        return os.environ["DAPPER_PYTHON"]
-    python = Path(__file__).parents[1] / ".venv-dapper" / "bin" / "python"
+def peer_python(name: str) -> str:
+    """`$DAPPER_PYTHON` or the like, or else that of `.venv-<name>`, which is made if need be."""
+    if (variable := f"{name.upper()}_PYTHON") in os.environ:
+        return os.environ[variable]
+    python = Path(__file__).parents[1] / f".venv-{name}" / "bin" / "python"
     if not python.exists():
         subprocess.run([sys.executable, "-m", "venv", python.parents[1]], check=True)
-    subprocess.run([python, "-m", "pip", "install", "--quiet", "dapper==1.7.1"], check=True)
+    subprocess.run([python, "-m", "pip", "install", "--quiet", *PEERS[name]], check=True)
     return str(python)
 
 
@@ -90,7 +91,7 @@ def run_ours(problem: Problem, level: int, size: int, steps: int) -> dict:
 
 def measure() -> list[dict]:
     """Seconds per step, and the last mean's RMS distance from the truth and the exact filter."""
-    python, rows, stopped = dapper_python(), [], set()
+    python, rows, stopped = peer_python("dapper"), [], set()
     for dim, steps in RUNS.items():
         model = advection_diffusion(dim)
         data, fields = twin_data(model, LEVEL, steps)

@@ -123,8 +123,13 @@ def records(rows: list[dict]) -> str:
     return table([key[0].upper() + key[1:] for key in rows[0]], cells)
 
 
+def tables(results: dict[str, list[dict]]) -> dict[str, str]:
+    """For a benchmark whose results are records under their titles."""
+    return {title: records(rows) for title, rows in results.items()}
+
+
 def stiff(results: dict[str, list[dict]]) -> dict[str, str]:
-    return {f"stiff {name}": records(rows) for name, rows in results.items()}
+    return tables({f"stiff {name}": rows for name, rows in results.items()})
 
 
 def _figure(value: float) -> str:

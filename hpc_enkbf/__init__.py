@@ -17,13 +17,15 @@ if TYPE_CHECKING:
         Localization,
         Model,
         advection_diffusion,
+        lorenz63,
         lorenz96,
         ou_blocks,
         read_model,
         write_model,
     )
     from hpc_enkbf.multilevel import Estimate
-    from hpc_enkbf.observations import Observations, read_observations
+    from hpc_enkbf.observations import Observations, Points, read_observations
+    from hpc_enkbf.observations.snapshot_twin import SnapshotTwin
     from hpc_enkbf.observations.twin import Twin
 
 __all__ = [
@@ -36,10 +38,13 @@ __all__ = [
     "Model",
     "Observations",
     "OnlineFilter",
+    "Points",
     "Result",
+    "SnapshotTwin",
     "Twin",
     "advection_diffusion",
     "exact_filter",
+    "lorenz63",
     "lorenz96",
     "ou_blocks",
     "read_model",
@@ -48,7 +53,15 @@ __all__ = [
     "run_job",
     "write_model",
 ]
-_HOMES = ("errors", "model", "observations", "exact", "observations.twin", "api")
+_HOMES = (
+    "errors",
+    "model",
+    "observations",
+    "exact",
+    "observations.twin",
+    "observations.snapshot_twin",
+    "api",
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -104,8 +104,8 @@ def numpy_pair(model, settings, draw, start, dY):
     for k in range(0, STEPS, 2):
         (W1, V1), (W2, V2) = (increments(draw, s, model, start.shape[1], DT) for s in (k, k + 1))
         fine, n = numpy_step(model, settings, fine, dY[k], W1, V1, DT, t=k * DT)
-        P = np.cov(fine - n) + np.cov(n) if settings.coupling == "quiet" else None
-        fine, _ = numpy_step(model, settings, fine, dY[k + 1], W2, V2, DT, P, (k + 1) * DT)
+        kick = n if settings.coupling == "quiet" and settings.variant != "transport" else None
+        fine, _ = numpy_step(model, settings, fine, dY[k + 1], W2, V2, DT, kick, (k + 1) * DT)
         both = dY[k] + dY[k + 1], W1 + W2, V1 + V2
         coarse, _ = numpy_step(model, settings, coarse, *both, 2 * DT, t=k * DT)
     return fine, coarse

@@ -44,5 +44,5 @@ def increments(draw, step, model, size, dt):
     return np.sqrt(dt) * dW, np.sqrt(dt) * dV
 
 
-def numpy_step(model, settings, x, dY, dW, dV, dt, P=None, t=0.0):
-    return step(model, settings, x, (t, dt), (dY, dW, dV), P)
+def numpy_step(model, settings, x, dY, dW, dV, dt, kick=None, t=0.0):
+    return step(model, settings, x, (t, dt), (dY, dW, dV), kick)

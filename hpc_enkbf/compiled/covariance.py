@@ -38,7 +38,7 @@ def four_products(rows: Floats, left: int, others: Any, width: int) -> Any:
 
 
 @inline
-def _products(
+def products(
     sums: Floats, pattern: Sparse, row: int, rows: Floats, left: int, width: int, add: bool
 ) -> None:
     """Multiply scratch row `left` with each scratch row that `pattern[row]` names, four at a time.
@@ -139,7 +139,7 @@ def measure(
                         )
                     if rule.tamed:
                         row = GROUP * position + lane
-                        _products(work.inner, tables.inner, row, rows, slot, both, first > 0)
+                        products(work.inner, tables.inner, row, rows, slot, both, first > 0)
             # The padding needs no mask here: it meets the zeros of the observed rows.
             mean, shift = state.mean[i], kick.mean[i]
             for p in range(0, width, NARROW):
@@ -149,4 +149,4 @@ def measure(
                     fetch_ahead(kick.values, i, first + p, NARROW)
                     v = load(u, kick.values, i, first + p) - shift
                 put_anomalies(rows, 0, p, width, u, v, in_parts)
-            _products(work.cross, tables.cross, i, rows, 0, both, first > 0)
+            products(work.cross, tables.cross, i, rows, 0, both, first > 0)

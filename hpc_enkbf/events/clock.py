@@ -55,12 +55,12 @@ class Clock:
         self.steps = anchor.step
         """Where the first level ends."""
         if anchor.end > anchor.start:
-            self._add(anchor.end, 1)
+            self.extend(anchor.end)
         gaps = outputs.gaps(anchor.end) if outputs else [(math.inf, 1)]
         for end, repeats in _with_opening(gaps, anchor.end, opening, longest):
-            self._add(end, repeats)
+            self.extend(end, repeats)
 
-    def _add(self, end: float, gaps: int) -> None:
+    def extend(self, end: float, gaps: int = 1) -> None:
         """Go on to `end` in this many equal gaps."""
         start = self.offset(self.steps, self.level)
         if math.isinf(end):
@@ -81,6 +81,11 @@ class Clock:
             self._lengths.append(length)
         self.steps += count
 
+    def forget(self) -> None:
+        """Drop all but the last run of steps, so that an endless clock stays small."""
+        for runs in self._firsts, self._origins, self._lengths:
+            del runs[:-1]
+
     @property
     def longest_taken(self) -> float:
         """The longest step of the first level. Close outputs make it less than `longest`."""
@@ -98,6 +103,11 @@ class Clock:
         run = self._run(step, level)
         into = step - (self._firsts[run] << (level - self.level))
         return self._origins[run] + into * self.length(step, level)
+
+    def reaches(self, offset: float) -> bool:
+        """Whether the clock goes on to `offset`."""
+        end = self.offset(self.steps, self.level)
+        return bool(offset <= end + 2 * self._outputs.slack(end))
 
     def step_at(self, offset: float) -> int:
         """The step of the first level that starts nearest to `offset`."""

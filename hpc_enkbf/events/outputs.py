@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from hpc_enkbf.arrays import Floats
 from hpc_enkbf.errors import InputError
-from hpc_enkbf.observations import Source, time_tolerance
+from hpc_enkbf.observations import Instants, Source, time_tolerance
 from hpc_enkbf.observations.validate import as_floats, real_array
 
 
@@ -32,6 +32,7 @@ class Outputs:
     every: float | None = None
     listed: Floats | None = None  # up to and including the horizon
     data_end: float = math.inf
+    snapshots: Floats | None = None  # the offsets of those up to the horizon, if the data are such
 
     @classmethod
     def of(
@@ -47,7 +48,33 @@ class Outputs:
         The default horizon is the last of `times`, or else the end of the data. With
         `whole_steps_of`, the latter is rounded down to a multiple of that.
         """
+        due = cls._asked(source, horizon, every, times, whole_steps_of)
+        return (
+            replace(due, snapshots=source.offsets(due.horizon))
+            if isinstance(source, Instants)
+            else due
+        )
+
+    @classmethod
+    def _asked(
+        cls,
+        source: Any,
+        horizon: float | None,
+        every: float | None,
+        times: Any,
+        whole_steps_of: float | None,
+    ) -> "Outputs":
         require_positive(horizon=horizon, output_every=every)
+        if isinstance(source, Instants):
+            whole_steps_of = None
+            if math.isinf(source.duration) and isinstance(times, str) and times == "data":
+                every, times = every or getattr(source, "every", None), times if every else None
+            if (
+                horizon is None
+                and source.duration == 0
+                and (times is None or isinstance(times, str))
+            ):
+                return cls(source.start, 0.0, None, np.empty(0), 0.0)  # one analysis, and no step
         if times is not None and every is not None:
             raise InputError("Both outputs and output_every are given; expected one. Remove one.")
         if times is not None:
@@ -90,7 +117,12 @@ class Outputs:
     def last_offset(self, offset: float) -> float:
         """How far a step that is meant to end at `offset` may run, for the data's sake."""
         end = self.data_end + float(time_tolerance(self.start, offset))
-        return end if offset <= end else math.inf
+        return end if offset <= end and self.snapshots is None else math.inf
+
+    @property
+    def has_forecast(self) -> bool:
+        """Whether the horizon is past the data."""
+        return bool(self.horizon - self.data_end > self.slack(self.horizon))
 
     @property
     def count(self) -> int:
@@ -116,6 +148,14 @@ class Outputs:
 
     def gaps(self, offset: float) -> Iterator[tuple[float, int]]:
         """Runs of equal gaps after `offset`: where each ends, and how many it has."""
+        if self.snapshots is not None and len(self.snapshots):
+            due = [own for own, _ in self.since(offset)]
+            events = np.sort(
+                np.concatenate([[offset], due, self.snapshots[self.snapshots > offset]])
+            )
+            apart = np.diff(events) > self.slack(events[1:])
+            yield from ((end, 1) for end in events[1:][apart].tolist())
+            return
         offset += self.slack(offset)
         if self.listed is not None:
             ends = self.listed - self.start
@@ -138,7 +178,7 @@ def _interval_ends(source: Source, word: str) -> Floats:
             'outputs = "data" needs recorded data, and these are simulated. Use output_every.'
         )
     if (edges := getattr(source, "time", None)) is not None:
-        return np.array(edges[1:])
+        return np.array(edges)
     pieces = source.pieces(0.0, source.duration)
     return source.start + np.concatenate([edges[1:] for edges, _ in pieces])
 

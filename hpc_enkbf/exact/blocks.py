@@ -82,6 +82,16 @@ class BlockFilter:
             for stack, information, index in zip(self._stacks, S, self._layout.members, strict=True)
         )
 
+    def analyse(self, H: Any, y: Floats) -> float:
+        """See `Riccati.analyse`. H must not join two blocks."""
+        H = _explicit("C", H)
+        parts = zip(self._stacks, self._layout.stacks(H.T @ H), self._layout.members, strict=True)
+        return sum(stack.analyse(S, (H.T @ y)[index, None]) for stack, S, index in parts)
+
+    def blind(self) -> None:
+        """Let the steps that follow observe nothing."""
+        self._S = [0 * S for S in self._S]
+
     def moments(self) -> tuple[Floats, Floats]:
         """The current mean and variance."""
         mean, variance = np.empty((2, self._dim))

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.sparse.linalg import aslinearoperator
 
 from hpc_enkbf.arrays import Floats
 from hpc_enkbf.errors import DivergenceError, InputError
@@ -17,11 +18,12 @@ from hpc_enkbf.exact.blocks import DENSE_LIMIT, BlockFilter
 from hpc_enkbf.exact.fourier import FourierFilter
 from hpc_enkbf.exact.riccati import Riccati, Scheme
 from hpc_enkbf.model import Model
-from hpc_enkbf.model.operators import row_norms
+from hpc_enkbf.model.operators import diagonal, row_norms
 from hpc_enkbf.model.soundness import Soundness
-from hpc_enkbf.observations import Source
+from hpc_enkbf.observations import Instants, Source
 from hpc_enkbf.observations.forecast import longest_blind, until
-from hpc_enkbf.observations.whitening.steps import step_data
+from hpc_enkbf.observations.whitening.readings import Network, Readings
+from hpc_enkbf.observations.whitening.steps import StepData, step_data
 
 Solver: TypeAlias = BlockFilter | FourierFilter
 
@@ -57,7 +59,7 @@ def exact_filter(
     horizon: float | None = None,
     output_every: float | None = None,
     outputs: Any = None,
-    level: int,
+    level: int = 8,
     unit: float = 1.0,
     method: str = "auto",
     scheme: str = "auto",
@@ -73,13 +75,24 @@ def exact_filter(
     _require_choice("scheme", scheme, ["auto", *_SCHEMES])
     require_positive(unit=unit)
     due = Outputs.of(source, horizon, output_every, outputs)
-    if model.A is None:
+    if model.A is None or model.observe is not None:
         raise InputError(
-            "exact filter: the model has a nonlinear drift or a step, expected a matrix A. "
+            "exact filter: the model has a nonlinear drift, a step or observe; expected A and C. "
             "Use a large ensemble as the reference instead."
         )
     if model.b is not None:
         model.b.require_span(due.start, due.start + due.horizon)
+    if isinstance(source, Instants):
+        scheme = "continuous" if scheme == "auto" else scheme
+        if source.dim == 0:  # Their rows of C can join any states.
+            model, method = model.without_sensors(), "dense" if method == "auto" else method
+        if scheme == "continuous" and not model.depends_on_time:  # One step to each event will do.
+            level, unit = 0, 2 * due.horizon or 1.0
+    if source.dim != model.obs_dim:
+        raise InputError(
+            f"observations: the data have {source.dim} sensors, expected {model.obs_dim}, the "
+            "number of rows of C. Give the data one column for each row of C."
+        )
     clock = Clock(level, unit * 2.0**-level, due)
     run = partial(_solve, model, until(source, due.horizon), due, clock, method)
     if scheme != "auto":
@@ -107,7 +120,12 @@ def _solve(
     offsets, time = np.array(list(due.since(0.0))).T
     mean, variance = np.empty((2, len(time), model.dim))
     log_likelihood, total, done = np.zeros(len(time)), 0.0, 0
-    for k, stop in enumerate(map(clock.step_at, offsets)):
+    events = [(clock.step_at(offset), True, k) for k, offset in enumerate(offsets)]
+    if due.snapshots is not None:
+        solver.blind()
+        events += [(clock.step_at(offset), False, k) for k, offset in enumerate(due.snapshots)]
+    network = Network(model)
+    for stop, is_output, k in sorted(events):
         with np.errstate(over="ignore", invalid="ignore"):
             for start, dt, y, weighting in _steps(model, source, clock, done, stop):
                 t = source.start + start + (0.0 if scheme == "euler" else dt / 2)
@@ -115,10 +133,23 @@ def _solve(
                 total += solver.advance(_SCHEMES[scheme], y, weighting, b, dt)
                 if not math.isfinite(total):
                     raise _divergence(scheme, clock.level, source.start + start + dt)
-            (mean[k], variance[k]), log_likelihood[k], done = solver.moments(), total, stop
+            done = stop
+            if isinstance(source, Instants) and not is_output:
+                total += _analyse(solver, network.readings(source.snapshot(k)))
+                continue
+            (mean[k], variance[k]), log_likelihood[k] = solver.moments(), total
             if not _is_plausible(mean[k], variance[k]):
                 raise _divergence(scheme, clock.level, time[k])
     return ExactSolution(time, mean, variance, log_likelihood, method, scheme)
+
+
+def _analyse(solver: Solver, readings: Readings) -> float:
+    """Take in a snapshot, and return its log-likelihood."""
+    whitener: Any = diagonal(readings.scale)
+    whitener = whitener if readings.mixer is None else readings.mixer @ whitener
+    y = whitener @ readings.values
+    H = (aslinearoperator(whitener) if callable(readings.C) else whitener) @ readings.C
+    return solver.analyse(H, y) + readings.log_norm - float(y @ y) / 2
 
 
 def _steps(
@@ -128,7 +159,9 @@ def _steps(
     batch = min(max(1, _BATCH_VALUES // model.obs_dim), _BATCH_STEPS)
     for top in range(first, stop, batch):
         for stretch in clock.stretches(clock.level, top, min(top + batch, stop)):
-            data, dt = step_data(model, source, *stretch), stretch.dt
+            data, dt = StepData(np.zeros((stretch.count, source.dim))), stretch.dt
+            if not isinstance(source, Instants):
+                data = step_data(model, source, *stretch)
             for i, y in enumerate(data.y):
                 yield stretch.origin + (stretch.first + i) * dt, dt, y, data.weighting(i)
 
@@ -161,6 +194,8 @@ def _choose(model: Model, source: Source, horizon: float, method: str) -> tuple[
 
 def _has_gaps(source: Source, horizon: float) -> bool:
     """Whether some sensors are missing while others are not."""
+    if isinstance(source, Instants):
+        return True
     missing = (np.isnan(dY) for _, dY in source.pieces(0.0, horizon))
     return any((rows.any(axis=1) != rows.all(axis=1)).any() for rows in missing)
 

@@ -62,6 +62,17 @@ class FourierFilter:
             S, c = share**2 * S if share else self._blind, share * c
         return scheme(self._modes, Given(dt, S, c, b if b is None else self._transform(b)))
 
+    def analyse(self, H: Any, y: Floats) -> float:
+        """See `Riccati.analyse`."""
+        _, (S,) = _diagonalize(
+            H.shape[1], {"A snapshot's Cᵀ R⁻¹ C": lambda x: H.T @ (H @ x)}, [self._shape]
+        )
+        return self._modes.analyse(S.real.reshape(-1, 1, 1), self._transform(H.T @ y))
+
+    def blind(self) -> None:
+        """Let the steps that follow observe nothing."""
+        self._S = self._blind
+
     def moments(self) -> tuple[Floats, Floats]:
         """The current mean and variance."""
         mean = ifftn(self._modes.m.reshape(self._shape), norm="ortho").real.ravel()
@@ -72,7 +83,7 @@ class FourierFilter:
 
 
 def _diagonalize(
-    dim: int, operators: dict[str, Callable[[Floats], Floats]]
+    dim: int, operators: dict[str, Callable[[Floats], Floats]], shapes: Any = None
 ) -> tuple[tuple[int, int], list[Stack]]:
     """Find a grid on which every operator is circulant; return it and their eigenvalues.
 
@@ -82,7 +93,7 @@ def _diagonalize(
     impulse = np.zeros(dim)
     impulse[0] = 1.0
     probe = np.random.default_rng(0).standard_normal(dim)
-    shapes = [(rows, dim // rows) for rows in range(1, dim // 2 + 2) if dim % rows == 0]
+    shapes = shapes or [(rows, dim // rows) for rows in range(1, dim // 2 + 2) if dim % rows == 0]
     columns = []
     for name, apply in operators.items():
         column, image = apply(impulse), apply(probe)

@@ -19,7 +19,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from hpc_enkbf.cache import Cache
-from hpc_enkbf.exact.stacks import Stack, adjoint, times
+from hpc_enkbf.exact.stacks import Stack, adjoint, solve, times
 from hpc_enkbf.exact.transition import Transition, transition
 
 # Blocks are advanced in runs of about this many matrix entries, which stay in the CPU's cache.
@@ -84,6 +84,19 @@ class Riccati:
             self.m[run], self.P[run], misfit = step.of(w[run], self.P[run])
             log_likelihood -= float(misfit.sum().real) / 2
         return log_likelihood
+
+    def analyse(self, S: Stack, c: Stack) -> float:
+        """The Kalman update for whitened readings y, with c = Hᵀ y.
+
+        Returns their log-likelihood, relative to that of pure noise.
+        """
+        identity = np.eye(self.P.shape[-1])
+        growth, pull = identity + times(self.P, S), c - times(S, self.m)
+        known = solve(growth, self.P)
+        shift = times(known, pull)
+        fit = np.vdot(self.m, c + pull).real + np.vdot(pull, shift).real
+        self.m, self.P = self.m + shift, (known + adjoint(known)) / 2
+        return float(fit - np.linalg.slogdet(growth)[1].sum()) / 2
 
     def variance(self) -> Stack:
         """The diagonal of each P, of shape (blocks, size)."""

@@ -66,7 +66,9 @@ def map_figure(result: h5py.File) -> Figure:
             "mean - truth": fields["mean"] - result["truth"][-1],
         }
     fields["standard deviation"] = np.sqrt(result["variance"][-1])
-    figure = panels(result["x"][:], result["y"][:], fields, alike=("mean", "truth"))
+    x, y = result["x"][:], result["y"][:]
+    fields = {name: values[~np.isnan(x)] for name, values in fields.items()}
+    figure = panels(x[~np.isnan(x)], y[~np.isnan(x)], fields, alike=("mean", "truth"))
     figure.supxlabel("x")
     figure.supylabel("y")
     figure.suptitle(f"at time {result['time'][-1]:.10g} {result['time'].attrs.get('units', '')}")

@@ -50,6 +50,10 @@ def _band(axes: Axes, result: h5py.File, prefix: str, column: int) -> None:
     reach = 2 * np.sqrt(result[f"{prefix}variance"][:, column])
     axes.fill_between(time, mean - reach, mean + reach, color=BLUE, alpha=0.2, lw=0, label="± 2 sd")
     axes.plot(time, mean, color=BLUE, label="mean")
+    if not prefix and "forecast_mean" in result:
+        axes.plot(
+            time, result["forecast_mean"][:, column], "_", color=GREY, label="before analysis"
+        )
     if f"{prefix}truth" in result:
         axes.plot(time, result[f"{prefix}truth"][:, column], color="black", lw=1, label="truth")
     mark_forecast(axes, result)
@@ -57,27 +61,29 @@ def _band(axes: Axes, result: h5py.File, prefix: str, column: int) -> None:
 
 def _means(result: h5py.File, columns: list[int]) -> Figure:
     """States on the left. On the right, what sensors read beside what the filter expects."""
-    sensors, time = _spaced(len(result["sensor"])), result["time"][:]
+    sensors, time = _spaced(len(result["sensor"])) if "sensor" in result else [], result["time"][:]
     rows = max(len(columns), len(sensors))
     figure = Figure((11, 1 + 2.2 * rows), layout="constrained")
-    grid = figure.subplots(rows, 2, squeeze=False)
+    grid = figure.subplots(rows, 1 + bool(sensors), squeeze=False)
     for axes, column in zip(grid[:, 0], columns, strict=False):
         _band(axes, result, "", column)
         axes.set_ylabel(f"state {result['state'][column]}")
-    for axes, column in zip(grid[:, 1], sensors, strict=False):
+    for axes, column in zip(grid[:, -1], sensors, strict=False):
         _band(axes, result, "sensor_", column)
-        seen = result["sensor_presence"][1:, column] > 0
-        points = ((time[1:] + time[:-1]) / 2)[seen], result["sensor_reading"][1:, column][seen]
+        seen, readings = (result[f"sensor_{name}"][:, column] for name in ("presence", "reading"))
+        when, label = (time + np.roll(time, 1)) / 2, "data, averaged between outputs"
+        if "sensor_time" in result:
+            when, label = result["sensor_time"][:, column], "the last reading before each output"
         axes.plot(
-            *points, ".", color=ORANGE, ms=5, zorder=1.5, label="data, averaged between outputs"
+            when[seen > 0], readings[seen > 0], ".", color=ORANGE, ms=5, zorder=1.5, label=label
         )
         name = result["sensor_name"].asstr()[column] if "sensor_name" in result else None
         axes.set_ylabel(name or f"sensor {result['sensor'][column]}", parse_math=False)
-    for side, used in enumerate((len(columns), len(sensors))):
+    for side, used in enumerate(filter(None, (len(columns), len(sensors)))):
         grid[used - 1, side].set_xlabel(time_label(result))
         for axes in grid[used:, side]:
             axes.remove()
-    figure.legend(*grid[0, 1].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    figure.legend(*grid[0, -1].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     return figure
 
 

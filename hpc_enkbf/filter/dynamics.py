@@ -26,12 +26,7 @@ class Dynamics:
         self._prepared, self._integrator, self._domain = prepared, prepared.integrator, domain
         self.adds_noise = not (prepared.euler or self._integrator.takes_noise)
         """Whether `forecast` needs the noise apart in every step."""
-        self._failure = ""
-
-    def take_failure(self) -> str:
-        """Why a step failed on this rank, if one did since the last call."""
-        failure, self._failure = self._failure, ""
-        return failure
+        self.failure = ""
 
     def for_sweep(self, ensemble: Ensemble, t: float) -> Floats:
         """Euler's drift of each particle, unless the sweep computes it or needs none."""
@@ -65,5 +60,5 @@ class Dynamics:
         try:
             return function(x)
         except StepFailure as failure:
-            self._failure = self._failure or str(failure)
+            self.failure = self.failure or str(failure)
             return np.full(x.shape, np.nan)

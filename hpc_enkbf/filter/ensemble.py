@@ -30,6 +30,7 @@ class Ensemble:
     state: Batch
     tally: Floats  # see `compiled.sweep.Arrays`
     steps: int = 0
+    forecast: Floats | None = None  # if kept: the mean and variance before the last analysis
     seen: Floats | None = None  # how much each sensor counted in the last step
 
     @classmethod

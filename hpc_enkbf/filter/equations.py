@@ -19,15 +19,24 @@ def step(
     x: Floats,
     span: tuple[float, float],
     increments: tuple[Floats, Floats, Floats],
-    P: Floats | None = None,
+    kick: Floats | None = None,
 ) -> tuple[Floats, Floats]:
-    """The particles one step later, and the fresh noise in them. `P` replaces their covariance."""
-    (t, dt), (dY, dW, dV), variant = span, increments, VARIANTS[settings.variant]
-    seen, m, P = ~np.isnan(dY), x.mean(axis=1, keepdims=True), np.cov(x) if P is None else P
-    C, R2 = (model.C @ np.eye(model.dim))[seen], model.R2.toarray()[np.ix_(seen, seen)]
-    F, K = model.R1_sqrt @ np.eye(len(dW)), _gain(model, settings, P, C, R2, seen, dt)
+    """The particles one step later, and the fresh noise in them.
 
-    change = K @ (dY[seen, None] - C @ (m + variant.slope * (x - m)) * dt)
+    Given the last step's noise as `kick`, covariances are those of it and of the rest, added up.
+    """
+    (t, dt), (dY, dW, dV), variant = span, increments, VARIANTS[settings.variant]
+    seen, m, dim = ~np.isnan(dY), x.mean(axis=1, keepdims=True), model.dim
+    y, R2 = model.predict(x)[seen], model.R2.toarray()[np.ix_(seen, seen)]
+    mean, both = y.mean(axis=1, keepdims=True), np.vstack([x, y])
+    joint = np.cov(both)
+    if kick is not None:
+        odd = np.vstack([kick, (y - model.predict(x - 2 * kick)[seen]) / 2])
+        joint = np.cov(both - odd) + np.cov(odd)
+    P, F = joint[:dim, :dim], model.R1_sqrt @ np.eye(len(dW))
+    K = _gain(model, settings, joint[:dim, dim:], joint[dim:, dim:], R2, seen, dt)
+
+    change = K @ (dY[seen, None] - (mean + variant.slope * (y - mean)) * dt)
     change += settings.inflation * (x - m) * dt
     noise = F @ dW - variant.perturbed * K @ sqrtm(R2) @ dV[seen]
     if variant.transported:  # To first order in dt, this is R1 P⁻¹ (x - m) dt / 2.
@@ -44,11 +53,16 @@ def step(
 
 
 def _gain(
-    model: Model, settings: FilterSettings, P: Floats, C: Floats, R2: Floats, seen: Flags, dt: float
+    model: Model,
+    settings: FilterSettings,
+    cross: Floats,
+    S: Floats,
+    R2: Floats,
+    seen: Flags,
+    dt: float,
 ) -> Floats:
     """ρ∘(P Cᵀ) (R2 + dt S)⁻¹, where S is C P Cᵀ or, with a taper, a bound on it."""
-    cross, S, taper = P @ C.T, C @ P @ C.T, settings.localization
-    if taper is not None:
+    if (taper := settings.localization) is not None:
         cross = cross * taper.state_obs(model).toarray()[:, seen]
         S = S * taper.obs_obs(model).toarray()[np.ix_(seen, seen)]
         unit = np.diag(np.sqrt(np.diag(R2))) if taper.splits_noise(model) else sqrtm(R2)

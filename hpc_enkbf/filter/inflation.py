@@ -38,9 +38,10 @@ class Inflation:
     def _full(self) -> Floats:
         if not self._settings.inflation:
             return np.empty((1, 0))
-        return self._settings.inflation * self._reached()[None].astype(np.float64)
+        return float(self._settings.inflation) * self.reached[None].astype(np.float64)
 
-    def _reached(self) -> Flags:
+    @cached_property
+    def reached(self) -> Flags:
         """States within the taper of a sensor, that anything in the model links to one."""
         model, reached = self._model, np.ones(self._model.dim, bool)
         if self._settings.localization is not None:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.arrays import Floats
 from hpc_enkbf.compiled.tables import Sparse
 from hpc_enkbf.filter.costs import Costs
 from hpc_enkbf.filter.fused.layout import Layout, lay_out
@@ -16,7 +15,6 @@ from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.filter.variants import VARIANTS
 from hpc_enkbf.model import Model
 from hpc_enkbf.model.integrators import Euler, integrator_for
-from hpc_enkbf.model.operators import diagonal_of
 from hpc_enkbf.model.roots import compressed
 
 
@@ -80,11 +78,6 @@ class PreparedFilter:
     def no_H(self) -> Sparse:
         """The table of H for a step whose H has been applied already."""
         return identity(self.model.obs_dim)
-
-    @cached_property
-    def H_diagonal(self) -> Floats | None:
-        """The diagonal of H, if H is square and has nothing else."""
-        return diagonal_of(self.model.H)
 
     def _lay_out(self, cross: csr_array, inner: csr_array | None, tile: bool) -> Layout:
         model = self.model

@@ -1,5 +1,6 @@
-"""From particles to what the sensors would read, whitened."""
+"""From particles to what the sensors would read."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,12 @@ from scipy.sparse import csr_array
 
 from hpc_enkbf.arrays import Floats
 from hpc_enkbf.compiled.tables import Batch
-from hpc_enkbf.filter.prepared import PreparedFilter
+from hpc_enkbf.errors import StepFailure
+from hpc_enkbf.model import Model
+from hpc_enkbf.model.functions import require_defined
+from hpc_enkbf.model.operators import diagonal_of
+from hpc_enkbf.noise import aligned
+from hpc_enkbf.parallel import Domain
 
 
 def plain(array: Any) -> Floats:
@@ -21,20 +27,49 @@ def apply(operator: Any, batch: Batch) -> Batch:
 
 
 class Sensors:
-    """Linear sensors. A sparse H is left to the kernels wherever they can apply it."""
+    """The model's sensors, on one rank's particles. With `observe`, every method is collective.
 
-    def __init__(self, prepared: PreparedFilter) -> None:
-        self._H, self._diagonal = prepared.model.H, prepared.H_diagonal
+    A rank on which that function fails keeps the cause in `failure`, and goes on with NaN.
+    """
 
-    def for_sweep(self, batches: list[Batch], mixing: csr_array | None) -> list[Batch]:
-        """The step's H times each batch, or nothing if a sweep can compute that."""
-        if mixing is None and isinstance(self._H, csr_array):
+    def __init__(self, model: Model, domain: Domain) -> None:
+        self._model, self._domain, self._diagonal = model, domain, diagonal_of(model.H)
+        self.failure = ""
+
+    def nonlinear(self, x: Floats, t: float) -> Batch:
+        """`observe` of each particle, and its mean."""
+        seen, count = aligned(self._model.obs_dim, x.shape[1]), self._domain.count
+        try:
+            own = x[:, :count]
+            seen[:, :count] = require_defined("observe", self._model.predict(own), own, t)
+        except StepFailure as failure:
+            self.failure, seen[:, :count] = self.failure or str(failure), np.nan
+        batch = Batch(seen, np.empty(len(seen)))
+        self._domain.average(batch)
+        return batch
+
+    def raw(self, batches: list[Batch], t: float) -> list[Batch]:
+        """The readings of [x] or, for [x, n], also their part that is odd in the noise n."""
+        if self._model.observe is None:
+            return [apply(self._model.C, batch) for batch in batches]
+        x, *noise = (batch.values for batch in batches)
+        seen = self.nonlinear(x, t)
+        mirrored = (self.nonlinear(x - 2 * n, t) for n in noise)
+        return [seen, *(Batch((seen[0] - m[0]) / 2, (seen[1] - m[1]) / 2) for m in mirrored)]
+
+    def for_sweep(self, batches: list[Batch], t: float, mixing: csr_array | None) -> list[Batch]:
+        """The step's whitened readings of each batch, or nothing if a sweep can compute them."""
+        model = self._model
+        if mixing is None and isinstance(model.H, csr_array):
             return []
-        observed = [apply(self._H, batch) for batch in batches]
+        if model.observe is None:
+            observed = [apply(model.H, batch) for batch in batches]
+        else:
+            observed = list(map(partial(apply, model.whitener), self.raw(batches, t)))
         return observed if mixing is None else [apply(mixing, batch) for batch in observed]
 
     def for_analysis(self, parts: list[Batch], scale: Floats) -> tuple[list[Batch], Floats]:
         """H times each part, up to a factor on each row. A diagonal H goes into that factor."""
         if self._diagonal is not None:
             return parts, scale * self._diagonal
-        return [apply(self._H, part) for part in parts], scale
+        return [apply(self._model.H, part) for part in parts], scale

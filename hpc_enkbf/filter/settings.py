@@ -25,18 +25,24 @@ class FilterSettings:
     variant: str = "deterministic"
     scheme: Literal["tamed", "euler"] = "tamed"
     coupling: Literal["quiet", "plain"] = "quiet"
-    inflation: float = 0.0
+    inflation: float | Literal["auto"] = 0.0
     localization: Localization | None = None
     gain: Literal["auto", "dense", "ensemble"] = "auto"
     integrator: str = "auto"
+    gate: float | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
             if (found := getattr(self, name)) not in choices:
                 expected = " or ".join(map(repr, choices))
                 raise InputError(f"{name} is {found!r}; expected {expected}.")
-        if not (math.isfinite(self.inflation) and self.inflation >= 0):
-            raise InputError(f"inflation is {self.inflation}; expected a rate of 0 or more.")
+        rate = self.inflation
+        if rate != "auto" and (isinstance(rate, str) or not 0 <= rate < math.inf):
+            raise InputError(f'inflation is {rate}; expected a rate of 0 or more, or "auto".')
+        if self.gate is not None and not 0 < self.gate < math.inf:
+            raise InputError(
+                f"gate is {self.gate}; expected a positive number of standard deviations."
+            )
         if not isinstance(self.localization, Localization | None):
             raise InputError(
                 f"localization is {self.localization!r}; expected a taper and its radius, such as "

@@ -5,8 +5,6 @@ up the terms, and apply sparse operators and a small or localized gain themselve
 else is left to do, `FusedStep` stays in them for a whole stretch.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -39,12 +37,6 @@ from hpc_enkbf.filter.sensors import Sensors
 from hpc_enkbf.noise import normals
 from hpc_enkbf.parallel import Comm, Domain
 
-_ANALYSES: dict[Form, Callable[[PreparedFilter, Domain], Analysis]] = {
-    Form.DENSE: DenseGain,
-    Form.ENSEMBLE: EnsembleGain,
-    Form.CORRELATED: CorrelatedGain,
-}
-
 
 def build_step(prepared: PreparedFilter, size: int, comm: Comm, coupled: bool) -> "ComposedStep":
     """The step for ensembles of one size on one communicator. They share its buffers."""
@@ -58,15 +50,18 @@ class ComposedStep:
     def __init__(self, prepared: PreparedFilter, domain: Domain, coupled: bool) -> None:
         self._prepared, self._comm, form = prepared, domain.comm, prepared.costs.form(domain.size)
         self._quiet = coupled and prepared.costs.quiet
-        self._sensors, self.dynamics = Sensors(prepared), Dynamics(prepared, domain)
+        self._sensors, self._dynamics = Sensors(prepared.model, domain), Dynamics(prepared, domain)
         self._analysis: Analysis | None = None
-        if not prepared.costs.in_sweep(form):
-            self._analysis = _ANALYSES[form](prepared, domain)
+        if form is Form.CORRELATED:
+            self._analysis = CorrelatedGain(prepared, domain)
+        elif not prepared.costs.in_sweep(form):
+            kind = DenseGain if form is Form.DENSE else EnsembleGain
+            self._analysis = kind(prepared.model.dim, prepared.model.obs_dim, domain)
         self._transport = (
             Transport(prepared.model, domain) if prepared.variant.transported else None
         )
         layout = prepared.without_gain if self._analysis else prepared.with_gain
-        self._sweeper = Sweeper(prepared, layout, domain, self._quiet or self.dynamics.adds_noise)
+        self._sweeper = Sweeper(prepared, layout, domain, self._quiet or self._dynamics.adds_noise)
 
     def advance(self, ensemble: Ensemble, inputs: StepInputs) -> bool:
         """Take the steps of `inputs`. Stops with False if one fails or overflows. Collective."""
@@ -76,17 +71,25 @@ class ComposedStep:
             except np.linalg.LinAlgError:
                 return False
 
+    def take_failure(self) -> str:
+        """Why a step failed on this rank, if one did since the last call."""
+        failure = self._sensors.failure or self._dynamics.failure
+        self._sensors.failure = self._dynamics.failure = ""
+        return failure
+
     def _step(self, ensemble: Ensemble, inputs: StepInputs, k: int) -> bool:
         """In a quiet pair, an even fine step keeps its noise apart for the next one's gain."""
         sweeper, row, t, dt = self._sweeper, range(k, k + 1), inputs.time(k), inputs.stretch.dt
         now = ensemble.draw._replace(step=ensemble.steps * ensemble.draw.span)
         quiet = self._quiet and now.span == 1
         keep_noise, in_parts = quiet and now.step % 2 == 0, quiet and now.step % 2 == 1
-        split = keep_noise or self.dynamics.adds_noise
+        split = keep_noise or self._dynamics.adds_noise
         batches = [ensemble.state, sweeper.kick] if in_parts else [ensemble.state]
-        observed = self._sensors.for_sweep(batches, inputs.mixing.get(k))
+        observed = self._sensors.for_sweep(batches, t, inputs.mixing.get(k))
 
-        if self._analysis is None:  # the gain, from the covariance over all ranks
+        if not self._prepared.model.obs_dim:  # between snapshots
+            pass
+        elif self._analysis is None:  # the gain, from the covariance over all ranks
             sweeper.run(COMPARE | MEASURE | IN_PARTS * in_parts, ensemble, inputs, row, observed)
             self._comm.sum(sweeper.layout.sums)
         else:  # the whole term K innovation, left in the spare
@@ -95,9 +98,9 @@ class ComposedStep:
             comparison = self._compare(batches, observed, inputs, k, now)
             self._analysis.correct(comparison, sweeper.spare.values, kick)
         how = UPDATE | SPLIT * split | ADDING * self._add_noise(ensemble, dt, now, split)
-        drift = self.dynamics.for_sweep(ensemble, t)
+        drift = self._dynamics.for_sweep(ensemble, t)
         sweeper.run(how if self._analysis else FINISH | how, ensemble, inputs, row, observed, drift)
-        self.dynamics.forecast(sweeper.spare, sweeper.kick, t, dt, keep_noise)
+        self._dynamics.forecast(sweeper.spare, sweeper.kick, t, dt, keep_noise)
         return sweeper.commit(ensemble, 1)
 
     def _compare(
@@ -109,7 +112,7 @@ class ComposedStep:
             inputs.rows,
             self._prepared.variant,
         )
-        scale = _row(rows.scale, k)
+        scale, tapered = _row(rows.scale, k), isinstance(self._analysis, CorrelatedGain)
         return Comparison(
             parts,
             *((_parts(observed), scale) if observed else self._sensors.for_analysis(parts, scale)),
@@ -121,6 +124,7 @@ class ComposedStep:
             first_share=_row(rows.first_share, k),
             seen=_row(rows.seen, k),
             mixing=inputs.mixing.get(k),
+            raw=_parts(self._sensors.raw(batches, inputs.time(k))) if tapered else (),
         )
 
     def _add_noise(self, ensemble: Ensemble, dt: float, now: Draw, split: bool) -> bool:
@@ -147,7 +151,8 @@ class FusedStep(ComposedStep):
         if inputs.mixing:
             return super().advance(ensemble, inputs)
         quiet = self._quiet and ensemble.draw.span == 1
-        phases = COMPARE | MEASURE | FINISH | UPDATE | QUIET * quiet
+        gain = COMPARE | MEASURE | FINISH if self._prepared.model.obs_dim else 0
+        phases = gain | UPDATE | QUIET * quiet
         taken = self._sweeper.run(phases, ensemble, inputs, range(inputs.stretch.count))
         return self._sweeper.commit(ensemble, taken)
 

@@ -15,10 +15,11 @@ from hpc_enkbf.job.reader import read_job
 from hpc_enkbf.job.schema import Job, TwinTable
 from hpc_enkbf.model import Localization, Model
 from hpc_enkbf.multilevel import Goal, Plan, Problem, Report
-from hpc_enkbf.multilevel.posing import Simulation, pose, trial_step
+from hpc_enkbf.multilevel.posing import Simulation, pose, surveyed, trial_step
 from hpc_enkbf.multilevel.start import coarsest_level
-from hpc_enkbf.observations import Observations, Source, read_observations
-from hpc_enkbf.observations.survey import Survey, survey
+from hpc_enkbf.observations import Source, read_observations
+from hpc_enkbf.observations.snapshot_twin import SnapshotTwin
+from hpc_enkbf.observations.survey import Survey
 from hpc_enkbf.parallel import Comm, Node
 from hpc_enkbf.run.preflight import plan_memory
 from hpc_enkbf.run.spec import RunSpec
@@ -40,13 +41,11 @@ def open_job(path: Path, comm: Comm, machines: Sequence[Node]) -> Iterator[RunSp
             source, plan = _source(job, model, files), _plan(job)
             step = time.unit * 2.0**-plan.first if plan else None
             outputs = Outputs.of(source, time.horizon, time.output_every, time.outputs, step)
-            # One rank is enough to scan a file for values that a run could not use.
-            found = Survey()
-            if comm.rank == 0 and isinstance(source, Observations):
-                found = survey(source, min(outputs.horizon, source.duration))
             _try_functions(model, outputs.start, trial_step(time.unit, plan, outputs))
             report = _report(job, model, path.parent)
             problem = pose(model, source, settings, job.seed, time.unit, report, outputs, plan)
+            # One rank is enough to scan a file for values that a run could not use.
+            found = surveyed(problem) if comm.rank == 0 else Survey()
             levels = plan or _goal(job, problem, plan_memory(machines))
         data = [Path(job.observations.path)] if job.observations else []
         code = source_file(job.output.phi or "", path.parent)
@@ -62,7 +61,7 @@ def open_job(path: Path, comm: Comm, machines: Sequence[Node]) -> Iterator[RunSp
             resolved,
             survey=found,
             left_open=_left_open(job),
-            **job.output.model_dump(exclude={"path", "components", "phi"}),
+            **job.output.model_dump(exclude={"path", "components", "phi", "forecast"}),
         )
 
 
@@ -103,7 +102,15 @@ def _try_functions(model: Model, t: float, dt: float) -> None:
     except InputError:
         raise
     except Exception as error:
-        name = "b" if model.A is not None else "drift" if model.step is None else "step"
+        name = (
+            "observe"
+            if model.observe
+            else "b"
+            if model.A is not None
+            else "drift"
+            if model.step is None
+            else "step"
+        )
         given = "a time" if name == "b" else f"a ({model.dim}, n) batch"
         raise user_error(f"model.{name}, given {given},", error) from error
 
@@ -126,8 +133,11 @@ def _settings(job: Job) -> FilterSettings:
         scheme=table.scheme,
         coupling=job.levels.coupling,
         inflation=table.inflation,
-        localization=Localization(local.taper, local.radius) if local else None,
+        localization=Localization(local.taper, local.radius, local.height_radius)
+        if local
+        else None,
         gain=table.gain,
+        gate=table.gate,
         integrator=table.integrator,
     )
 
@@ -135,7 +145,9 @@ def _settings(job: Job) -> FilterSettings:
 def _report(job: Job, model: Model, folder: Path) -> Report:
     table = job.output
     phi = load_function("output.phi", table.phi, folder) if table.phi is not None else None
-    report = Report(phi, None if table.components is None else tuple(table.components))
+    report = Report(
+        phi, None if table.components is None else tuple(table.components), table.forecast
+    )
     try:
         report.check(model)
     except InputError as error:
@@ -149,11 +161,17 @@ def _source(job: Job, model: Model, files: ExitStack) -> Source | Simulation:
     """The recorded or simulated data."""
     if job.observations is None:
         twin = job.twin or TwinTable()
-        return Simulation(job.seed if twin.seed is None else twin.seed, twin.level, twin.integrator)
-    observations = files.enter_context(
-        read_observations(**job.observations.model_dump(exclude_none=True))
-    )
-    if observations.dim != model.obs_dim:
+        seed = job.seed if twin.seed is None else twin.seed
+        if twin.every is not None:
+            steps = job.time.unit, twin.level, twin.integrator, job.time.horizon
+            _try_functions(model, 0.0, min(twin.every, job.time.unit / 256))
+            return SnapshotTwin(model, seed, twin.every, *steps, twin.readings, twin.variance)
+        if twin.readings or twin.variance:
+            raise InputError("twin.readings and twin.variance are for snapshots. Add twin.every.")
+        return Simulation(seed, twin.level, twin.integrator)
+    observations = read_observations(**job.observations.model_dump(exclude_none=True))
+    files.callback(observations.close)
+    if observations.dim and model.obs_dim and observations.dim != model.obs_dim:
         raise InputError(
             f"{job.observations.path} has {observations.dim} columns of data; expected "
             f"{model.obs_dim}, one for each row of the model's C. List the sensors in "

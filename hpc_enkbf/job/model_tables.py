@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self, TypeAlias
 from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 
 from hpc_enkbf.job.tables import Count, FileName, NonNegative, Positive, Seed, Table, default_of
-from hpc_enkbf.model import advection_diffusion, lorenz96, ou_blocks
+from hpc_enkbf.model import advection_diffusion, lorenz63, lorenz96, ou_blocks
 
 
 def _field(value: Any, info: ValidationInfo) -> Any:
@@ -42,6 +42,9 @@ class OwnModel(Table):
     state_coords: Matrix = None
     obs_coords: Matrix = None
     period: Matrix = None
+    state_fields: Matrix = None
+    metric: Literal["euclidean", "sphere"] | None = None
+    observe: str | None = None
 
 
 class FileModel(OwnModel):
@@ -64,7 +67,7 @@ class PythonModel(OwnModel):
 
     @model_validator(mode="after")
     def _has_one_function(self) -> Self:
-        if self.drift is None and self.step is None:
+        if self.drift is None and self.step is None and self.observe is None:
             raise ValueError(
                 "model.drift is missing. Add it: a function of a (d, n) batch, such as "
                 '"my_model.py:drift". Or give model.step, a function of (x, t, dt).'
@@ -122,6 +125,18 @@ class Lorenz96Model(Table):
     observe_every: Count = default_of(lorenz96, "observe_every")
 
 
+class Lorenz63Model(Table):
+    kind: Literal["lorenz63"]
+    signal_variance: NonNegative = default_of(lorenz63, "signal_variance")
+    obs_variance: Positive = default_of(lorenz63, "obs_variance")
+    initial_variance: NonNegative = default_of(lorenz63, "initial_variance")
+
+
 ModelTable: TypeAlias = (
-    FileModel | PythonModel | OUBlocksModel | AdvectionDiffusionModel | Lorenz96Model
+    FileModel
+    | PythonModel
+    | OUBlocksModel
+    | AdvectionDiffusionModel
+    | Lorenz96Model
+    | Lorenz63Model
 )

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from hpc_enkbf.errors import InputError
-from hpc_enkbf.job.functions import load_function, source_file
+from hpc_enkbf.job.functions import load_function, source_file, user_error
 from hpc_enkbf.job.model_tables import (
     AdvectionDiffusionModel,
+    Lorenz63Model,
     Lorenz96Model,
     ModelTable,
     OUBlocksModel,
     OwnModel,
-    PythonModel,
 )
-from hpc_enkbf.model import Model, advection_diffusion, lorenz96, ou_blocks
+from hpc_enkbf.model import Model, advection_diffusion, lorenz63, lorenz96, ou_blocks
 from hpc_enkbf.model.files import FIELDS, read_fields, require_fields
 from hpc_enkbf.model.formats import read_matrix
 from hpc_enkbf.run.text import format_bytes
@@ -28,6 +28,7 @@ BLOCK_BYTES = 200
 _REPLACES = {
     "drift": ("A",),
     "step": ("A",),
+    "observe": ("C",),
     "b": ("b_time",),
     "initial": ("m0", "P0", "P0_sqrt"),
     "m0": ("initial",),
@@ -45,6 +46,8 @@ def build_model(table: ModelTable, folder: Path, room: int) -> Model:
         return advection_diffusion(
             table.sides, **table.model_dump(exclude={"kind", "dim", "shape"})
         )
+    if isinstance(table, Lorenz63Model):
+        return lorenz63(**table.model_dump(exclude={"kind"}))
     _require_room(table.dim or 0, (table.dim or 0) * GRID_BYTES, room)
     if isinstance(table, Lorenz96Model):
         return lorenz96(**table.model_dump(exclude={"kind"}))
@@ -62,14 +65,14 @@ def model_files(table: ModelTable, folder: Path) -> list[Path]:
     if not isinstance(table, OwnModel):
         return []
     functions = _functions(table)
-    names = (getattr(table, key) for key in ("path", *FIELDS) if key not in functions)
+    names = (getattr(table, key) for key in ("path", *FIELDS) if key not in (*functions, "metric"))
     code = filter(None, (source_file(reference, folder) for reference in functions.values()))
     return [*(folder / name for name in names if isinstance(name, str)), *code]
 
 
 def _functions(table: OwnModel) -> dict[str, str]:
     """The keys that name functions. For b, that is text which ends in a colon and a name."""
-    found = {key: getattr(table, key, None) for key in ("drift", "step")}
+    found = {key: getattr(table, key, None) for key in ("drift", "step", "observe")}
     if isinstance(table.b, str) and ":" in table.b and table.b.rpartition(":")[2].isidentifier():
         found["b"] = table.b
     return {key: reference for key, reference in found.items() if reference is not None}
@@ -86,18 +89,28 @@ def _own_model(table: OwnModel, folder: Path) -> Model:
         for replaced in stem, f"{stem}_sqrt", *_REPLACES.get(stem, ()):
             fields.pop(replaced, None)
     for name, value in given.items():
-        fields[name] = read_matrix(name, folder / value) if isinstance(value, str) else value
+        fields[name] = (
+            read_matrix(name, folder / value)
+            if isinstance(value, str) and name != "metric"
+            else value
+        )
     for name in table.transpose or ():
         if fields.get(name) is None:
             raise InputError(f"model.transpose names {name}, which the model does not have.")
         fields[name] = fields[name].T if hasattr(fields[name], "T") else np.transpose(fields[name])
     try:
-        require_fields(set(fields) | ({"A"} if isinstance(table, PythonModel) else set()))
+        require_fields(set(fields) | {_REPLACES[key][0] for key in _functions(table) if key != "b"})
         if table.dim and np.ndim(fields.get("m0", ())) == 0:
             fields["m0"] = np.full(table.dim, fields["m0"])
-        model = Model(**{name: fields[name] for name in fields.keys() & {"drift", "step", *FIELDS}})
+        model = Model(
+            **{name: fields[name] for name in fields.keys() & {"drift", "step", "observe", *FIELDS}}
+        )
     except InputError as error:
         raise InputError(f"{table.path or '[model]'}: {error}") from error
+    except Exception as error:
+        if table.observe is None or isinstance(error, MemoryError):
+            raise
+        raise user_error("model.observe, given a (d, n) batch,", error) from error
     if table.dim not in (None, model.dim):
         raise InputError(f"model.dim is {table.dim}, but the matrices have {model.dim} states.")
     return model

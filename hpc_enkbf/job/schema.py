@@ -1,8 +1,9 @@
 """The tables and keys of a job file. Defaults come from the code that each key configures."""
 
+import math
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
 from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.filter.variants import VARIANTS
@@ -28,9 +29,28 @@ else:
     IntegratorName, VariantName = Literal["auto", *INTEGRATORS], Literal[*VARIANTS]
 
 
+def _errors(value: Any, info: ValidationInfo) -> Any:
+    entries = value if isinstance(value, list) else [value]
+    if {type(entry) for entry in entries} not in ({str}, {int}, {float}, {int, float}):
+        raise ValueError(
+            f"observations.{info.field_name} is {value!r}; expected numbers, or the names of the "
+            "variables or columns that hold them."
+        )
+    return value
+
+
+def _inflation(value: Any) -> Any:
+    if value != "auto" and (type(value) not in (int, float) or not 0 <= value < math.inf):
+        raise ValueError(f'filter.inflation is {value!r}; expected a rate of 0 or more, or "auto".')
+    return value if value == "auto" else float(value)
+
+
+Errors = Annotated[Any, AfterValidator(_errors)]
+
+
 class ObservationsTable(Table):
     path: FileName
-    form: Literal["rate", "dY", "Y"] | None = None
+    form: Literal["rate", "dY", "Y", "snapshot", "points"] | None = None
     time: (
         Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)] | None
     ) = None
@@ -42,12 +62,21 @@ class ObservationsTable(Table):
     missing: list[float] | None = None
     max_interval: Positive | None = None
     transposed: bool | None = None
+    variance: Errors = None
+    sd: Errors = None
+    start: float | None = None
+    coords: Annotated[list[str], Field(min_length=1)] | None = None
+    field: str | None = None
+    window: NonNegative | None = None
 
 
 class TwinTable(Table):
     level: Level | None = None
     seed: Seed | None = None
     integrator: IntegratorName = "auto"
+    every: Positive | None = None
+    readings: Count | None = None
+    variance: Positive | None = None
 
 
 def _outputs(value: Any) -> Any:
@@ -70,13 +99,15 @@ class TimeTable(Table):
 class LocalizationTable(Table):
     taper: Literal["gaspari-cohn", "blocks"] = "gaspari-cohn"
     radius: Positive = Field(description="the distance at which the taper reaches zero")
+    height_radius: Positive | None = None
 
 
 class FilterTable(Table):
     variant: VariantName = default_of(FilterSettings, "variant")
     integrator: IntegratorName = default_of(FilterSettings, "integrator")
     scheme: Literal["euler", "tamed"] = default_of(FilterSettings, "scheme")
-    inflation: NonNegative = default_of(FilterSettings, "inflation")
+    inflation: Annotated[Any, AfterValidator(_inflation)] = default_of(FilterSettings, "inflation")
+    gate: Positive | None = None
     gain: Literal["auto", "dense", "ensemble"] = default_of(FilterSettings, "gain")
     localization: LocalizationTable | None = None
 
@@ -150,6 +181,7 @@ class OutputTable(Table):
     keep_checkpoint: bool = RunSpec.keep_checkpoint
     components: list[int] | None = None
     phi: str | None = None
+    forecast: bool = False
     final_ensemble: bool = RunSpec.final_ensemble
 
 

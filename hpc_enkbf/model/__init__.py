@@ -3,7 +3,7 @@
 from hpc_enkbf.model.builtin import advection_diffusion, ou_blocks
 from hpc_enkbf.model.files import read_model, write_model
 from hpc_enkbf.model.localization import Localization
-from hpc_enkbf.model.lorenz import lorenz96
+from hpc_enkbf.model.lorenz import lorenz63, lorenz96
 from hpc_enkbf.model.operators import Operator
 from hpc_enkbf.model.state_space import Model
 
@@ -12,6 +12,7 @@ __all__ = [
     "Model",
     "Operator",
     "advection_diffusion",
+    "lorenz63",
     "lorenz96",
     "ou_blocks",
     "read_model",

@@ -14,19 +14,21 @@ from scipy.sparse.linalg import LinearOperator
 from hpc_enkbf.errors import InputError, StorageError
 from hpc_enkbf.hdf5_files import open_hdf5
 from hpc_enkbf.model.formats import is_matlab, limit_size, matlab_fields, npz_fields, reading
+from hpc_enkbf.model.geometry import as_names
 from hpc_enkbf.model.operators import check_csr, real_array
 from hpc_enkbf.model.state_space import Model
 
 REQUIRED = (
     ("A",),
-    ("C",),
     ("m0", "initial"),
     ("R1", "R1_sqrt"),
-    ("R2", "R2_sqrt"),
     ("P0", "P0_sqrt", "initial"),
 )
 ARRAYS = ("m0", "initial", "b", "b_time", "state_coords", "obs_coords", "period")
-FIELDS = frozenset(ARRAYS).union(*REQUIRED)
+SENSORS = (("C",), ("R2", "R2_sqrt"))
+"""Required too, unless the model has neither and is meant for `Points`."""
+TEXTS = ("metric", "state_fields")
+FIELDS = frozenset(ARRAYS + TEXTS).union(*REQUIRED, *SENSORS)
 # What other texts call the fields. Their models are often discrete in time, so none is accepted.
 _ALIASES = {"A": ("F",), "C": ("H",), "R1": ("Q",), "R2": ("R",), "m0": ("x0", "mu0"), "P0": ("P",)}
 CSR_PARTS = ("data", "indices", "indptr")
@@ -51,9 +53,7 @@ def read_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
         if path.suffix.lower() == ".npz":
             return npz_fields(path, FIELDS)
         with open_hdf5(path) as file:
-            return {
-                name: _read_field(name, file[name]) if name in FIELDS else None for name in file
-            }
+            return {name: read_field(name, file[name]) if name in FIELDS else None for name in file}
 
 
 def write_model(path: str | os.PathLike[str], **fields: Any) -> None:
@@ -92,12 +92,15 @@ def _storable(name: str, value: Any) -> Any:
         raise InputError(
             f"{name} is not a field of a model; expected one of {', '.join(sorted(FIELDS))}. {fix}"
         )
+    if name in TEXTS:
+        return np.char.encode(as_names(value), "utf-8")
     return csr_array(value) if issparse(value) else real_array(name, value)
 
 
 def require_fields(names: set[str]) -> None:
     """Refuse a set of names that lacks a field, pointing to any that looks like it."""
-    for choices in REQUIRED:
+    sensed = not names.isdisjoint(("C", "H", "R", "R2", "R2_sqrt", "obs_coords"))
+    for choices in REQUIRED[:1] + SENSORS * sensed + REQUIRED[1:]:
         if names.isdisjoint(choices):
             usual = [name for name in choices if name != "initial"]
             nearest = _nearest(usual[0], names - FIELDS) or _nearest(usual[-1], names - FIELDS)
@@ -121,11 +124,12 @@ def _nearest(name: str, candidates: Iterable[str]) -> str | None:
     return by_lower_case[matches[0]] if matches else None
 
 
-def _read_field(name: str, node: Any) -> Any:
+def read_field(name: str, node: Any) -> Any:
+    """A dataset's array, or the sparse matrix in a group."""
     if isinstance(node, h5py.Dataset):
         limit_size(name, node.size or 0)
         return node[()]
-    if name in ARRAYS or not isinstance(node, h5py.Group):
+    if name in ARRAYS + TEXTS or not isinstance(node, h5py.Group):
         raise InputError(f"{name} is not a dataset; expected a plain array. Store it as one.")
     missing = [part for part in CSR_PARTS if not isinstance(node.get(part), h5py.Dataset)]
     if missing:

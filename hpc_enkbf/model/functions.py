@@ -64,6 +64,23 @@ def check_step_parameters(step: Any) -> None:
         )
 
 
+def count_readings(observe: Any, m0: Floats) -> int:
+    """How many rows `observe` returns. The batch is not square, which would hide a transpose."""
+    if not callable(observe):
+        raise InputError(f"observe is a {type(observe).__name__}; expected a function, or else C.")
+    shapes = []
+    for columns in 2, 3:
+        with np.errstate(all="ignore"):
+            shapes.append(np.shape(observe(read_only(np.tile(m0[:, None], columns)))))
+        if shapes[-1] != (*shapes[0][:1], columns) or 0 in shapes[-1]:
+            raise InputError(
+                f"observe returned the shape {shapes[-1]} for a batch of shape ({len(m0)}, "
+                f"{columns}); expected (d_y, {columns}), with a row for each sensor and a column "
+                "for each particle."
+            )
+    return int(shapes[0][0])
+
+
 def read_only(x: Floats) -> Floats:
     """A view that a user's function cannot write to."""
     view = x.view()
@@ -92,9 +109,15 @@ def require_defined(name: str, values: Floats, x: Floats, t: float) -> Floats:
         return values
     row, column = np.argwhere(wrong)[0]
     found = "NaN" if np.isnan(values[row, column]) else values[row, column]
+    place, state = (
+        f"component {row}",
+        f" in which that component is {x[min(row, len(x) - 1), column]:.4g}",
+    )
+    if name == "observe":
+        place, state = f"sensor {row}", ""
     raise StepFailure(
-        f"{name} returned {found} for component {row} at time {t:.12g}, at a finite state in which "
-        f"that component is {x[row, column]:.4g}. Noise and corrections can take a particle "
+        f"{name} returned {found} for {place} at time {t:.12g}, at a finite state{state}. "
+        f"Noise and corrections can take a particle "
         f"anywhere, so make {name} defined for every state: clip its argument, or filter the "
         "logarithm of a positive quantity."
     )

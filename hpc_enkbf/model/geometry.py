@@ -3,14 +3,18 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from hpc_enkbf.arrays import Floats
+from hpc_enkbf.arrays import Flags, Floats
 from hpc_enkbf.errors import InputError
-from hpc_enkbf.model.operators import finite_array, real_array
+from hpc_enkbf.model.operators import real_array
+
+EARTH_RADIUS = 6371.0  # km
+METRICS = ("euclidean", "sphere")
 
 
 def checked_geometry(
-    state_coords: Any, obs_coords: Any, period: Any, dim: int, obs_dim: int
+    state_coords: Any, obs_coords: Any, period: Any, metric: str, dim: int, obs_dim: int
 ) -> tuple[Floats | None, Floats | None, Floats | None]:
     """Coordinates as (points, k) arrays, and the period as (k,) with 0 for an open axis."""
     states = _coords("state_coords", state_coords, dim, "state component")
@@ -21,6 +25,14 @@ def checked_geometry(
             f"obs_coords has {axes[1]} columns; expected {axes[0]}, as in state_coords. "
             "Place sensors and states in the same space."
         )
+    if metric not in METRICS:
+        raise InputError(f"metric is {metric!r}; expected {' or '.join(map(repr, METRICS))}.")
+    if metric == "sphere":
+        if period is not None:
+            raise InputError('period has no use with metric = "sphere". Remove it.')
+        for name, coords in ("state_coords", states), ("obs_coords", sensors):
+            if coords is not None:
+                require_on_sphere(name, coords)
     if period is None:
         return states, sensors, None
     if not axes:
@@ -39,11 +51,71 @@ def checked_geometry(
 def _coords(name: str, value: Any, count: int, what: str) -> Floats | None:
     if value is None:
         return None
-    coords = finite_array(name, value)
+    coords = real_array(name, value)
     if coords.shape == (1, count):  # MATLAB's form of a vector
         coords = coords.T
     if coords.ndim not in (1, 2) or len(coords) != count or coords.size == 0:
         raise InputError(
             f"{name} has shape {coords.shape}; expected ({count}, k). Give one row per {what}."
         )
-    return coords.reshape(count, -1)
+    coords = coords.reshape(count, -1)
+    if (wrong := np.flatnonzero(~np.isfinite(coords).all(1) & ~np.isnan(coords).all(1))).size:
+        raise InputError(
+            f"{name}[{wrong[0]}] is {coords[wrong[0]]}; expected finite numbers, or NaN in every "
+            f"column for a {what} that has no position."
+        )
+    return coords
+
+
+def placed(coords: Floats) -> Flags:
+    """Which rows have a position."""
+    return ~np.isnan(coords[:, 0])
+
+
+def require_on_sphere(name: str, coords: Floats) -> None:
+    """Refuse coordinates that are not longitude, latitude and perhaps height."""
+    if coords.shape[1] not in (2, 3):
+        raise InputError(
+            f"{name} has {coords.shape[1]} column(s); expected longitude and latitude in degrees, "
+            'and perhaps height, because metric is "sphere".'
+        )
+    longitude, latitude = np.abs(coords[placed(coords), :2]).max(axis=0, initial=0.0)
+    if latitude > 90 + 1e-6 or longitude > 720:
+        swapped = longitude <= 90 and latitude <= 360
+        cause = "The axes look swapped: longitude comes first" if swapped else "Give degrees"
+        raise InputError(
+            f"{name} has longitudes up to {longitude:.6g} and latitudes up to {latitude:.6g} in "
+            f"size; expected at most 360 and 90. {cause}."
+        )
+
+
+def in_space(coords: Floats) -> Floats:
+    """Longitude and latitude as three Cartesian coordinates in km. Any height follows them."""
+    longitude, latitude = np.radians(coords[:, :2]).T
+    ring = np.cos(latitude)
+    unit = np.stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)], axis=1)
+    return np.hstack([EARTH_RADIUS * unit, coords[:, 2:]])
+
+
+def checked_fields(state_fields: Any, dim: int) -> NDArray[np.str_] | None:
+    """The name of each state's field."""
+    if state_fields is None:
+        return None
+    names = as_names(state_fields)
+    if names.shape != (dim,):
+        raise InputError(
+            f"state_fields has shape {names.shape}; expected ({dim},), a name or a whole number "
+            "for each state."
+        )
+    return names
+
+
+def as_names(labels: Any) -> NDArray[np.str_]:
+    """Labels as text, whether they were stored as text, bytes or whole numbers."""
+    array = np.asarray(labels)
+    if array.dtype.kind == "f" and (array == np.rint(array)).all():
+        array = array.astype(np.int64)
+    if array.dtype.kind in "OS":
+        texts = [one.decode() if isinstance(one, bytes) else one for one in array.ravel().tolist()]
+        array = np.reshape(texts, array.shape)
+    return array.astype(np.str_)

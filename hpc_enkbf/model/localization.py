@@ -6,10 +6,11 @@ from numbers import Real
 from typing import Literal
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array, hstack, vstack
 
 from hpc_enkbf.arrays import Floats, Ints
 from hpc_enkbf.errors import InputError
+from hpc_enkbf.model.geometry import EARTH_RADIUS, in_space, placed
 from hpc_enkbf.model.neighbours import Search, search_among, wrap
 from hpc_enkbf.model.operators import canonical
 from hpc_enkbf.model.state_space import Model
@@ -36,10 +37,13 @@ class Localization:
 
     ``gaspari-cohn`` falls smoothly from 1 to 0 at the distance ``radius``. ``blocks`` is 1 for
     two points in the same tile of side ``radius``; tiles start at the lowest state coordinate.
+    With ``height_radius``, the last coordinate is a height, along which the size is that instead.
+    A point with no position has the weight 1 with every other.
     """
 
     taper: Literal["gaspari-cohn", "blocks"]
     radius: float
+    height_radius: float | None = None
 
     def __post_init__(self) -> None:
         if self.taper not in TAPERS:
@@ -47,15 +51,31 @@ class Localization:
                 f"localization.taper is {self.taper!r}; expected {' or '.join(map(repr, TAPERS))}. "
                 "Choose one of them."
             )
-        if not isinstance(self.radius, Real) or not 0 < self.radius < math.inf:
-            raise InputError(
-                f"localization.radius is {self.radius!r}; expected a positive, finite distance. "
-                "To filter without a taper, leave localization out."
-            )
+        for name in "radius", "height_radius":
+            size = getattr(self, name)
+            if (size is not None or name == "radius") and not (
+                isinstance(size, Real) and 0 < float(size) < math.inf
+            ):
+                raise InputError(
+                    f"localization.{name} is {size!r}; expected a positive, finite distance. "
+                    "To filter without a taper, leave localization out."
+                )
 
     def check(self, model: Model) -> None:
-        """Refuse a model that does not say where its states and sensors are."""
-        _coordinates(model)
+        """Refuse a model that does not say where its states and sensors are, or another space."""
+        axes, sphere = _coordinates(model)[0].shape[1], model.metric == "sphere"
+        if sphere and self.taper == "blocks":
+            raise InputError('The "blocks" taper has no tiles on a sphere. Use "gaspari-cohn".')
+        if sphere and axes == 3 and self.height_radius is None:
+            raise InputError(
+                "state_coords has a height, but the radius is in km along the sphere. Give "
+                "localization.height_radius, in the unit of that height."
+            )
+        if self.height_radius is not None and axes < 2 + sphere:
+            raise InputError(
+                "localization.height_radius is set, but state_coords has no column for a height "
+                "after the others. Add one, or remove the key."
+            )
 
     def state_obs(self, model: Model) -> csr_array:
         """The (d, d_y) weights between states and sensors."""
@@ -72,7 +92,10 @@ class Localization:
         if model.R2_is_diagonal:
             return False
         _, sensors = _coordinates(model)
-        places = self._search(sensors, sensors, model)[0]
+        places, known = np.zeros((len(sensors), 5 + sensors.shape[1])), placed(sensors)
+        if known.any():
+            found = self._search(sensors[known], sensors[known], model)[0]
+            places[known, 0], places[known, 1 : 1 + found.shape[1]] = 1, found
         _, leader, block = np.unique(model.R2_blocks, return_index=True, return_inverse=True)
         return bool((places != places[leader[block]]).any())
 
@@ -80,14 +103,44 @@ class Localization:
         """Estimate the entries of `state_obs` and `obs_obs` from a sample of their rows."""
         states, sensors = _coordinates(model)
 
-        def estimate(points: Floats) -> int:
-            queries, search = self._search(points, sensors, model)
-            return math.ceil(_sampled_counts(queries, search).mean() * len(points))
+        return self.entries_between(states, sensors, model), self.entries_between(
+            sensors, sensors, model
+        )
 
-        return estimate(states), estimate(sensors)
+    def entries_between(self, rows: Floats, columns: Floats, model: Model) -> int:
+        """Likewise for any two sets of points."""
+        a, b = rows[placed(rows)], columns[placed(columns)]
+        near = _sampled_counts(*self._search(a, b, model)).mean() if a.size and b.size else 0
+        return math.ceil((near - len(b)) * len(a)) + len(rows) * len(columns)
 
     def between(self, a_coords: Floats, b_coords: Floats, model: Model) -> csr_array:
         """The positive weights between two sets of points in the model's space."""
+        a, b = (np.reshape(coords, (len(coords), -1)) for coords in (a_coords, b_coords))
+        rows, columns = placed(a), placed(b)
+        if rows.all() and columns.all():
+            return self._between(a, b, model)
+        near = csr_array((rows.sum(), columns.sum()))
+        if rows.any() and columns.any():
+            near = self._between(a[rows], b[columns], model)
+        wide = hstack([near, csr_array(np.ones((rows.sum(), int(np.sum(~columns)))))], format="csr")
+        whole = vstack([wide, csr_array(np.ones((int(np.sum(~rows)), len(b))))], format="csr")
+        back = (np.argsort(np.argsort(~known, kind="stable")) for known in (rows, columns))
+        return canonical(whole[next(back)][:, next(back)])
+
+    def pairwise(self, a: Floats, b: Floats, model: Model) -> Floats:
+        """The weight between each row of `a` and the same row of `b`."""
+        weights, known = np.ones(len(a)), placed(a) & placed(b)
+        if known.any():
+            both, period = self._measured(np.concatenate([a[known], b[known]]), model)
+            gaps = np.abs(np.subtract(*np.split(wrap(both, period), 2)))
+            distance = np.linalg.norm(
+                np.where(period, np.minimum(gaps, period - gaps), gaps), axis=1
+            )
+            smooth = self.taper == "gaspari-cohn"
+            weights[known] = gaspari_cohn(distance / self.radius) if smooth else distance == 0
+        return weights
+
+    def _between(self, a_coords: Floats, b_coords: Floats, model: Model) -> csr_array:
         queries, search = self._search(a_coords, b_coords, model)
         rows = max(1, CHUNK_ENTRIES // max(1, _sampled_counts(queries, search).max()))
         parts = []
@@ -102,14 +155,24 @@ class Localization:
 
     def _search(self, a: Floats, b: Floats, model: Model) -> tuple[Floats, Search]:
         """The queries for ``a``, and a search that finds their partners in ``b``."""
-        states, _ = _coordinates(model)
-        a, b = np.reshape(a, (len(a), -1)), np.reshape(b, (len(b), -1))
-        period = np.zeros(states.shape[1]) if model.period is None else model.period
+        both, period = self._measured(np.concatenate([a, b]), model)
+        # Stopping just short leaves out grid points that sit on the radius up to rounding.
+        reach = self.radius * (1 - 1e-9) if self.taper == "gaspari-cohn" else 0.5
+        return both[: len(a)], search_among(both[len(a) :], reach, period)
+
+    def _measured(self, points: Floats, model: Model) -> tuple[Floats, Floats]:
+        """Points and period in a flat space where the taper is round, or else tile numbers."""
+        states, stretch = _coordinates(model)[0], np.ones(points.shape[1])
+        stretch[-1] = self.radius / (self.height_radius or self.radius)
+        points, period = points * stretch, stretch * (0 if model.period is None else model.period)
+        if model.metric == "sphere":  # Chords, unlike arcs, keep the taper positive definite.
+            points, angle = in_space(points), min(self.radius / EARTH_RADIUS, math.pi) / 2
+            points[:, :3] *= angle / math.sin(angle)
+            return points, np.zeros(points.shape[1])
         if self.taper == "gaspari-cohn":
-            # Stopping just short leaves out grid points that sit on the radius up to rounding.
-            return a, search_among(b, self.radius * (1 - 1e-9), period)
-        tiles = _tile_numbers(np.concatenate([a, b]), states.min(axis=0), self.radius, period)
-        return tiles[: len(a)], search_among(tiles[len(a) :], 0.5, np.zeros(1))
+            return points, period
+        origin = np.nanmin(states, axis=0) * stretch
+        return _tile_numbers(points, origin, self.radius, period), np.zeros(1)
 
 
 def _tile_numbers(points: Floats, origin: Floats, side: float, period: Floats) -> Floats:
@@ -131,8 +194,11 @@ def _sampled_counts(queries: Floats, search: Search) -> Ints:
 
 
 def _coordinates(model: Model) -> tuple[Floats, Floats]:
+    if model.state_coords is not None and model.obs_dim == 0:
+        return model.state_coords, model.state_coords[:0]
     if model.state_coords is None or model.obs_coords is None:
         missing = [name for name in ("state_coords", "obs_coords") if getattr(model, name) is None]
+        missing = missing if model.obs_dim else missing[:1]
         raise InputError(
             f"The model has no {' or '.join(missing)}; localization expects the position of every "
             "state and sensor. Add the coordinates to the model, or leave localization out."

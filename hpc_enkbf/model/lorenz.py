@@ -1,4 +1,4 @@
-"""The Lorenz-96 model, at any size."""
+"""Lorenz's models of 1996, at any size, and of 1963."""
 
 from functools import partial
 
@@ -40,6 +40,25 @@ def lorenz96(
         obs_coords=places[::observe_every],
         period=[dim],
     )
+
+
+def lorenz63(
+    signal_variance: float = 0.0, obs_variance: float = 2.0, initial_variance: float = 2.0
+) -> Model:
+    """The convection model with its usual parameters, fully observed, from near its attractor."""
+    return Model(
+        drift=_convection,
+        C=1.0,
+        m0=[1.509, -1.531, 25.46],
+        R1=signal_variance,
+        R2=obs_variance,
+        P0=initial_variance,
+    )
+
+
+def _convection(state: Floats) -> Floats:
+    x, y, z = state
+    return np.array([10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z])
 
 
 def _tendency(x: Floats, forcing: float) -> Floats:

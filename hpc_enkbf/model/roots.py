@@ -93,7 +93,7 @@ def symmetric_roots(name: str, matrix: csr_array) -> tuple[csr_array, csr_array,
     """R^½, R^-½ and the block label of each row, for a positive definite ``matrix``."""
     variances = matrix.diagonal()
     dim = len(variances)
-    if variances.min() <= 0:
+    if variances.min(initial=1.0) <= 0:
         i = variances.argmin()
         raise _singular(name, f"sensor {i} has variance {variances[i]:.3g}")
     if matrix.nnz == dim:

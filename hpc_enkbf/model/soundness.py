@@ -85,14 +85,14 @@ class Soundness:
         found = self._flaw(name, longest, shortest, self._horizon)
         return found and self._flaw(name, longest, shortest, self._blind)
 
-    def choose(self, longest: float, shortest: float) -> str:
-        """Euler if that is sound. Otherwise the first integrator whose flaw is least."""
+    def choose(self, longest: float, shortest: float, euler: bool = True) -> str:
+        """Euler if that is allowed and sound. Otherwise the first whose flaw is least."""
 
         def harm(name: str) -> int:
             found = self.flaw(name, longest, shortest)
             return 0 if found is None else 2 if found.grows else int(name != "euler")
 
-        return "euler" if harm("euler") == 0 else min(list(INTEGRATORS)[1:], key=harm)
+        return "euler" if euler and harm("euler") == 0 else min(list(INTEGRATORS)[1:], key=harm)
 
     def halvings(self, name: str, longest: float, shortest: float) -> int:
         """How often these steps must be halved to have no flaw."""

@@ -1,5 +1,6 @@
 """The model: signal dX = (A X + b) dt + R1^½ dW, data dY = C X dt + R2^½ dV, X0 ~ N(m0, P0)."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -12,7 +13,7 @@ from hpc_enkbf.arrays import Floats, Ints
 from hpc_enkbf.errors import InputError
 from hpc_enkbf.model import functions, roots
 from hpc_enkbf.model.forcing import Forcing
-from hpc_enkbf.model.geometry import checked_geometry
+from hpc_enkbf.model.geometry import as_names, checked_fields, checked_geometry
 from hpc_enkbf.model.operators import (
     SPARSE_FILL,
     Operator,
@@ -20,6 +21,7 @@ from hpc_enkbf.model.operators import (
     canonical,
     checked_matrix,
     finite_array,
+    real_array,
     row_norms,
     spectral_bound,
     stored_bytes,
@@ -41,6 +43,9 @@ class Model:
     of t, or a table with a row for each of ``b_time``. The (d, n) samples ``initial`` replace
     ``m0`` and ``P0``, which then hold their moments.
 
+    In place of ``C``, ``observe(x)`` returns the (d_y, n) readings; ``C`` is then its secant over
+    the prior. A model for `Points` has neither, and no ``R2``.
+
     Attributes:
         dim, obs_dim: The number of state components d, and of sensors d_y.
         R1_sqrt, P0_sqrt: Factors of shape (d, k), for any k.
@@ -58,7 +63,8 @@ class Model:
         step: Callable[[Floats, float, float], Floats] | None = None,
         b: Any = None,
         b_time: Any = None,
-        C: Any,
+        C: Any = None,
+        observe: Callable[[Floats], Floats] | None = None,
         m0: Any = None,
         initial: Any = None,
         R1: Any = None,
@@ -70,6 +76,8 @@ class Model:
         state_coords: Any = None,
         obs_coords: Any = None,
         period: Any = None,
+        metric: str = "euclidean",
+        state_fields: Any = None,
     ) -> None:
         _one_of(A=A, drift=drift, step=step)
         self._takes_time = drift is not None and functions.takes_time(drift)
@@ -82,36 +90,77 @@ class Model:
             P0_sqrt = (self.initial - m0[:, None]) / np.sqrt(self.initial.shape[1])
         given = {} if A is None else {"A": A}
         given |= _one_of(R1=R1, R1_sqrt=R1_sqrt) | _one_of(P0=P0, P0_sqrt=P0_sqrt)
-        given |= {"C": C} | _one_of(R2=R2, R2_sqrt=R2_sqrt)
+        sensed = any(part is not None for part in (C, observe, R2, R2_sqrt, obs_coords))
+        if sensed:
+            _one_of(C=C, observe=observe)
+            given |= ({} if C is None else {"C": C}) | _one_of(R2=R2, R2_sqrt=R2_sqrt)
         matrices = {name: checked_matrix(name, value) for name, value in given.items()}
         mean = finite_array("m0", m0)
         if self.initial is not None:
             _require_rows(self.initial, matrices)
         self.dim, self.obs_dim = _dimensions(matrices, mean, state_coords)
+        self.m0: Floats = np.array(np.broadcast_to(mean, self.dim))
+        self.drift, self.step, self.observe = drift, step, observe
+        if observe is not None:
+            self.obs_dim = functions.count_readings(observe, self.m0)
         ops = {
             name: _sized(name, matrix, self.dim, self.obs_dim) for name, matrix in matrices.items()
         }
+        metric = "".join(as_names(metric).ravel())
         self.state_coords, self.obs_coords, self.period = checked_geometry(
-            state_coords, obs_coords, period, self.dim, self.obs_dim
+            state_coords, obs_coords, period, metric, self.dim, self.obs_dim
         )
+        self.metric, self.state_fields = metric, checked_fields(state_fields, self.dim)
 
-        self.m0: Floats = np.array(np.broadcast_to(mean, self.dim))
         self.A: Operator | None = ops.get("A")
-        self.drift, self.step = drift, step
         self.b = _forcing(b, b_time, self.dim, step is not None)
-        self.C: Operator = ops["C"]
-        self.R2: csr_array = (
+        self.R1_sqrt: Operator = ops["R1_sqrt"] if R1 is None else roots.factor("R1", ops["R1"])
+        self.P0_sqrt: Operator = ops["P0_sqrt"] if P0 is None else roots.factor("P0", ops["P0"])
+        if not sensed:
+            self._set_sensors(csr_array((0, self.dim)), csr_array((0, 0)))
+            return
+        noise = (
             roots.sensor_covariance(ops["R2_sqrt"])
             if R2 is None
             else roots.symmetric("R2", ops["R2"])
         )
-        self.R2_sqrt, self.whitener, self.R2_blocks = roots.symmetric_roots(
-            "R2 (from R2_sqrt)" if R2 is None else "R2", self.R2
-        )
-        self.R2_is_diagonal: bool = self.R2.nnz == self.obs_dim
-        self.H: Operator = _whitened(self.whitener, self.C, self.R2_blocks)
-        self.R1_sqrt: Operator = ops["R1_sqrt"] if R1 is None else roots.factor("R1", ops["R1"])
-        self.P0_sqrt: Operator = ops["P0_sqrt"] if P0 is None else roots.factor("P0", ops["P0"])
+        sensors = ops["C"] if observe is None else self._secant()
+        self._set_sensors(sensors, noise, "R2 (from R2_sqrt)" if R2 is None else "R2")
+
+    def _set_sensors(self, C: Operator, R2: csr_array, name: str = "R2") -> None:
+        self.C: Operator = C
+        self.R2: csr_array = R2
+        self.obs_dim = R2.shape[0]
+        self.R2_sqrt, self.whitener, self.R2_blocks = roots.symmetric_roots(name, R2)
+        self.R2_is_diagonal: bool = R2.nnz == self.obs_dim
+        self.H: Operator = _whitened(self.whitener, C, self.R2_blocks) if self.obs_dim else C
+
+    def _secant(self) -> LinearOperator:
+        """Good enough to judge steps and costs by. No estimate is computed from it."""
+
+        def rise(directions: Floats) -> Floats:
+            directions = directions.reshape(self.dim, -1)
+            size = np.abs(directions / self.scales[:, None]).max(axis=0) + 1e-300
+            with np.errstate(all="ignore"):
+                ahead = self.predict(self.m0[:, None] + directions / size).copy()
+                ahead -= self.predict(self.m0[:, None])
+            return np.where(np.isfinite(ahead), ahead, 0.0) * size
+
+        return LinearOperator((self.obs_dim, self.dim), rise, matmat=rise, dtype=np.float64)
+
+    def without_sensors(self) -> "Model":
+        """The same dynamics and prior, for the times at which nothing is observed."""
+        blind = copy.copy(self)
+        blind.observe = blind.obs_coords = None
+        blind._set_sensors(csr_array((0, self.dim)), csr_array((0, 0)))
+        return blind
+
+    def predict(self, x: Floats) -> Floats:
+        """What the sensors would read without noise, for a (d, n) batch."""
+        if self.observe is None:
+            return self.C @ x
+        values = self.observe(functions.read_only(x))
+        return functions.returned("observe", values, (self.obs_dim, x.shape[1]))
 
     def __repr__(self) -> str:
         return f"Model(dim={self.dim}, obs_dim={self.obs_dim})"
@@ -157,16 +206,18 @@ class Model:
         """Try any functions near the prior. Refuse one that is not finite or mixes columns."""
         if self.b is not None:
             self.b(t)
-        if self.A is not None:
+        if self.A is not None and self.observe is None:
             return
         if self.initial is None:
             weights = np.cos(np.arange(self.P0_sqrt.shape[1] * 4) ** 1.5).reshape(-1, 4)
             x = self.m0[:, None] + self.P0_sqrt @ weights
         else:
             x = self.initial.take(np.arange(4), axis=1, mode="wrap")
-        if self.step is None:
+        if self.observe is not None:
+            functions.check_batches("observe", self.predict, x)
+        if self.drift is not None:
             functions.check_batches("drift", lambda batch: self.tendency(batch, t), x)
-        else:
+        if self.step is not None:
             functions.check_batches("step", lambda batch: self.stepped(batch, t, dt), x)
 
     def drift_bound(self) -> float | None:
@@ -222,20 +273,20 @@ def _dimensions(matrices: dict[str, Operator], mean: Floats, coords: Any) -> tup
     """Read d and d_y from the first fields that are not scalars."""
     if mean.ndim > 1:
         raise InputError(f"m0 has shape {mean.shape}; expected a vector or a scalar. Flatten it.")
-    C = matrices["C"].shape
+    C = matrices["C"].shape if "C" in matrices else None
     sizes = [m.shape[0] for name, m in matrices.items() if m.shape and name[:2] not in ("C", "R2")]
-    sizes += [*mean.shape, *C[-1:]]
-    if not C:
+    sizes += [*mean.shape, *(C or ())[-1:]]
+    if C == ():
         sizes += [m.shape[0] for name, m in matrices.items() if m.shape and name[:2] == "R2"]
     if not sizes and coords is not None:
-        sizes += finite_array("state_coords", coords).shape[:1]
+        sizes += real_array("state_coords", coords).shape[:1]
     if not sizes:
         raise InputError(
             "Every field of the model is a scalar; expected one that fixes the number of states. "
             "Give m0 as a vector."
         )
-    dim, obs_dim = int(sizes[0]), int(C[0] if C else sizes[0])
-    if min(dim, obs_dim) == 0:
+    dim, obs_dim = int(sizes[0]), int(C[0] if C else sizes[0] * (C is not None))
+    if dim == 0 or (obs_dim == 0 and C is not None):
         raise InputError(
             f"The model has {dim} states and {obs_dim} sensors; expected at least one of each. "
             "Check for an empty A, C or m0."

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from hpc_enkbf.errors import StepFailure
-from hpc_enkbf.model import Model
 from hpc_enkbf.model.functions import optional_time
 from hpc_enkbf.model.integrators import INTEGRATORS
 from hpc_enkbf.model.operators import row_norms
+from hpc_enkbf.model.reach import reach_warnings
 from hpc_enkbf.multilevel.plan import Plan
 from hpc_enkbf.multilevel.problem import Problem
 
@@ -45,12 +45,8 @@ def warnings_for(problem: Problem, plan: Plan, idle: int) -> list[str]:
             f"{blind} of the {model.obs_dim} rows of C are zero, so those sensors see nothing. A "
             "flat list is read as a diagonal; write one sensor as a row, such as [[1, 0, 0]]."
         )
-    if taper is not None and (far := _out_of_reach(model, taper.radius)):
-        found.append(
-            f"{far} of the {model.obs_dim} sensors are further than the radius from every state, "
-            "so their data are ignored. Check that obs_coords and state_coords have the same "
-            "units and order of axes."
-        )
+    if taper is not None and model.obs_coords is not None:
+        found += reach_warnings(taper, model, model.C, model.obs_coords, "sensors")
     if idle:
         found.append(
             f"{idle} of the ranks will be idle, because a rank takes at least 8 particles of a "
@@ -75,6 +71,8 @@ def integrator_note(problem: Problem, plan: Plan) -> list[str]:
         return []
     flaw = problem.soundness.flaw("euler", *problem.steps(plan))
     because = f", because {flaw.describe('euler')}" if flaw else ""
+    if problem.free_running and problem.integrator == "rk4" and not flaw:
+        return []  # That is the usual choice between snapshots.
     return [
         f'the integrator is "{problem.integrator}"{because}. Set filter.integrator to confirm that.'
     ]
@@ -102,14 +100,3 @@ def _rank(problem: Problem, plan: Plan) -> float:
         if (others := np.sum(np.triu(gram, 1) ** 2)) > 0:
             ranks.append(np.sum(np.triu(np.outer(gram.diagonal(), gram.diagonal()), 1)) / others)
     return float(max(ranks))
-
-
-def _out_of_reach(model: Model, radius: float) -> int:
-    """How many sensors lie more than `radius` outside the box around the states."""
-    states, sensors = model.state_coords, model.obs_coords
-    if states is None or sensors is None:
-        return 0
-    outside = np.maximum(states.min(axis=0) - sensors, sensors - states.max(axis=0)) >= radius
-    return int(
-        np.sum((outside if model.period is None else outside & (model.period == 0)).any(axis=1))
-    )

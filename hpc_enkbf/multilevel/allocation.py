@@ -32,7 +32,7 @@ def plan_bytes(problem: Problem, plan: Plan) -> int:
     costs = problem.prepared.costs
     return sum(
         count * (1 + term.coupled) * costs.ensemble_bytes(term.particles)
-        + costs.buffer_bytes(term.particles, term.particles, term.coupled)
+        + problem.buffer_bytes(term.particles, term.particles, term.coupled)
         for term, count in _one_of_each(plan)
     )
 

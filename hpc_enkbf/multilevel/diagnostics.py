@@ -33,14 +33,29 @@ class Innovations:
                     mark[:] = totals
                 if self.clock[0, 0] % WINDOWS[k] == 0:
                     innovation, time = totals - mark
-                    seen = time > 1e-12 * totals[1]
-                    count[k] = np.count_nonzero(seen)
-                    ratio[k] = np.sum(innovation[seen] ** 2 / time[seen]) / max(count[k], 1)
+                    total, count[k] = self._squares(innovation, time, totals[1])
+                    ratio[k] = total / max(count[k], 1)
                     mark[:] = totals
         return {"innovation_ratio": ratio, "innovation_count": count}
 
+    def _squares(self, innovation: Floats, time: Floats, ever: Floats) -> tuple[float, float]:
+        """The sum of a window's squared, standardized innovations, and how many there are."""
+        seen = time > 1e-12 * ever
+        return float(np.sum(innovation[seen] ** 2 / time[seen])), int(seen.sum())
 
-class Readings:
+
+class Misfits(Innovations):
+    """The same for snapshots, whose totals are sums of dᵀ (C P Cᵀ + R)⁻¹ d, and of readings."""
+
+    def __init__(self) -> None:
+        super().__init__(1, diffuse=False)
+        self.clock[0, 1] = -1  # There may be a snapshot at the start.
+
+    def _squares(self, innovation: Floats, time: Floats, ever: Floats) -> tuple[float, float]:
+        return float(innovation[0]), round(time[0])
+
+
+class TrackedData:
     """The mean reading of a few sensors over each output interval."""
 
     def __init__(self, source: Source, sensors: Ints) -> None:
@@ -48,6 +63,10 @@ class Readings:
         # Rows: the increment and the time seen over whole data intervals; both at the last output.
         self.sums = np.zeros((4, len(sensors)))
         self.clock = np.zeros((1, 2))  # where those intervals end, and the last output's offset
+
+    def memory(self) -> dict[str, Floats]:
+        """What a checkpoint must hold."""
+        return {"readings/sums": self.sums, "readings/clock": self.clock}
 
     def follow(self, offset: float) -> Floats:
         """Take in the data intervals that end by `offset`. Returns the share of the next one."""

@@ -43,6 +43,16 @@ class Estimate:
         return self.fields.get("truth")
 
     @property
+    def forecast_mean(self) -> Floats | None:
+        """The mean before any analysis at this time, if it was asked for."""
+        return self.fields.get("forecast_mean")
+
+    @property
+    def forecast_variance(self) -> Floats | None:
+        """The variance then."""
+        return self.fields.get("forecast_variance")
+
+    @property
     def phi(self) -> Floats | None:
         """The expectation of the user's function, shaped (k,)."""
         return self.fields.get("phi")
@@ -54,7 +64,7 @@ class Estimate:
 
     @property
     def log_likelihood(self) -> Floats:
-        """The log-likelihood of the data so far, relative to pure sensor noise."""
+        """Of the data so far; for continuous data relative to pure noise."""
         return self.fields["log_likelihood"]
 
 

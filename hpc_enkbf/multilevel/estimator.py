@@ -6,19 +6,21 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from hpc_enkbf.arrays import Floats
-from hpc_enkbf.compiled.tables import Batch
 from hpc_enkbf.events import Clock
-from hpc_enkbf.filter.ensemble import Ensemble
-from hpc_enkbf.multilevel.diagnostics import Innovations, Readings
+from hpc_enkbf.filter.ensemble import Ensemble, empty_batch
+from hpc_enkbf.multilevel.diagnostics import Innovations, Misfits, TrackedData
 from hpc_enkbf.multilevel.estimate import Estimate, Telescoped, telescope
 from hpc_enkbf.multilevel.layout import assign_ranks
 from hpc_enkbf.multilevel.plan import Plan
 from hpc_enkbf.multilevel.pool import Pool
 from hpc_enkbf.multilevel.problem import Problem
 from hpc_enkbf.multilevel.report import tracked_sensors
-from hpc_enkbf.multilevel.watch import Watch
+from hpc_enkbf.multilevel.watch import Watch, gate_notice
+from hpc_enkbf.observations import Instants
 from hpc_enkbf.observations.twin import Twin
-from hpc_enkbf.parallel import Comm
+from hpc_enkbf.parallel import Comm, Domain
+
+_OF_STATES = "mean", "variance", "stderr", "truth"
 
 
 class Estimator:
@@ -38,8 +40,12 @@ class Estimator:
         self._watch = Watch(problem, plan, self.pool, comm)
         self._sensors = tracked_sensors(problem.model)
         self._quantities = problem.report.quantities(problem.model)
-        self._innovations = Innovations(problem.model.obs_dim, problem.diffuse(plan))
-        self._readings = Readings(problem.source, self._sensors)
+        self._innovations = (
+            Misfits()
+            if problem.at_instants
+            else Innovations(problem.model.obs_dim, problem.diffuse(plan))
+        )
+        self._readings = self.pool.assimilation or TrackedData(problem.source, self._sensors)
 
     @property
     def tick(self) -> int:
@@ -57,7 +63,7 @@ class Estimator:
 
     def advance(self, tick: int) -> None:
         """Run up to `tick`. If any ensemble diverges, every rank raises `DivergenceError`."""
-        self.pool.advance(tick, self._readings.follow)
+        self.pool.advance(tick, getattr(self._readings, "follow", None))
         self._watch.stop_if_diverged()
 
     def estimate(self) -> Estimate:
@@ -66,28 +72,27 @@ class Estimator:
             raise ValueError(f"tick {self.tick} is not a multiple of {self.coarsest}")
         offset, source = self.offset, self.problem.source
         model, report = self.problem.model, self.problem.report
+        if self.problem.at_instants:
+            self.advance(self.tick)  # for a snapshot at the start
         fields, notice = self._variances()
         fields |= self._means()
         self._watch.stop_if_stiff(fields["mean"])
         if isinstance(source, Twin):
             fields["truth"] = source.truth(offset)
-            fields["sensor_truth"] = self._observe(fields["truth"])
-        fields["sensor_mean"] = self._observe(fields["mean"])
+        fields |= self._sensor_means(fields) | self._forecast(fields)
         if report.components is not None:
             for name in fields:
-                if name.rpartition("/")[2] in ("mean", "variance", "stderr", "truth"):
+                if name.rpartition("/")[2].removeprefix("forecast_") in _OF_STATES:
                     fields[name] = fields[name][report.states(model)]
         fields |= self._phi() | self._diagnostics() | self._readings.close(offset)
-        return Estimate(source.start + offset, fields, notice=notice)
+        if not model.obs_dim:
+            del fields["sensor_variance"]
+        return Estimate(source.start + offset, fields, notice=notice or gate_notice(fields))
 
     def memory(self) -> dict[str, Floats]:
         """The matrices, alike on all ranks, that a restart needs beside the ensembles."""
-        return {
-            "innovations/marks": self._innovations.marks,
-            "innovations/clock": self._innovations.clock,
-            "readings/sums": self._readings.sums,
-            "readings/clock": self._readings.clock,
-        }
+        marks, clock = self._innovations.marks, self._innovations.clock
+        return {"innovations/marks": marks, "innovations/clock": clock, **self._readings.memory()}
 
     def close(self) -> None:
         """Release the terms' communicators."""
@@ -95,10 +100,37 @@ class Estimator:
 
     def _observe(self, states: Floats) -> Floats:
         """What the tracked sensors would read without noise."""
-        C, sensors = self.problem.model.C, self._sensors
-        return np.array(
-            (C @ states)[sensors] if isinstance(C, LinearOperator) else C[sensors] @ states
-        )
+        model, sensors = self.problem.model, self._sensors
+        if isinstance(model.C, LinearOperator):
+            return np.array(model.predict(states)[sensors])
+        return np.array(model.C[sensors] @ states)
+
+    def _sensor_means(self, fields: dict[str, Floats]) -> dict[str, Floats]:
+        model, sensors = self.problem.model, self._sensors
+        if not len(sensors):
+            return {}
+        found = {
+            f"sensor_{name}": self._observe(fields[name][:, None])[:, 0]
+            for name in ("truth", "mean")
+            if name in fields
+        }
+        if model.observe is not None:
+            mean = self._telescope(lambda one: one.average(self._observe), len(sensors), False)
+            found["sensor_mean"] = mean.shares.sum(axis=0)
+        return found
+
+    def _forecast(self, fields: dict[str, Floats]) -> dict[str, Floats]:
+        """If asked for: the moments before an analysis at this time, or else the present ones."""
+        taken, source = self.pool.assimilation, self.problem.source
+        if not (self.problem.report.forecast and taken and isinstance(source, Instants)):
+            return {}
+        mean, variance = fields["mean"], fields["variance"]
+        now = taken.done and self.tick_at(source.offset(taken.done - 1)) == self.tick
+        if now and taken.fresh:
+            both = self._telescope(lambda one: np.asarray(one.forecast), 2 * len(mean), False)
+            mean, before = both.shares.sum(axis=0).reshape(2, -1)
+            variance = np.where(before < 0, variance, before)
+        return {"forecast_mean": mean, "forecast_variance": variance}
 
     def _telescope(
         self, statistic: Callable[[Ensemble], Floats], width: int, scatter: bool = True
@@ -126,7 +158,7 @@ class Estimator:
     def _diagnostics(self) -> dict[str, Floats]:
         likelihood = self._telescope(lambda ensemble: ensemble.tally[2].sum(keepdims=True), 1)
         fields = likelihood.fields("log_likelihood", "log_likelihood_stderr")
-        width = 2 * self.problem.model.obs_dim
+        width = 2 * self._innovations.marks.shape[1]
         tallies = self._telescope(lambda ensemble: ensemble.tally[:2].ravel(), width, scatter=False)
         totals = tallies.shares.sum(axis=0).reshape(2, -1)
         scalars = {name: values.reshape(()) for name, values in fields.items()}
@@ -157,5 +189,8 @@ class Estimator:
         }, self._watch.coarse_step(finest)
 
     def _sensor_variance(self, ensemble: Ensemble) -> Floats:
-        seen = (np.ascontiguousarray(self._observe(part), np.float64) for part in ensemble.state)
-        return ensemble.variance(Batch(*seen))
+        seen = empty_batch(len(self._sensors), ensemble.count)
+        with np.errstate(all="ignore"):
+            seen.values[:, : ensemble.count] = self._observe(ensemble.particles)
+        Domain(ensemble.size, ensemble.comm).average(seen)
+        return ensemble.variance(seen)

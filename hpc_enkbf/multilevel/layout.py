@@ -19,7 +19,9 @@ Assignment = list[tuple[int, tuple[int, ...]]]
 
 def term_seconds(problem: Problem, term: Term) -> float:
     """Projected core-seconds per unit of model time."""
-    return problem.prepared.costs.seconds(term.particles, term.coupled) / problem.dt(term.level)
+    dt, analyses = problem.dt(term.level), problem.snapshot_costs
+    seconds = problem.prepared.costs.seconds(term.particles, term.coupled) / dt
+    return seconds + (analyses.seconds(term.particles, dt) * (1 + term.coupled) if analyses else 0)
 
 
 def assign_ranks(problem: Problem, terms: Sequence[Term], ranks: int) -> Assignment:

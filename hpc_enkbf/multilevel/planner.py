@@ -82,9 +82,10 @@ def pilot_shape(problem: Problem, goal: Goal) -> tuple[int, int, int]:
             "filter.integrator out, or shorten the horizon."
         )
     particles, replicas = _FEWEST_PARTICLES, min(24, max(8, 256 // model.dim))
+    readings = problem.snapshot_costs.readings if problem.snapshot_costs else model.obs_dim
     if problem.settings.localization is None:
         # Below this, the error does not fall as N^-1/2, and a pilot would mislead.
-        particles = max(particles, round_up(2 * min(model.dim, model.obs_dim), 16))
+        particles = max(particles, round_up(2 * min(model.dim, readings), 16))
     if problem.prepared.variant.transported:  # Each half of an ensemble needs more than d.
         particles = max(particles, round_up(4 * model.dim, 16))
     needed = plan_bytes(problem, Plan(0, (2, particles), (1, 2 * replicas)))

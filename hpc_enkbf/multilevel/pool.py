@@ -1,9 +1,11 @@
 """The terms that one rank works on, advanced together through the data."""
 
+import math
 from collections.abc import Callable, Sequence
 
 from hpc_enkbf.events import Clock
 from hpc_enkbf.filter.step import ComposedStep, build_step
+from hpc_enkbf.multilevel.assimilation import Assimilation
 from hpc_enkbf.multilevel.layout import Assignment
 from hpc_enkbf.multilevel.plan import Term
 from hpc_enkbf.multilevel.problem import Problem
@@ -29,7 +31,8 @@ class Pool:
         purpose: Purpose = Purpose.FILTER,
     ) -> None:
         """Draw the initial ensembles. Collective."""
-        self._problem, self.clock, self._purpose = problem, clock, purpose
+        self._problem, self.clock = problem, clock
+        self._gives_up = purpose is Purpose.PILOT and problem.settings.gate is None
         self.finest = max(term.level for term in terms)
         self.coarsest = 1 << (self.finest - min(term.level - term.coupled for term in terms))
         self.tick = 0
@@ -44,6 +47,9 @@ class Pool:
                     steps[kind] = build_step(problem.prepared, term.particles, group, term.coupled)
                 self.running.append(RunningTerm(problem, clock, term, group, steps[kind], purpose))
 
+        self.assimilation = None
+        if problem.at_instants:
+            self.assimilation = Assimilation(problem, clock, terms, self.running, comm)
         per_tick = float(problem.model.obs_dim + problem.model.dim)
         if isinstance(problem.source, Twin):  # so that its cache serves every term
             per_tick *= max(1.0, problem.dt(self.finest) / problem.source.dt)
@@ -59,16 +65,28 @@ class Pool:
 
         `follow` is called with each offset reached, while the data before it are still at hand.
         """
+        due = self._take_snapshots()
         while self.tick < tick:
-            self.tick = min(tick, (self.tick // self._window + 1) * self._window)
+            self.tick = int(min(tick, due, (self.tick // self._window + 1) * self._window))
             window = Window(self._problem)
             for running in self.running:
                 running.advance(self.tick, self.finest, window)
-                if running.divergence and self._purpose is Purpose.PILOT:
+                if running.divergence and self._gives_up:
                     self.tick = tick  # One failure spoils the level, and no other rank waits.
                     return
             if follow is not None:
                 follow(self.offset)
+            due = self._take_snapshots()
+
+    def _take_snapshots(self) -> float:
+        """Analyse any that are due now. Returns the tick of the next."""
+        if self.assimilation is None:
+            return math.inf
+        while (due := self.assimilation.due() * self.coarsest) <= self.tick:
+            if self._gives_up and any(running.divergence for running in self.running):
+                return math.inf
+            self.assimilation.take()
+        return due
 
     def set_tick(self, tick: int) -> None:
         """Declare that the ensembles hold their states at `tick`, as after a restart."""

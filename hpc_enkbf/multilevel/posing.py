@@ -8,10 +8,15 @@ from hpc_enkbf.model import Model
 from hpc_enkbf.multilevel.plan import Plan
 from hpc_enkbf.multilevel.problem import Problem
 from hpc_enkbf.multilevel.report import Report
-from hpc_enkbf.observations import Source
-from hpc_enkbf.observations.forecast import until
+from hpc_enkbf.observations import Instants, Observations, Source
+from hpc_enkbf.observations.forecast import recorded, until
 from hpc_enkbf.observations.stream import Stream
+from hpc_enkbf.observations.survey import Survey, survey
+from hpc_enkbf.observations.survey_instants import survey_instants
 from hpc_enkbf.observations.twin import Twin, default_level, explicit_level
+
+_SHORT = 0.02
+"""Between snapshots, a drift function gets Euler steps only if they are this short for it."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,7 @@ class Simulation:
 def trial_step(unit: float, plan: Plan | None, outputs: Outputs | None) -> float:
     """A step with which to try a user's function."""
     dt = unit * 2.0 ** -(plan.first if plan else 8)
-    return min(dt, outputs.horizon / (1 if plan else 256)) if outputs else dt
+    return min(dt, outputs.horizon / (1 if plan else 256)) if outputs and outputs.horizon else dt
 
 
 def pose(
@@ -45,14 +50,31 @@ def pose(
     source: Source = Stream(model.obs_dim, data.start)  # until a twin takes its place
     if not isinstance(data, Simulation):
         source = until(data, outputs.horizon) if outputs else data
+    if isinstance(source, Instants) and not source.dim:
+        model = model.without_sensors()
     model.check_drift(data.start, trial_step(unit, plan, outputs))
     problem = Problem(model, source, settings, seed, unit, report, outputs)
     problem.check(plan)
     if plan is not None and settings.integrator == "auto" and model.step is None:
-        problem = problem.using(problem.soundness.choose(*problem.steps(plan)))
+        judge, steps = problem.soundness, problem.steps(plan)
+        euler = not problem.free_running or steps[1] * judge.fastest < _SHORT
+        problem = problem.using(judge.choose(*steps, euler))
     if isinstance(data, Simulation):
         problem = replace(problem, source=_twin(problem, data, plan))
     return problem
+
+
+def surveyed(problem: Problem) -> Survey:
+    """Read the data once, up to the horizon. Raises `InputError` if the run could not use them."""
+    data, outputs = recorded(problem.source), problem.outputs
+    assert outputs is not None
+    if isinstance(data, Instants) and outputs.snapshots is not None:
+        count = min(len(outputs.snapshots), 1) if isinstance(data, Twin) else len(outputs.snapshots)
+        found = survey_instants(data, problem.model, problem.settings.localization, range(count))
+        return Survey((), found.warnings) if isinstance(data, Twin) else found
+    if isinstance(data, Observations):
+        return survey(data, min(outputs.horizon, data.duration))
+    return Survey()
 
 
 def _twin(problem: Problem, wanted: Simulation, plan: Plan | None) -> Twin:

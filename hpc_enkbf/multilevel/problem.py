@@ -4,18 +4,23 @@ import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
+import numpy as np
+
 from hpc_enkbf.errors import InputError
 from hpc_enkbf.events import Anchor, Clock, Outputs
 from hpc_enkbf.filter.analysis.transport import check_transport
+from hpc_enkbf.filter.costs import Form
 from hpc_enkbf.filter.prepared import PreparedFilter
 from hpc_enkbf.filter.settings import FilterSettings
+from hpc_enkbf.filter.snapshots.costs import SnapshotCosts
+from hpc_enkbf.filter.snapshots.prepared import PreparedSnapshots
 from hpc_enkbf.model import Model
 from hpc_enkbf.model.operators import row_norms
 from hpc_enkbf.model.soundness import Soundness
 from hpc_enkbf.multilevel.plan import Plan
 from hpc_enkbf.multilevel.report import Report
 from hpc_enkbf.noise import MAX_COUNTER
-from hpc_enkbf.observations import Source
+from hpc_enkbf.observations import Instants, Source
 from hpc_enkbf.observations.forecast import longest_blind
 
 _DIFFUSE = 64.0
@@ -39,6 +44,20 @@ class Problem:
     def check(self, plan: Plan | None = None) -> None:
         """Refuse parts that do not belong together, or not with this plan."""
         model, settings, start = self.model, self.settings, self.source.start
+        if not (model.obs_dim or self.at_instants) or (self.source.dim and not model.obs_dim):
+            raise InputError(
+                "The model has neither C nor observe, which only Points can do without. Add one, "
+                "and R2."
+            )
+        for name, asked in (
+            ('inflation = "auto"', settings.inflation == "auto"),
+            ("gate", settings.gate is not None),
+            ("forecast", self.report.forecast),
+        ):
+            if asked and not self.at_instants:
+                raise InputError(
+                    f"{name} is for snapshots and points, and these data are continuous. Remove it."
+                )
         if self.source.dim != model.obs_dim:
             raise InputError(
                 f"The observations have {self.source.dim} columns of data; expected "
@@ -65,23 +84,79 @@ class Problem:
     @property
     def horizon(self) -> float:
         """How long the run lasts, or is taken to."""
-        return self.outputs.horizon if self.outputs else _OPEN_ENDED * self.unit
+        return (self.outputs.horizon or self.unit) if self.outputs else _OPEN_ENDED * self.unit
+
+    @property
+    def at_instants(self) -> bool:
+        """Whether the data are snapshots or points, and not continuous."""
+        return isinstance(self.source, Instants)
+
+    @property
+    def free_running(self) -> bool:
+        """Whether a drift function runs uncorrected between snapshots, so that its order counts."""
+        return self.at_instants and self.model.drift is not None
 
     @cached_property
     def prepared(self) -> PreparedFilter:
-        """The filter's parts and tables."""
-        return PreparedFilter(self.model, self.settings)
+        """The parts and tables of a step. Between snapshots, that has no sensors."""
+        if not self.at_instants:
+            return PreparedFilter(self.model, self.settings)
+        plain = FilterSettings(
+            self.settings.variant, "euler", "plain", integrator=self.settings.integrator
+        )
+        return PreparedFilter(self.model.without_sensors(), plain)
+
+    @cached_property
+    def analyses(self) -> PreparedSnapshots:
+        """What the analyses of snapshots share."""
+        return PreparedSnapshots(self.model, self.settings)
+
+    @cached_property
+    def snapshot_costs(self) -> SnapshotCosts | None:
+        """The price of the analyses, if there are any."""
+        source, model, taper = self.source, self.model, self.settings.localization
+        if not isinstance(source, Instants):
+            return None
+        readings, coords, share = model.obs_dim, model.obs_coords, 1.0
+        if not source.dim and math.isfinite(source.offset(0)):
+            coords = source.snapshot(0).coords
+            assert coords is not None
+            readings = getattr(source, "largest", len(coords))
+            share = readings / max(1, len(coords))
+        entries = None if taper is None else 0
+        if taper is not None and coords is not None and model.state_coords is not None:
+            entries = int(share * taper.entries_between(model.state_coords, coords, model))
+        count = (
+            len(self.outputs.snapshots)
+            if self.outputs and self.outputs.snapshots is not None
+            else 0
+        )
+        rate = max(1, count) / self.horizon
+        return SnapshotCosts(model.dim, readings, entries, rate, self.prepared.variant.perturbed)
+
+    def form(self, size: int) -> Form:
+        """How the gain is computed for `size` particles."""
+        return (self.snapshot_costs or self.prepared.costs).form(size)
+
+    def buffer_bytes(self, size: int, count: int, coupled: bool) -> int:
+        """Memory that a rank needs for its `count` of `size` particles, ensembles aside."""
+        analyses = self.snapshot_costs.buffer_bytes(size, count) if self.snapshot_costs else 0
+        return analyses + self.prepared.costs.buffer_bytes(size, count, coupled)
 
     @cached_property
     def soundness(self) -> Soundness:
         """The judge of steps for this model and these data."""
-        blind = partial(longest_blind, self.source, self.horizon) if self.outputs else float
+        blind = (
+            partial(longest_blind, self.source, self.horizon)
+            if self.outputs or self.at_instants
+            else float
+        )
         return Soundness(self.model, self.source.start, self.horizon, blind)
 
     @cached_property
     def _prior_gain(self) -> float:
         """The largest variance of a whitened sensor at the start: the rate at which it shrinks."""
-        return float(row_norms(self.model.P0_sqrt, self.model.H).max()) ** 2
+        return float(row_norms(self.model.P0_sqrt, self.prepared.model.H).max(initial=0.0)) ** 2
 
     @property
     def integrator(self) -> str:
@@ -118,7 +193,16 @@ class Problem:
         exact = self.settings.variant == "vanilla" and self.settings.localization is None
         if self.settings.scheme == "tamed" and not exact and self.diffuse(plan):
             opening = longest / 2 ** math.ceil(math.log2(self._prior_gain * longest))
-        return Clock(plan.first, longest, self.outputs, opening, anchor or Anchor())
+        if self.outputs is None and self.at_instants:  # It grows as the snapshots come.
+            return Clock(plan.first, longest, Outputs(self.source.start, 0.0, listed=np.empty(0)))
+        key = plan.first, opening, anchor or Anchor()
+        if key not in self._clocks:
+            self._clocks[key] = Clock(plan.first, longest, self.outputs, *key[1:])
+        return self._clocks[key]
+
+    @cached_property
+    def _clocks(self) -> dict[tuple[int, float, Anchor], Clock]:
+        return {}
 
     def steps(self, plan: Plan) -> tuple[float, float]:
         """The longest steps that the plan's first and last levels really take."""

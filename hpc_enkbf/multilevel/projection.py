@@ -51,7 +51,7 @@ def project(problem: Problem, plan: Plan, ranks: int) -> Projection:
             count = len(shard(term.particles, len(group), place))
             memory[rank] += (1 + term.coupled) * costs.ensemble_bytes(count)
             if (term.level, group) not in stepped:
-                memory[rank] += costs.buffer_bytes(term.particles, count, term.coupled)
+                memory[rank] += problem.buffer_bytes(term.particles, count, term.coupled)
         stepped.add((term.level, group))
     total = sum(seconds.values())
     rows = [
@@ -60,13 +60,13 @@ def project(problem: Problem, plan: Plan, ranks: int) -> Projection:
             level > plan.first,
             size,
             replicas,
-            costs.form(size).value,
+            problem.form(size).value,
             seconds[level] / total,
             tuple(sorted(workers[level])),
         )
         for level, size, replicas in zip(plan.levels, plan.particles, plan.replicas, strict=True)
     ]
     idle = ranks - len(set().union(*workers.values()))
-    if problem.outputs:  # Outputs between the steps add more.
+    if problem.outputs and not problem.at_instants:  # Outputs between the steps add more.
         total *= problem.clock(plan).steps * problem.dt(plan.first) / problem.horizon
     return Projection(rows, memory, total, warnings_for(problem, plan, idle))

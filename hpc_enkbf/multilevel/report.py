@@ -16,11 +16,13 @@ _TRACKED = 8
 class Report:
     """`phi` maps a (d, n) batch to (k, n) or (n,) values, and its expectation is estimated.
 
-    With `components`, the mean, variance and truth cover those states only.
+    With `components`, the mean, variance and truth cover those states only. `forecast` adds
+    the mean and variance from before an analysis.
     """
 
     phi: Callable[[Floats], Floats] | None = None
     components: tuple[int, ...] | None = None
+    forecast: bool = False
 
     def check(self, model: Model) -> None:
         """Refuse components that the model lacks, and a `phi` that cannot be used."""
@@ -62,4 +64,6 @@ class Report:
 
 def tracked_sensors(model: Model) -> Ints:
     """A few evenly spaced sensors, whose readings are kept to be plotted."""
-    return np.unique(np.linspace(0, model.obs_dim - 1, _TRACKED).round().astype(np.int64))
+    return np.unique(
+        np.linspace(0, model.obs_dim - 1, _TRACKED * bool(model.obs_dim)).round().astype(np.int64)
+    )

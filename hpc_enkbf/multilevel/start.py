@@ -24,6 +24,9 @@ def coarsest_level(problem: Problem) -> int:
     """
     model, horizon = problem.model, problem.horizon
     step = horizon / (problem.outputs.count if problem.outputs else 1)
+    if problem.snapshot_costs is not None:
+        step = min(step, 1 / problem.snapshot_costs.rate)
+        return _level(problem, min(step, horizon / 16) if model.depends_on_time else step)
     # Longer steps than the filter's memory can average away the data, and yet seem to converge.
     edges = getattr(recorded(problem.source), "time", None)
     interval = horizon / 2**12 if edges is None else float(np.median(np.diff(edges)))
@@ -53,4 +56,5 @@ def candidates(problem: Problem, lowest: int) -> list[Problem]:
         step = min(one.dt(sound_level(one, lowest)), one.horizon / _FEW_STEPS)
         return one.prepared.costs.seconds(64, False) / step
 
-    return sorted(map(problem.using, INTEGRATORS), key=cost)
+    names = [name for name in INTEGRATORS if name != "euler" or not problem.free_running]
+    return sorted(map(problem.using, names), key=cost)

@@ -8,17 +8,19 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from hpc_enkbf.arrays import Floats
+from hpc_enkbf.compiled.tables import Batch
 from hpc_enkbf.events import Clock, Stretch
 from hpc_enkbf.filter.ensemble import Ensemble
 from hpc_enkbf.filter.inputs import StepInputs, step_inputs
-from hpc_enkbf.filter.sensors import apply
+from hpc_enkbf.filter.sensors import Sensors, apply
+from hpc_enkbf.filter.snapshots.step import TALLY
 from hpc_enkbf.filter.step import ComposedStep
 from hpc_enkbf.model.soundness import log_gain
 from hpc_enkbf.multilevel.plan import Term
 from hpc_enkbf.multilevel.problem import Problem
 from hpc_enkbf.noise import Purpose, address
 from hpc_enkbf.observations.whitening.steps import StepData, step_data
-from hpc_enkbf.parallel import Comm
+from hpc_enkbf.parallel import Comm, Domain
 
 _HUGE_VARIANCE = 1e150
 _AMPLIFIED = 100.0
@@ -46,7 +48,10 @@ class Window:
 
     def _steps(self, stretch: Stretch) -> StepData:
         if stretch not in self._data:
-            self._data[stretch] = step_data(self._problem.model, self._problem.source, *stretch)
+            problem, none = self._problem, StepData(np.empty((stretch.count, 0)))
+            self._data[stretch] = (
+                none if problem.at_instants else step_data(problem.model, problem.source, *stretch)
+            )
         return self._data[stretch]
 
     def inputs(self, stretch: Stretch, span: int) -> StepInputs:
@@ -80,6 +85,8 @@ class RunningTerm:
         draw = address(problem.seed, purpose, term.level, term.coupled, term.replica)
         draw = draw._replace(particle=term.offset)
         fine = Ensemble.initial(problem.model, term.particles, draw, comm)
+        if problem.at_instants:
+            fine.tally = np.zeros(TALLY)
         self.ensembles = {term.level: fine}
         """By level, the fine one first."""
         if term.coupled:
@@ -99,10 +106,13 @@ class RunningTerm:
                 if self.divergence is not None:
                     return
                 inputs = window.inputs(stretch, ensemble.draw.span)
-                ensemble.seen = inputs.rows.seen[-1]
+                ensemble.seen = None if self._problem.at_instants else inputs.rows.seen[-1]
                 if not self._step.advance(ensemble, inputs):
-                    causes = self.comm.allgather(self._step.dynamics.take_failure())
-                    self._give_up(level, next(filter(None, causes), ""))
+                    self.fail(level, self._step.take_failure())
+
+    def fail(self, level: int, cause: str) -> None:
+        """Give up the ensemble on `level`, with the first cause that any rank knows."""
+        self._give_up(level, next(filter(None, self.comm.allgather(cause)), ""))
 
     def share(self, statistic: Callable[[Ensemble], Floats]) -> Floats:
         """The term's share of a statistic: that of the fine ensemble less that of the coarse."""
@@ -129,8 +139,23 @@ class RunningTerm:
         weight = self._clock.length(ensemble.steps - 1, level) * ensemble.seen**2
         if isinstance(H, csr_array) and (weight * (abs(H) @ np.sqrt(variance)) ** 2).max() < least:
             return 0.0
-        gain = float((weight * ensemble.variance(apply(H, ensemble.state))).max())
+        gain = float(
+            (
+                weight
+                * ensemble.variance(apply(self._problem.model.whitener, self.readings(ensemble)))
+            ).max()
+        )
         return 0.0 if gain < least else gain
+
+    def readings(self, ensemble: Ensemble) -> Batch:
+        """What the model's sensors would read of each particle."""
+        t = self._problem.source.start + self._clock.offset(
+            ensemble.steps, self.term.level + 1 - ensemble.draw.span
+        )
+        with np.errstate(all="ignore"):
+            return Sensors(self._problem.model, Domain(ensemble.size, self.comm)).raw(
+                [ensemble.state], t
+            )[0]
 
     def _lost(self, level: int, variance: Floats) -> bool:
         """Whether the step has amplified a mode of the drift, or Euler's gain is far too large."""

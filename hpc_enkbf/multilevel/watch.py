@@ -25,6 +25,17 @@ def halvings_for(gain: float, share: float) -> int:
     return max(0, math.ceil(math.log2(steps / share))) if gain else 0
 
 
+def gate_notice(fields: dict[str, Floats]) -> str:
+    """A warning if the gate rejects so much that the filter may have lost the truth."""
+    rejected, used = (float(fields.get(f"readings_{name}", 0.0)) for name in ("rejected", "used"))
+    if rejected < max(20, used / 4):
+        return ""
+    return (
+        f"The gate has rejected {rejected:.0f} of {rejected + used:.0f} readings, so the filter is "
+        "overconfident and may be shutting out the data. Raise filter.gate, or add inflation."
+    )
+
+
 class Watch:
     """Checks on all terms of a plan. Every method is collective."""
 
@@ -59,7 +70,7 @@ class Watch:
     def coarse_step(self, variance: Floats | None) -> str:
         """A warning if the data outrun the finest step. Its first replica gives its `variance`."""
         problem, finest, gain = self._problem, self._pool.finest, 0.0
-        if variance is not None and problem.settings.scheme == "tamed":
+        if variance is not None and problem.prepared.costs.tamed:
             running = next(
                 r for r in self._pool.running if (r.term.level, r.term.replica) == (finest, 0)
             )

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpc_enkbf.arrays import Floats
+from hpc_enkbf.observations.instants import Instants
 from hpc_enkbf.observations.source import Source, time_tolerance
 
 
@@ -26,6 +27,8 @@ class WithForecast:
 
 def until(source: Source, horizon: float) -> Source:
     """`source`, with a forecast if it ends before `horizon`."""
+    if isinstance(source, Instants):
+        return source
     short = horizon - source.duration > time_tolerance(source.start, horizon)
     return WithForecast(source, horizon) if short else source
 
@@ -36,7 +39,12 @@ def recorded(source: Source) -> Source:
 
 
 def longest_blind(source: Source, horizon: float) -> float:
-    """The longest time up to `horizon` in which no sensor is read. Simulated data have none."""
+    """The longest time up to `horizon` in which no sensor is read. Simulated data have none.
+
+    Snapshots are not relied on to hold an error in check, so for them it is the horizon.
+    """
+    if isinstance(source, Instants):
+        return horizon
     if np.isinf(source.duration) or source.duration == 0:
         return 0.0
     longest = last_seen = 0.0

@@ -10,7 +10,9 @@ import numpy as np
 from hpc_enkbf.arrays import Floats
 from hpc_enkbf.errors import InputError
 from hpc_enkbf.observations.columns import Columns
+from hpc_enkbf.observations.instants_file import Contents, points_in, snapshot_keys
 from hpc_enkbf.observations.options import FORMS, SECONDS, Options
+from hpc_enkbf.observations.points import Points
 from hpc_enkbf.observations.series import Observations
 from hpc_enkbf.observations.validate import as_floats, checked_time, real_array
 
@@ -25,13 +27,25 @@ _ABBREVIATIONS = {
 }
 
 
-def read_netcdf(path: Path, options: Options) -> Observations:
+def read_netcdf(path: Path, options: Options) -> Observations | Points:
     """Open the file. Its data are read as they are needed."""
     with ExitStack() as files:
         file, origin = files.enter_context(netCDF4.Dataset(path)), str(path)
         descriptor = files.enter_context(path.open("rb")).fileno()
         clock = _variable(file, options.clock(), "time", origin)
-        stamps = checked_time(clock[:], origin)
+
+        def columns(names: list[str], key: str) -> Columns:
+            found = [_variable(file, name, key, origin) for name in names]
+            axes = [(one, _time_axis(one, clock, "Y", options, origin)) for one in found]
+            return Columns(axes, descriptor, options.missing)
+
+        contents = Contents(origin, list(file.variables), columns, file.__getitem__)
+        if options.form == "points":
+            times, attributes = _in_model_units(as_floats(clock[:]), clock, options, origin)
+            points = points_in(contents, times, options, time_attributes=attributes)
+            points.on_close = files.pop_all().close
+            return points
+        stamps = checked_time(clock[:], origin, 1 if options.form == "snapshot" else 2)
         names = options.variables or _only_variable(file, clock, origin)
         form = options.form_of(names, origin)
         variables = [_variable(file, name, "variables", origin) for name in names]
@@ -40,7 +54,7 @@ def read_netcdf(path: Path, options: Options) -> Observations:
             raise InputError(f"{origin}: {', '.join(names)} must all have one entry for each time.")
         table, edges = Columns(axes, descriptor, options.missing), stamps
         stamped = False
-        if form != "Y" and table.shape[0] == len(stamps):
+        if form not in ("Y", "snapshot") and table.shape[0] == len(stamps):
             if getattr(clock, "bounds", None) in file.variables:
                 edges = _from_bounds(file[clock.bounds], origin)
             else:
@@ -49,7 +63,7 @@ def read_netcdf(path: Path, options: Options) -> Observations:
                 table = Columns(axes, descriptor, options.missing, rows)
                 stamped = True
         edges, attributes = _in_model_units(edges, clock, options, origin)
-        data: dict[str, Any] = {form: table}
+        data: dict[str, Any] = {form: table} | snapshot_keys(contents, form, len(edges), options)
         observations = Observations(
             edges, **data, origin=origin, time_attributes=attributes, stamped=stamped
         )
@@ -72,7 +86,7 @@ def _variable(file: Any, name: str, key: str, origin: str) -> Any:
 
 
 def _only_variable(file: Any, clock: Any, origin: str) -> list[str]:
-    others = (clock.name, getattr(clock, "bounds", None))
+    others = (clock.name, getattr(clock, "bounds", None), "variance")
     names = [name for name in FORMS if name in file.variables] or [
         name
         for name, variable in file.variables.items()
@@ -91,7 +105,7 @@ def _time_axis(variable: Any, clock: Any, form: str, options: Options, origin: s
     if clock.dimensions[0] in variable.dimensions:
         return int(variable.dimensions.index(clock.dimensions[0]))
     axis = variable.ndim - 1 if options.transposed else 0
-    if not variable.ndim or variable.shape[axis] != len(clock) - (form != "Y"):
+    if not variable.ndim or variable.shape[axis] != len(clock) - (form not in ("Y", "snapshot")):
         raise InputError(
             f"{origin}: {variable.name} has dimensions {variable.dimensions} of sizes "
             f"{variable.shape}; expected {clock.dimensions[0]} among them. If its last dimension "

@@ -1,17 +1,17 @@
 """What a data file may leave unsaid, and how its time stamps become interval edges."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from hpc_enkbf.arrays import Floats
 from hpc_enkbf.errors import InputError
 
-FORMS = ("dY", "Y", "rate")
+FORMS = ("dY", "Y", "rate", "snapshot")
 SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0}
 _CHOICES = {
-    "form": FORMS,
+    "form": (*FORMS, "points"),
     "stamp": ("end", "start"),
     "time_unit": tuple(SECONDS),
     "date_order": ("day-first", "month-first"),
@@ -23,7 +23,7 @@ _CHOICES = {
 class Options:
     """The keys of a job's `[observations]` table, apart from its path."""
 
-    form: Literal["dY", "Y", "rate"] | None = None
+    form: Literal["dY", "Y", "rate", "snapshot", "points"] | None = None
     time: str | list[str] | None = None
     variables: list[str] | None = None
     stamp: Literal["end", "start"] = "end"
@@ -33,11 +33,33 @@ class Options:
     missing: list[float] | None = None
     max_interval: float | None = None
     transposed: bool = False
+    variance: Any = None  # numbers, or the names that hold them
+    sd: Any = None  # likewise, in place of that
+    start: float | None = None
+    coords: list[str] | None = None
+    field: str | None = None
+    window: float | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
             if (found := getattr(self, name)) is not None and found not in choices:
                 raise InputError(f"observations.{name} is {found!r}; expected one of {choices}.")
+        if self.variance is not None and self.sd is not None:
+            raise InputError(
+                "observations has both variance and sd; expected one. Remove the other."
+            )
+
+    def require_form(self, form: str) -> None:
+        """Refuse keys that mean nothing for this form."""
+        unused = [] if form == "points" else ["coords", "field", "window"]
+        unused += (
+            ["max_interval"] if form in ("snapshot", "points") else ["variance", "sd", "start"]
+        )
+        for name in unused:
+            if getattr(self, name) is not None:
+                raise InputError(
+                    f'observations.{name} has no use with the form "{form}". Remove it.'
+                )
 
     @property
     def clocks(self) -> list[str]:
@@ -58,8 +80,9 @@ class Options:
             return names[0]
         raise InputError(
             f"{origin} does not say whether it holds readings, increments or a path. Set "
-            'observations.form: "rate" for sensor readings, "dY" for increments of Y, or "Y" for '
-            "the cumulative path."
+            'observations.form: "snapshot" for readings at instants, "rate" for their means over '
+            'intervals, "dY" for increments of Y, "Y" for the cumulative path, or "points" for a '
+            "row for each reading."
         )
 
     def unit_for_dates(self, origin: str) -> str:

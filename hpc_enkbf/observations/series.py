@@ -9,6 +9,7 @@ import numpy as np
 from hpc_enkbf.arrays import Floats
 from hpc_enkbf.cache import Cache
 from hpc_enkbf.errors import InputError
+from hpc_enkbf.observations.instants import Instants, Snapshot, checked_start, require_variances
 from hpc_enkbf.observations.outages import WithOutages
 from hpc_enkbf.observations.source import time_tolerance
 from hpc_enkbf.observations.validate import as_floats, check_shape, checked_time, real_array
@@ -24,10 +25,15 @@ class Observations:
     increments; `Y` (n + 1, d_y), the path; or `rate` (n, d_y), the average of dY/dt over each
     interval. NaN, or a masked entry, means not observed.
 
+    Or give `snapshot` (n, d_y), readings at the n instants of `time`; see `Snapshots`.
+
     `origin` names the data in error messages, and `close()` calls `on_close`. `time_attributes`
     are CF attributes, such as units of days since a date, which a result's time inherits.
     `names` label the sensors. `stamped` says that the edges were inferred from one time per row.
     """
+
+    def __new__(cls, *arguments: Any, **keys: Any) -> Any:
+        return super().__new__(cls if keys.get("snapshot") is None else Snapshots)
 
     def __init__(
         self,
@@ -36,31 +42,42 @@ class Observations:
         dY: Any = None,
         Y: Any = None,
         rate: Any = None,
+        snapshot: Any = None,
+        variance: Any = None,
+        start: float | None = None,
         origin: str = "observations",
         on_close: Callable[[], None] | None = None,
         time_attributes: dict[str, str] | None = None,
         names: Sequence[str] = (),
         stamped: bool = False,
     ) -> None:
-        forms = {"dY": dY, "Y": Y, "rate": rate}
+        forms = {"dY": dY, "Y": Y, "rate": rate, "snapshot": snapshot}
         given = [form for form, values in forms.items() if values is not None]
         if len(given) != 1:
             raise InputError(
                 f"{origin}: found {' and '.join(given) or 'no data'}, expected exactly one of "
-                "dY, Y and rate. Give increments as dY, a cumulative path as Y, or mean sensor "
-                "readings as rate."
+                "dY, Y, rate and snapshot. Give increments as dY, a cumulative path as Y, mean "
+                "sensor readings as rate, or readings at instants as snapshot."
             )
         self.origin, self.names, self.stamped = origin, tuple(names), stamped
         self.time_attributes = time_attributes or {}
         self.form = given[0]
-        self.time = checked_time(time, origin)
+        if snapshot is None and not (variance is None and start is None):
+            raise InputError(
+                f"{origin}: variance and start are for snapshots, and the form is {self.form}. "
+                "Remove them, and put the sensors' noise in the model's R2."
+            )
+        self.time = checked_time(time, origin, 2 if snapshot is None else 1)
         self._values = real_array(forms[self.form], f"{origin}: {self.form}")
         check_shape(tuple(self._values.shape or ()), self.form, len(self.time), origin)
 
-        self._edges = self.time - self.time[0]
+        self.start = checked_start(start, float(self.time[0]), origin)
+        self._variance = (
+            None if variance is None else _variances(variance, self._values.shape, origin)
+        )
+        self._edges = self.time - self.start
         self._edges.flags.writeable = False
         self.dim = int(self._values.shape[1])
-        self.start = float(self.time[0])
         self.duration = float(self._edges[-1])
         self._piece_rows = max(1, PIECE_BYTES // (8 * self.dim))
         self._cache = Cache[Floats](_CACHED_PIECES * PIECE_BYTES, lambda piece: piece.nbytes)
@@ -141,3 +158,43 @@ class Observations:
                 "expected a finite number. Write NaN where a sensor was not observed."
             )
         return values
+
+
+class Snapshots(Instants, Observations):
+    """What `Observations(time, snapshot=...)` gives: the model's sensors, read at instants.
+
+    R2 is the covariance of one snapshot's errors, unless `variance` replaces it: a number, (d_y,)
+    or (n, d_y). The prior holds at `start`, by default the first time.
+    """
+
+    def offset(self, k: int) -> float:
+        return float(self._edges[k]) if k < len(self._edges) else np.inf
+
+    def snapshot(self, k: int) -> Snapshot:
+        base = k - k % self._piece_rows
+        values, *variance = self._cache.get(base, partial(self._read_piece, base))[:, k - base]
+        return Snapshot(values, *variance)
+
+    def check(self, horizon: float) -> None:
+        for k in range(0, len(self.offsets(horizon)), self._piece_rows):
+            self.snapshot(k)
+
+    def _read_piece(self, first: int) -> Floats:
+        stop = min(first + self._piece_rows, len(self.time))
+        values, variance = self._read_rows(first, stop), self._variance
+        if variance is None:
+            return values[None]
+        variance = as_floats(variance[first:stop])
+        require_variances(variance, values, first, self.origin)
+        return np.stack([values, variance])
+
+
+def _variances(variance: Any, shape: tuple[int, int], origin: str) -> Any:
+    """A table of this shape, which stays on disk if it is there."""
+    table = real_array(variance, f"{origin}: variance")
+    if tuple(table.shape) not in ((), shape[1:], shape):
+        raise InputError(
+            f"{origin}: variance has shape {table.shape}; expected a number, {shape[1:]} for each "
+            f"sensor, or {shape} for each reading."
+        )
+    return table if len(table.shape) == 2 else np.broadcast_to(as_floats(table[()]), shape)

@@ -8,7 +8,28 @@ import numpy as np
 
 from hpc_enkbf.arrays import Floats
 from hpc_enkbf.errors import InputError
+from hpc_enkbf.observations.instants import Instants, Snapshot
 from hpc_enkbf.observations.series import Observations
+
+
+class SnapshotStream(Instants):
+    """Snapshots that come one at a time. It keeps the last two."""
+
+    def __init__(self, dim: int, start: float) -> None:
+        self.dim, self.start, self.duration, self.count = dim, float(start), 0.0, 0
+        self._kept: dict[int, tuple[float, Snapshot]] = {}
+
+    def add(self, offset: float, snapshot: Snapshot) -> None:
+        """Take the next one."""
+        self._kept[self.count], self.duration = (offset, snapshot), offset
+        self._kept.pop(self.count - 2, None)
+        self.count += 1
+
+    def offset(self, k: int) -> float:
+        return self._kept[k][0] if k < self.count else np.inf
+
+    def snapshot(self, k: int) -> Snapshot:
+        return self._kept[k][1]
 
 
 class Stream:

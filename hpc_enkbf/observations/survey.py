@@ -32,32 +32,34 @@ class Survey:
     warnings: tuple[str, ...] = ()
 
 
+def code_warnings(origin: str, low: float, high: float) -> list[str]:
+    """A warning if the lowest or the highest value looks like a code for no reading."""
+    return [
+        f"{origin} holds {value:.7g}, which looks like a code for no reading. If it is, "
+        f"set observations.missing = [{value:.7g}]."
+        for value in (low, high)
+        if _HUGE < abs(value) < np.inf or np.isclose(value, _FILL_VALUES, rtol=1e-7).any()
+    ][:1]
+
+
 def survey(data: Observations, horizon: float) -> Survey:
     """Read the data up to `horizon`. Raises `InputError` if a run could not use them."""
     lengths = np.diff(data.time)
     usual = float(np.median(lengths))
     low, high, absent, entries, row = np.inf, -np.inf, 0, 0, 0
     stretched: list[int] = []
-    suspect = None
     for edges, dY in data.pieces(0.0, horizon):
         values, gaps = dY / np.diff(edges)[:, None] if data.form == "rate" else dY, np.isnan(dY)
         absent, entries = absent + int(gaps.sum()), entries + gaps.size
         if not gaps.all():
             for extreme in (float(np.nanmin(values)), float(np.nanmax(values))):
                 low, high = min(low, extreme), max(high, extreme)
-                if abs(extreme) > _HUGE or np.isclose(extreme, _FILL_VALUES, rtol=1e-7).any():
-                    suspect = extreme
         stretched += (
             row + np.flatnonzero((np.diff(edges) > _LONG * usual) & ~gaps.all(axis=1))
         ).tolist()
         row += len(dY)
 
-    warnings = []
-    if suspect is not None and suspect in (low, high):
-        warnings.append(
-            f"{data.origin} holds {suspect:.7g}, which looks like a code for no reading. If it is, "
-            f"set observations.missing = [{suspect:.7g}]."
-        )
+    warnings = code_warnings(data.origin, low, high)
     if stretched and data.form == "rate" and data.stamped:
         worst = max(stretched, key=lambda k: lengths[k])
         warnings.append(

@@ -9,6 +9,7 @@ from hpc_enkbf.arrays import Floats
 from hpc_enkbf.compiled.update import SENSOR, SIGNAL
 from hpc_enkbf.errors import DivergenceError, InputError, StepFailure
 from hpc_enkbf.model import Model
+from hpc_enkbf.model.functions import require_defined
 from hpc_enkbf.model.integrators import INTEGRATORS, integrator_for
 from hpc_enkbf.model.prior import draw_prior
 from hpc_enkbf.model.soundness import Soundness
@@ -83,11 +84,15 @@ class Twin:
             dt = unit * 2.0**-level
             long = horizon is not None or judge.runaway("euler", dt)
             integrator = judge.choose(dt, dt) if long else "euler"
-        self.integrator, self._dynamics = integrator, integrator_for(model, integrator)
-        self.model, self.seed, self.level = model, seed, level
-        self.dim, self.dt = model.obs_dim, unit * 2.0**-level
+        self.model, self.seed, self.dim, self._unit = model, seed, model.obs_dim, unit
         self._steps = min(64, round_up(max(1, _BLOCK // (model.dim + self.dim))))
         self._capacity = max(2, _CACHE // (self._steps * (model.dim + self.dim)))
+        self.set_steps(level, integrator)
+
+    def set_steps(self, level: int, integrator: str) -> None:
+        """Start the path anew with these steps."""
+        self.level, self.dt = level, self._unit * 2.0**-level
+        self.integrator, self._dynamics = integrator, integrator_for(self.model, integrator)
         self._starts: dict[int, Floats] = {}
         self._blocks: dict[int, tuple[Floats, Floats]] = {}
 
@@ -166,7 +171,18 @@ class Twin:
                 f"{(block + 1) * steps * self.dt:g}. Raise twin.level (now {self.level}), or "
                 "check that the model is stable."
             )
-        dY = model.C @ np.ascontiguousarray(path[:-1].T)
-        dY = self.dt * dY
-        dY += model.R2_sqrt @ normals(draw._replace(tag=draw.tag + SENSOR), self.dim, steps, root)
-        return path, np.ascontiguousarray(dY.T)
+        return path, self._increments(path, block * steps)
+
+    def _increments(self, path: Floats, first: int) -> Floats:
+        draw = address(self.seed, Purpose.TWIN)._replace(particle=first)
+        dV = normals(draw._replace(tag=draw.tag + SENSOR), self.dim, len(path) - 1, self.dt**0.5)
+        dY = self.dt * self._read(np.ascontiguousarray(path[:-1].T), first * self.dt)
+        dY += self.model.R2_sqrt @ dV
+        return np.ascontiguousarray(dY.T)
+
+    def _read(self, x: Floats, t: float) -> Floats:
+        try:
+            with np.errstate(all="ignore"):
+                return require_defined("observe", self.model.predict(x), x, t)
+        except StepFailure as failure:
+            raise DivergenceError(f"in the truth of the twin experiment, {failure}") from None

@@ -37,11 +37,13 @@ def as_floats(values: Any) -> Floats:
     return np.array(values, dtype=np.float64, order="C")
 
 
-def checked_time(time: Any, origin: str) -> Floats:
-    """Return the interval edges, which must be finite and strictly increasing."""
+def checked_time(time: Any, origin: str, least: int = 2) -> Floats:
+    """The edges of intervals or the times of snapshots, if finite and strictly increasing."""
     time = real_array(time, f"{origin}: time")
     shape: tuple[int, ...] = tuple(time.shape or ())
-    if len(shape) != 1 or shape[0] < 2:
+    if len(shape) != 1 or shape[0] < least:
+        if least == 1:
+            raise InputError(f"{origin}: time has shape {shape}, expected a flat array of times.")
         raise InputError(
             f"{origin}: time has shape {shape}, expected (n + 1,) with n ≥ 1. "
             "Give the edges of the n data intervals as one flat array."
@@ -63,13 +65,15 @@ def checked_time(time: Any, origin: str) -> Floats:
 
 def check_shape(shape: tuple[int, ...], form: str, edge_count: int, origin: str) -> None:
     """Require one column per sensor, and one row per edge (Y) or per interval (dY, rate)."""
-    rows = edge_count if form == "Y" else edge_count - 1
+    rows = edge_count if form in ("Y", "snapshot") else edge_count - 1
     if len(shape) == 2 and shape[0] == rows and shape[1] > 0:
         return
     if shape == (rows,):
         fix = f"For a single sensor, reshape it to ({rows}, 1)."
     elif len(shape) == 2 and shape[1] == rows:
         fix = "It looks transposed: make rows times, or set observations.transposed = true."
+    elif form == "snapshot":
+        fix = "Give one row per time."
     elif form == "Y":
         fix = "Give one row per time; increments over the intervals go in dY."
     else:

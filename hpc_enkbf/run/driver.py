@@ -72,7 +72,9 @@ def drive(
         due = estimator.tick_at(offset)
         for tick in slicer.until(due):
             yield Pause(tick / end, None)
-        yield Pause(due / end, replace(checked_estimate(estimator, comm), time=when))
+        yield Pause(
+            due / end if end else 1.0, replace(checked_estimate(estimator, comm), time=when)
+        )
 
 
 def checked_estimate(estimator: Estimator, comm: Comm) -> Estimate:

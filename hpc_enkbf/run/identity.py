@@ -1,6 +1,8 @@
 """What must stay the same for saved work to be continued, and how to tell that it has."""
 
+import copy
 import hashlib
+import zlib
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
@@ -11,7 +13,7 @@ from hpc_enkbf.arrays import Floats
 from hpc_enkbf.errors import InputError
 from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.multilevel import Goal, Plan
-from hpc_enkbf.observations import Source, time_tolerance
+from hpc_enkbf.observations import Instants, Source, time_tolerance
 from hpc_enkbf.observations.forecast import recorded
 from hpc_enkbf.observations.twin import Twin
 from hpc_enkbf.run.spec import RunSpec
@@ -27,7 +29,8 @@ _IMPLIED = {f"filter.{name}": value for name, value in asdict(FilterSettings()).
 def identity(spec: RunSpec) -> dict[str, Any]:
     """The settings by name, and a fingerprint of each part of the model, as JSON values."""
     problem, levels, source = spec.problem, spec.levels, spec.problem.source
-    options = asdict(problem.settings) | {"integrator": problem.integrator}
+    options = asdict(problem.settings, dict_factory=_given) | {"integrator": problem.integrator}
+    fields = problem.model.state_fields
     settings = {
         "seed": problem.seed,
         "the number of states": problem.model.dim,
@@ -36,6 +39,9 @@ def identity(spec: RunSpec) -> dict[str, Any]:
         "the first observation time": source.start,
         "twin": _twin(source) if isinstance(source, Twin) else None,
         "output.components": problem.report.components and list(problem.report.components),
+        "output.forecast": problem.report.forecast or None,
+        "model.metric": None if problem.model.metric == "euclidean" else problem.model.metric,
+        "model.state_fields": fields if fields is None else zlib.crc32("\n".join(fields).encode()),
         "levels.coupling": options.pop("coupling"),
         **{f"filter.{name}": value for name, value in options.items()},
     }
@@ -48,9 +54,14 @@ def identity(spec: RunSpec) -> dict[str, Any]:
     return {"settings": settings, "model": _fingerprints(spec)}
 
 
+def _given(items: list[tuple[str, Any]]) -> dict[str, Any]:
+    return {name: value for name, value in items if value is not None}
+
+
 def _twin(twin: Twin) -> dict[str, Any]:
+    names = "seed", "level", "every", "readings", "variance"
     other = {} if twin.integrator == "euler" else {"integrator": twin.integrator}
-    return {"seed": twin.seed, "level": twin.level, **other}
+    return _given([(name, getattr(twin, name, None)) for name in names]) | other
 
 
 def inherit(spec: RunSpec, saved: Mapping[str, Any]) -> RunSpec:
@@ -63,9 +74,9 @@ def inherit(spec: RunSpec, saved: Mapping[str, Any]) -> RunSpec:
         level = old["level"] if "twin.level" in left_open else twin.level
         name = old.get("integrator", "euler") if "twin.integrator" in left_open else twin.integrator
         if (level, name) != (twin.level, twin.integrator):
-            problem = replace(
-                problem, source=Twin(twin.model, twin.seed, problem.unit, level, name)
-            )
+            twin = copy.copy(twin)
+            twin.set_steps(level, name)
+            problem = replace(problem, source=twin)
     # Measurements that do not count their outputs took a record only up to a round time.
     end = 0 if OUTPUTS in saved else saved.get("time.horizon", 0)
     if "time.horizon" in left_open and 0 < end < spec.horizon and spec.outputs.listed is None:
@@ -170,13 +181,17 @@ class DataDigest:
 
     def __init__(self, source: Source, inputs: InputProbe | None = None) -> None:
         self._source, self._inputs = recorded(source), inputs
-        self._reached = 0.0
+        self._reached, self._snapshots = 0.0, 0
         self._hashes = hashlib.sha256(), hashlib.sha256()
 
     def until(self, offset: float) -> dict[str, Any]:
         """The digest of every interval that begins before `offset`. Offsets may not go back."""
         end = min(offset, self._source.duration) - float(time_tolerance(self._source.start, offset))
-        if end > self._reached and not isinstance(self._source, Twin):
+        if isinstance(self._source, Twin):
+            pass
+        elif isinstance(self._source, Instants):
+            self._add_snapshots(self._source, offset)
+        elif end > self._reached:
             for edges, dY in self._source.pieces(self._reached, end):
                 self._hashes[0].update(np.ascontiguousarray(edges[1:], "<f8").data)
                 # NaN and zero have more than one bit pattern each.
@@ -186,6 +201,19 @@ class DataDigest:
         digest = {"offset": offset, "sha256": "".join(h.hexdigest()[:32] for h in self._hashes)}
         inputs = self._inputs and self._inputs.until(offset)
         return digest | ({"inputs": inputs} if inputs else {})
+
+    def _add_snapshots(self, source: Instants, offset: float) -> None:
+        last = offset * (1 + 2e-9) + float(time_tolerance(source.start, offset))
+        while (own := source.offset(self._snapshots)) <= last:
+            values, variance, coords, C, fields = source.snapshot(self._snapshots)
+            rows = () if C is None else (C.data, C.indices, C.indptr)
+            for part in [own], values, variance, coords, *rows:
+                numbers = np.asarray(() if part is None else part, np.float64)
+                self._hashes[1].update(
+                    np.where(np.isnan(numbers), np.inf, numbers + 0.0).astype("<f8").tobytes()
+                )
+            self._hashes[0].update("\n".join(() if fields is None else fields).encode())
+            self._snapshots += 1
 
     def changes(self, saved: Mapping[str, Any]) -> list[str]:
         """How the data differ from those behind an earlier `until`, in words."""

@@ -64,8 +64,9 @@ class Measurements:
 
     def advance(self, clock: Ticking, tick: int, seconds: float) -> None:
         """Advance to `tick`, projected to take `seconds`, heeding requests to stop. Collective."""
-        for _ in Slicer(clock, self.comm, seconds / tick).until(tick):
+        for _ in Slicer(clock, self.comm, seconds / max(1, tick)).until(tick):
             self.stop_if_asked()
+        clock.advance(tick)  # A snapshot at the start takes no tick.
 
     def level(
         self, problem: Problem, horizon: float, level: int, particles: int, replicas: int

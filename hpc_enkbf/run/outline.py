@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from hpc_enkbf.multilevel import Goal, Projection
 from hpc_enkbf.multilevel.planner import pilot_shape
 from hpc_enkbf.multilevel.start import candidates
-from hpc_enkbf.observations.forecast import WithForecast
 from hpc_enkbf.run.preflight import result_bytes
 from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.run.text import format_bytes, format_ranks, format_seconds, format_table
@@ -32,7 +31,7 @@ def outline_pilot(spec: RunSpec, goal: Goal) -> str:
         ("Tolerance", f"{goal.tolerance:g}, the RMS error per component of the final mean"),
         ("Pilot", f"{replicas} replicas of {particles} particles, from level {level - 1} up"),
         ("Integrator", f"{likely.integrator}, at first"),
-        ("Gain", spec.problem.prepared.costs.form(particles).value),
+        ("Gain", spec.problem.form(particles).value),
         ("Plan", "chosen after the pilot; `enkbf check JOB --pilot` runs it and prints the plan"),
     ]
     return format_table(_problem(spec) + rows + _caveat(spec))
@@ -42,9 +41,13 @@ def _problem(spec: RunSpec) -> list[tuple[str, ...]]:
     model, settings, start = spec.problem.model, spec.problem.settings, spec.problem.source.start
     local = settings.localization
     taper = f"{local.taper} taper of radius {local.radius:g}" if local else "no localization"
-    taper += f", inflation at rate {settings.inflation:g}" if settings.inflation else ""
+    if settings.inflation:
+        taper += ", inflation " + (
+            "auto" if settings.inflation == "auto" else f"at rate {settings.inflation:g}"
+        )
+    taper += f", gate at {settings.gate:g} sd" if settings.gate else ""
     times = f"{start:.10g} to {start + spec.horizon:.10g}, {spec.outputs.count + 1:,} outputs"
-    if isinstance(spec.problem.source, WithForecast):
+    if spec.outputs.has_forecast:
         times += f"; a forecast from {start + spec.outputs.data_end:.10g}, where the data end"
     return [
         ("Model", f"{model.dim:,} states, {model.obs_dim:,} sensor{'s' * (model.obs_dim > 1)}"),

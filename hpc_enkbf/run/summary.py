@@ -13,9 +13,11 @@ from hpc_enkbf.run.storage.lock import abandoned
 from hpc_enkbf.run.storage.result import forecast_start, open_result, work_folder
 from hpc_enkbf.run.text import format_seconds, format_table
 
+_LONG_RUN = 40
+
 
 def summarize(path: Path, warnings: bool = True) -> str:
-    """Describe the result at `path`, reading only its last output. `warnings` are the run's."""
+    """Describe the result at `path`. `warnings` are the run's."""
     with open_result(path) as result:
         parts = [format_table(_overview(result, path)), format_table(_levels(result))]
         if warnings:
@@ -54,6 +56,12 @@ def _overview(result: h5py.File, path: Path) -> list[tuple[str, str]]:
     if "stderr" in result:
         stderr = _rms(result["stderr"][-1])
     rows.append(("  Monte Carlo error", stderr))
+    if "truth" in result and outputs > _LONG_RUN:
+        later = range(outputs // 4, outputs, 1 + outputs * dim // 10**7)
+        errors = [np.sqrt(np.mean((result["mean"][k] - result["truth"][k]) ** 2)) for k in later]
+        rows.append(
+            ("Score", f"{np.mean(errors):.3g}, the mean of that error after the first quarter")
+        )
     rows += _diagnostics(result)
     if pilot := json.loads(result.attrs["plan"]).get("pilot"):
         rows.append(
@@ -84,6 +92,13 @@ def _diagnostics(result: h5py.File) -> list[tuple[str, str]]:
         return ", ".join(values[:4]) + ", ..." * (len(values) > 4)
 
     rows = [("Expectation of phi", last("phi", 4))] if "phi" in result else []
+    if "readings_used" in result:
+        used, rejected, outside = (
+            int(result[f"readings_{k}"][-1]) for k in ("used", "rejected", "outside")
+        )
+        rows.append(
+            ("Readings", f"{used:,} used, {rejected:,} rejected, {outside:,} outside the domain")
+        )
     rows.append(("Log-likelihood", last("log_likelihood", 7)))
     windows = zip(pooled(*_innovations(result)), result["window"], strict=False)
     if ratios := [f"{ratio:.3g} over {size}" for (ratio, count), size in windows if count >= 10]:

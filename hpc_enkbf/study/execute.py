@@ -89,7 +89,7 @@ class _Runner:
                 if self.comm.rank == 0:
                     mean[:] = exact_filter(
                         problem.model,
-                        _Stoppable(source, self.measurements),
+                        source if problem.at_instants else _Stoppable(source, self.measurements),
                         horizon=horizon,
                         output_every=horizon,
                         level=level,

@@ -1,5 +1,6 @@
 """What every form of the analysis is given, and what it must do."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from scipy.sparse import csr_array
@@ -27,6 +28,7 @@ class Comparison(NamedTuple):
     first_share: Floats  # see `compiled.draw.draw_increment`
     seen: Floats  # see `compiled.tables.Inputs`
     mixing: csr_array | None  # see `StepData`
+    raw: Sequence[Batch] = ()  # the readings of each part before whitening, if they are needed
 
 
 class Analysis(Protocol):

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from hpc_enkbf.arrays import Floats
 from hpc_enkbf.compiled.draw import GROUP, Draw, draw_block
@@ -21,7 +20,6 @@ from hpc_enkbf.compiled.tables import Inputs
 from hpc_enkbf.filter.analysis.base import Comparison
 from hpc_enkbf.filter.fused.sweeper import NOTHING, rule_for
 from hpc_enkbf.filter.prepared import PreparedFilter
-from hpc_enkbf.filter.sensors import apply
 from hpc_enkbf.model.block_layout import BlockLayout
 from hpc_enkbf.model.operators import diagonal
 from hpc_enkbf.noise import aligned, round_up
@@ -35,10 +33,7 @@ class CorrelatedGain:
         model, self._domain = prepared.model, domain
         self._layout, self._taper = prepared.gain_only
         spread = np.sqrt(model.R2.diagonal())
-        units = diagonal(1 / spread)
-        self._C = (
-            aslinearoperator(units) if isinstance(model.C, LinearOperator) else units
-        ) @ model.C
+        self._scale = 1 / spread
         self._whitener, self._blocks = (
             model.whitener @ diagonal(spread),
             BlockLayout(model.R2_blocks),
@@ -65,10 +60,9 @@ class CorrelatedGain:
         """ρ∘(P Cᵀ), and taming D. Collective."""
         tables, work, sums, _ = self._layout
         rule, total = self._rule._replace(dt=step.taming), np.zeros_like(sums)
-        present = (step.seen > 0).astype(np.float64)[None]
+        present = ((step.seen > 0) * self._scale)[None]
         inputs, draw = Inputs(*[present] * len(Inputs._fields)), Draw(0, 0, 0, 1, 0)
-        for part in step.parts:
-            seen = apply(self._C, part)
+        for part, seen in zip(step.parts, step.raw, strict=True):
             work.predicted[:] = seen.mean
             arrays = Arrays(part, part, part, NOTHING.values, seen, seen, NOTHING.values)
             sweep(MEASURE, tables, work, rule, arrays, inputs, draw, 0, 1)

@@ -6,7 +6,6 @@ from hpc_enkbf.arrays import Floats
 from hpc_enkbf.compiled.draw import GROUP, draw_block
 from hpc_enkbf.compiled.rows import centre
 from hpc_enkbf.filter.analysis.base import Comparison
-from hpc_enkbf.filter.prepared import PreparedFilter
 from hpc_enkbf.noise import aligned, round_up
 from hpc_enkbf.parallel import Domain
 
@@ -14,8 +13,7 @@ from hpc_enkbf.parallel import Domain
 class DenseGain:
     """K = P H^T (I + taming H P H^T)^-1, formed on every rank."""
 
-    def __init__(self, prepared: PreparedFilter, domain: Domain) -> None:
-        dim, sensors = prepared.model.dim, prepared.model.obs_dim
+    def __init__(self, dim: int, sensors: int, domain: Domain) -> None:
         self._comm, self._size = domain.comm, domain.size
         self._count = domain.count
         self._ones = np.ones(dim)

@@ -16,7 +16,6 @@ from hpc_enkbf.compiled.draw import GROUP, draw_block
 from hpc_enkbf.compiled.rows import centre
 from hpc_enkbf.compiled.tables import Batch
 from hpc_enkbf.filter.analysis.base import Comparison
-from hpc_enkbf.filter.prepared import PreparedFilter
 from hpc_enkbf.noise import aligned, round_up
 from hpc_enkbf.parallel import Domain
 from hpc_enkbf.parallel.slabs import Slabs
@@ -28,8 +27,7 @@ _TILE = 2**15
 class EnsembleGain:
     """K applied as a combination of the particles' anomalies."""
 
-    def __init__(self, prepared: PreparedFilter, domain: Domain) -> None:
-        dim, sensors = prepared.model.dim, prepared.model.obs_dim
+    def __init__(self, dim: int, sensors: int, domain: Domain) -> None:
         self._comm, self._size = comm, size = domain.comm, domain.size
         self._states, self._sensors = Slabs(dim, size, comm), Slabs(sensors, size, comm)
         self._width = self._states.columns[-1]
@@ -81,8 +79,14 @@ class EnsembleGain:
                 ZtY += Z[: len(Y)].T @ Y
         self._comm.sum(sums)
 
-        pull = np.repeat(sums[0][:, None], width, axis=1)
-        if gram:
+        return self._solve(step, sums[0], YtY, ZtY, split)
+
+    def _solve(
+        self, step: Comparison, Ytd: Floats, YtY: Floats, ZtY: Floats, split: bool
+    ) -> list[Floats]:
+        width, factors, noise = self._width, len(Ytd), step.noise
+        pull = np.repeat(Ytd[:, None], width, axis=1)
+        if len(YtY):
             pull -= step.slope * YtY.reshape(factors, -1, width).sum(axis=1)
         terms = [pull] if noise is None else [pull, ZtY.T] if split else [pull + ZtY.T]
         if not step.taming:

@@ -36,6 +36,8 @@ class Axes:
         """The axes of a problem's estimates."""
         model, states = problem.model, problem.report.states(problem.model)
         labels = {"state": states, "sensor": tracked_sensors(model), "window": np.array(WINDOWS)}
+        if not model.obs_dim:
+            del labels["sensor"]
         if problem.report.phi is not None:
             labels["quantity"] = np.arange(problem.report.quantities(model))
         columns = [] if model.state_coords is None else list(model.state_coords[states].T)

@@ -1,0 +1,1 @@
+"""The analysis of readings at an instant. `equations` states it, and `step` composes it."""

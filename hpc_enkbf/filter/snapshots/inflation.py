@@ -1,0 +1,38 @@
+"""Inflation at a snapshot: by a fixed rate before it, or by a learnt factor after it."""
+
+import math
+
+import numpy as np
+
+from hpc_enkbf.arrays import Flags, Floats
+from hpc_enkbf.compiled.tables import Batch
+from hpc_enkbf.filter.snapshots.prediction import Fit
+
+LEARNING, FLOOR, EVIDENCE, LARGEST = 0.02, 0.5, 1.0, 1.0
+
+
+def inflate(state: Batch, count: int, factors: Floats) -> None:
+    """Multiply each state's anomalies by its factor."""
+    x, mean = state.values[:, :count], state.mean
+    x *= factors[:, None]
+    x += (mean * (1 - factors))[:, None]
+
+
+def learn(memory: Floats, fit: Fit) -> None:
+    """Move `memory[0]` up if the readings pulled the mean further than the spread explains.
+
+    That excess is the slope of their log-likelihood in the scale of P.
+    """
+    excess = (fit.pull - fit.expected_pull) / (fit.expected_pull + EVIDENCE)
+    memory[0] = min(max(memory[0] + LEARNING * min(excess, 4.0), 0.0), LARGEST)
+
+
+def learnt_factors(memory: Floats, before: Floats, after: Floats, read: Flags, size: int) -> Floats:
+    """The factors for an analysis that took the variances from `before` to `after`.
+
+    A state that no reading measures gets back no more variance than the analysis took.
+    """
+    shrunk = np.divide(before, after, out=np.ones_like(before), where=after > 0)
+    taken = np.log(np.maximum(shrunk, 1))
+    wanted = memory[0] + FLOOR * taken / math.sqrt(size)
+    return np.exp(np.where(read, wanted, np.minimum(wanted, taken)) / 2)

@@ -1,0 +1,102 @@
+"""The analysis without a taper: the exact Kalman update of the ensemble's mean and covariance.
+
+The deterministic variant takes the symmetric square root. With S = H P Hᵀ, that moves each anomaly
+by -P Hᵀ (I + S + (I + S)^½)⁻¹ H (x - m). The vanilla variant perturbs the readings.
+"""
+
+import numpy as np
+
+from hpc_enkbf.arrays import Floats
+from hpc_enkbf.compiled.draw import Draw
+from hpc_enkbf.compiled.tables import Batch
+from hpc_enkbf.filter.analysis.base import Comparison
+from hpc_enkbf.filter.analysis.ensemble_space import EnsembleGain
+from hpc_enkbf.filter.ensemble import empty_batch
+from hpc_enkbf.filter.snapshots.prediction import Fit, Prediction, Predictor
+from hpc_enkbf.noise import normals
+from hpc_enkbf.parallel import Domain
+
+
+def in_ensemble_space(dim: int, readings: int, size: int) -> bool:
+    """Whether N x N matrices take fewer operations than d x d_y ones."""
+    return size**2 * (dim + readings + 5 * size) < readings * (
+        2 * dim * size + readings * (size + 5 * readings)
+    )
+
+
+class _Spectrum:
+    """Functions of S, or of the N x N matrix with the same eigenvalues."""
+
+    def __init__(self, matrix: Floats) -> None:
+        values, self.vectors = np.linalg.eigh(matrix)
+        self.values = np.maximum(values, 0)
+        self.gain = 1 / (1 + self.values)
+        self.root_gain = 1 / (1 + self.values + np.sqrt(1 + self.values))
+
+    def times(self, factors: Floats, right: Floats) -> Floats:
+        return (self.vectors * factors) @ (self.vectors.T @ right)
+
+    def fit(self, misfit: float, pulls: Floats) -> Fit:
+        """`pulls` are the innovation's squares along each vector, times the eigenvalue."""
+        log_det, expected = np.log1p(self.values).sum(), self.values @ self.gain
+        return Fit(misfit, float(log_det), float(pulls @ self.gain**2), float(expected))
+
+
+class _InEnsembleSpace(EnsembleGain):
+    """Keeps the `fit` of its last correction."""
+
+    def _solve(
+        self, step: Comparison, Ytd: Floats, YtY: Floats, ZtY: Floats, split: bool
+    ) -> list[Floats]:
+        divisor = self._size - 1
+        spectrum = _Spectrum(YtY / divisor)
+        pulls = (spectrum.vectors.T @ Ytd) ** 2 / divisor
+        self.fit = spectrum.fit(float(step.residual @ step.residual - pulls @ spectrum.gain), pulls)
+        if step.noise is not None:
+            return [spectrum.times(spectrum.gain, Ytd[:, None] - YtY + ZtY.T) / divisor]
+        mean = spectrum.times(spectrum.gain, Ytd[:, None])
+        return [(mean - spectrum.times(spectrum.root_gain, YtY)) / divisor]
+
+
+class Kalman:
+    """Analyses ensembles of one size, and owns their buffers."""
+
+    def __init__(self, dim: int, domain: Domain) -> None:
+        self._domain, self._change = domain, empty_batch(dim, domain.count).values
+
+    def analyse(self, state: Batch, predict: Predictor, noise: Draw | None) -> Fit:
+        """Update `state` in place. Collective."""
+        seen, domain = predict(state), self._domain
+        if not np.isfinite(seen.white_residual).all():
+            raise np.linalg.LinAlgError
+        if in_ensemble_space(len(state.mean), len(seen.white), domain.size):
+            fit = self._by_particles(state, seen, noise)
+        else:
+            fit = self._by_readings(state, seen, noise)
+        state.values[:, : domain.count] += self._change[:, : domain.count]
+        domain.average(state)
+        return fit
+
+    def _by_particles(self, state: Batch, seen: Prediction, noise: Draw | None) -> Fit:
+        gain = _InEnsembleSpace(len(state.mean), len(seen.white), self._domain)
+        ones = np.ones(len(seen.white))
+        observed, unused = [Batch(seen.white, 0 * ones)], np.empty(0)
+        step = Comparison(
+            [state], observed, ones, seen.white_residual, 1, 1, noise, 1.0, unused, ones, None
+        )
+        gain.correct(step, self._change, None)
+        return gain.fit
+
+    def _by_readings(self, state: Batch, seen: Prediction, noise: Draw | None) -> Fit:
+        domain, Y, d = self._domain, seen.white, seen.white_residual
+        np.subtract(state.values, state.mean[:, None], out=self._change)
+        sums = np.vstack([self._change @ Y.T, Y @ Y.T]) / (domain.size - 1)
+        domain.comm.sum(sums)
+        cross, spectrum = sums[: len(state.mean)], _Spectrum(sums[len(state.mean) :])
+        if noise is None:
+            z = spectrum.times(spectrum.gain, d[:, None]) - spectrum.times(spectrum.root_gain, Y)
+        else:
+            z = spectrum.times(spectrum.gain, d[:, None] - Y - normals(noise, *Y.shape))
+        np.matmul(cross, z, out=self._change)
+        squares = (spectrum.vectors.T @ d) ** 2
+        return spectrum.fit(float(squares @ spectrum.gain), squares * spectrum.values)

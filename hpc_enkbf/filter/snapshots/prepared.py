@@ -1,0 +1,75 @@
+"""What all ensembles on a rank share of each snapshot: its readings, its taper and its reach."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import LinearOperator
+
+from hpc_enkbf.arrays import Flags
+from hpc_enkbf.compiled.tables import Sparse
+from hpc_enkbf.filter.fused.tables import sparse
+from hpc_enkbf.filter.inflation import Inflation
+from hpc_enkbf.filter.settings import FilterSettings
+from hpc_enkbf.model import Model
+from hpc_enkbf.observations.whitening.readings import Network, Readings
+
+
+class Occasion(NamedTuple):
+    """One snapshot, ready for any ensemble."""
+
+    time: float
+    since: float  # the time since the last snapshot, or since the start
+    number: int
+    readings: Readings
+    taper: Sparse | None
+    reached: Flags | None  # with inflation: the states that it acts on in full
+
+
+class PreparedSnapshots:
+    """A model and settings, laid out for analyses."""
+
+    def __init__(self, model: Model, settings: FilterSettings) -> None:
+        self.model, self.settings, self.network = model, settings, Network(model)
+
+    def occasion(self, time: float, since: float, number: int, readings: Readings) -> Occasion:
+        """With the readings' taper, and the states that are to be inflated."""
+        taper, model, weights = self.settings.localization, self.model, None
+        if taper is not None and readings.coords is None:
+            weights = self._fixed_taper
+        elif taper is not None and readings.count:
+            assert model.state_coords is not None and readings.coords is not None
+            weights = sparse(taper.between(model.state_coords, readings.coords, model))
+        reached = None
+        if self.settings.inflation and readings.count:
+            auto = self.settings.inflation == "auto"
+            reached = self._read(readings) if auto else self._near(readings, weights)
+        return Occasion(time, since, number, readings, weights, reached)
+
+    @cached_property
+    def _fixed_taper(self) -> Sparse:
+        assert self.settings.localization is not None
+        return sparse(self.settings.localization.state_obs(self.model))
+
+    @cached_property
+    def _linked(self) -> Flags:
+        return Inflation(self.model, self.settings).reached
+
+    def _read(self, readings: Readings) -> Flags:
+        """The states that make up most of some reading."""
+        C, found = readings.C, np.zeros(self.model.dim, bool)
+        if C is not None and not isinstance(C, LinearOperator):
+            entries = csr_array(C).tocoo()
+            size = np.abs(entries.data) * self.model.scales[entries.col]
+            share = size / np.bincount(entries.row, size)[entries.row]
+            found[entries.col[(share > 0.75) & readings.present[entries.row]]] = True
+        return found
+
+    def _near(self, readings: Readings, weights: Sparse | None) -> Flags:
+        """The states within reach of a reading that is present."""
+        near = np.ones(self.model.dim, bool)
+        if weights is not None:
+            counted = np.append(0, np.cumsum(readings.present[weights.column]))
+            near = np.diff(counted[weights.start]) > 0
+        return near & self._linked if readings.coords is None else near

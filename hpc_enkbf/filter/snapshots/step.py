@@ -1,0 +1,75 @@
+"""One ensemble's analysis of one snapshot: inflation, the update, and the account of its fit."""
+
+import math
+
+import numpy as np
+
+from hpc_enkbf.arrays import Floats
+from hpc_enkbf.compiled.update import SENSOR
+from hpc_enkbf.filter.ensemble import Ensemble
+from hpc_enkbf.filter.sensors import Sensors
+from hpc_enkbf.filter.snapshots.flow import Flow
+from hpc_enkbf.filter.snapshots.inflation import inflate, learn, learnt_factors
+from hpc_enkbf.filter.snapshots.kalman import Kalman
+from hpc_enkbf.filter.snapshots.prediction import Fit, Predictor
+from hpc_enkbf.filter.snapshots.prepared import Occasion, PreparedSnapshots
+from hpc_enkbf.filter.variants import VARIANTS
+from hpc_enkbf.observations.whitening.readings import Readings
+from hpc_enkbf.parallel import Domain
+
+TALLY = 4, 1
+"""The shape of an ensemble's tally: misfit, readings used, log-likelihood, and log inflation."""
+
+
+class SnapshotStep:
+    """Analyses ensembles of one size on one communicator. Every method is collective."""
+
+    def __init__(self, prepared: PreparedSnapshots, domain: Domain) -> None:
+        model, self._settings, self._domain = prepared.model, prepared.settings, domain
+        self._sensors = Sensors(model, domain)
+        self._update = (Flow if self._settings.localization else Kalman)(model.dim, domain)
+
+    def take_failure(self) -> str:
+        """Why an analysis failed on this rank, if one did since the last call."""
+        failure, self._sensors.failure = self._sensors.failure, ""
+        return failure
+
+    def expected(self, ensemble: Ensemble, readings: Readings, t: float) -> Floats:
+        """The mean and the variance of the predicted readings, shaped (2, readings)."""
+        with np.errstate(all="ignore"):
+            seen = Predictor(self._sensors, self._domain, readings, t).raw(ensemble.state)
+            return np.stack([seen.mean, ensemble.variance(seen)])
+
+    def assimilate(self, ensemble: Ensemble, occasion: Occasion, fineness: float) -> bool:
+        """Returns False if that fails. The error of a localized update falls as 1 / `fineness`."""
+        readings, rate, state = occasion.readings, self._settings.inflation, ensemble.state
+        if not readings.count:
+            return True
+        with np.errstate(all="ignore"):
+            if occasion.reached is not None and rate != "auto":
+                inflate(state, ensemble.count, np.exp(rate * occasion.since * occasion.reached))
+            before = ensemble.variance() if rate == "auto" else None
+            try:
+                fit = self._analyse(ensemble, occasion, fineness)
+            except np.linalg.LinAlgError:
+                return False
+            density = readings.log_norm - (fit.misfit + fit.log_det) / 2
+            ensemble.tally[:3, 0] += fit.misfit, readings.count, density
+            if before is not None and occasion.reached is not None:
+                learn(ensemble.tally[3], fit)
+                shrunk = before, ensemble.variance()
+                factors = learnt_factors(
+                    ensemble.tally[3], *shrunk, occasion.reached, ensemble.size
+                )
+                inflate(state, ensemble.count, factors)
+        return math.isfinite(density) and bool(np.isfinite(state.mean).all())
+
+    def _analyse(self, ensemble: Ensemble, occasion: Occasion, fineness: float) -> Fit:
+        predict = Predictor(self._sensors, self._domain, occasion.readings, occasion.time)
+        draw, noise = ensemble.draw, None
+        if VARIANTS[self._settings.variant].perturbed:  # Both ensembles of a pair draw the same.
+            noise = draw._replace(tag=draw.tag + SENSOR, step=occasion.number, span=1)
+        if isinstance(self._update, Kalman):
+            return self._update.analyse(ensemble.state, predict, noise)
+        assert occasion.taper is not None
+        return self._update.analyse(ensemble.state, predict, occasion.taper, fineness**-0.5, noise)

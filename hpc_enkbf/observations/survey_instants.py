@@ -1,0 +1,64 @@
+"""One pass over snapshots or points before a run: what they hold, and which cannot act."""
+
+import numpy as np
+
+from hpc_enkbf.errors import InputError
+from hpc_enkbf.model import Localization, Model
+from hpc_enkbf.model.reach import likely_cause, reach_warnings
+from hpc_enkbf.observations.instants import Instants, Snapshot
+from hpc_enkbf.observations.survey import Survey, code_warnings
+from hpc_enkbf.observations.whitening.readings import Network
+
+
+def survey_instants(
+    data: Instants, model: Model, taper: Localization | None, numbers: range
+) -> Survey:
+    """Read these snapshots. Raises `InputError` if a run could not use them."""
+    network, origin = Network(model), getattr(data, "origin", "the twin")
+    used = outside = 0
+    low, high, cause = np.inf, -np.inf, ""
+    unreached: list[str] = []
+    for k in numbers:
+        snapshot = data.snapshot(k)
+        values = snapshot.values[~np.isnan(snapshot.values)]
+        low, high = values.min(initial=low), values.max(initial=high)
+        used += len(values)
+        if snapshot.coords is None:
+            continue
+        readings = network.readings(snapshot)
+        outside += readings.outside
+        if readings.outside and not cause:
+            cause = _why_outside(network, model, snapshot)
+        if taper is not None and readings.coords is not None and readings.count and not unreached:
+            what = f"readings at time {data.start + data.offset(k):.12g}"
+            unreached = reach_warnings(taper, model, readings.C, readings.coords, what)
+    warnings = [*code_warnings(origin, low, high), *unreached]
+    if outside:
+        text = f"{outside:,} of the {used:,} readings in {origin} lie outside the domain"
+        if outside == used:
+            raise InputError(f"All {text.partition(' of the ')[2]}. {cause}")
+        warnings.append(f"{text}, and are left out. {cause}")
+    elif not used:
+        warnings.append(f"{origin} has no reading up to the horizon, so the run is a forecast.")
+    line = f"{len(numbers):,} snapshots with {used:,} readings"
+    return Survey((line + f" from {low:.4g} to {high:.4g}" * bool(used),), tuple(warnings))
+
+
+def _why_outside(network: Network, model: Model, snapshot: Snapshot) -> str:
+    if snapshot.C is not None:
+        return "Their rows of C are zero."
+    assert snapshot.coords is not None and model.state_coords is not None
+    lost = np.flatnonzero(
+        np.diff(network.interpolation(snapshot.coords, snapshot.fields).indptr) == 0
+    )[:2000]
+    fields = None if snapshot.fields is None else snapshot.fields[lost]
+    cause = likely_cause(
+        model,
+        snapshot.coords[lost],
+        lambda at: np.diff(network.interpolation(at, fields).indptr) > 0,
+    )
+    corners = np.nanmin(model.state_coords, axis=0), np.nanmax(model.state_coords, axis=0)
+    return (
+        f"One is at {snapshot.coords[lost[0]]}, and the states span {corners[0]} to {corners[1]}. "
+        + (cause or "Check their units, the order of their axes and the longitude convention.")
+    )
