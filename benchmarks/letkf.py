@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
+from scipy.sparse import csr_array
 
 import hpc_enkbf as enkbf
 from hpc_enkbf.filter.ensemble import Ensemble
@@ -63,7 +64,7 @@ def ours(model: enkbf.Model, taper: enkbf.Localization, x: np.ndarray, y: np.nda
     return {"seconds": float(np.median(seconds[1:])), "mean": ensemble.state.mean}
 
 
-def theirs(name: str, weights, **fields: np.ndarray) -> dict:
+def theirs(name: str, weights: csr_array, **fields: np.ndarray) -> dict:
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder, "in.npz"), Path(folder, "out.npz")
         rows = {"start": weights.indptr, "column": weights.indices, "weight": weights.data}

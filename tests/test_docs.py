@@ -14,7 +14,7 @@ PAGES = [
     "README.md",
     *(
         f"docs/{name}.md"
-        for name in ("tutorial", "python", "diagnostics", "models", "dynamics", "observations")
+        for name in "tutorial python diagnostics models dynamics observations snapshots".split()  # noqa: SIM905
     ),
 ]
 # These make an environment or run this very suite. `.ci/run` runs them itself.

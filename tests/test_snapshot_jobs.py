@@ -142,3 +142,15 @@ def test_a_published_test_meets_its_score(tmp_path, name):
     job = shutil.copy(Path(__file__).parents[1] / "jobs" / "benchmarks" / f"{name}.toml", tmp_path)
     limit = float(re.search(r"at most (\d\.\d+)", Path(job).read_text())[1])
     assert float(re.search(r"Score +([\d.]+)", command("run", job).output)[1]) <= limit
+
+
+def test_the_global_example_tracks_its_truth_on_a_coarser_grid(tmp_path, python):
+    for name in "global-100k.toml", "global_tracer.py":
+        text = (Path(__file__).parents[1] / "jobs" / name).read_text()
+        (tmp_path / name).write_text(text.replace("20_000", "400").replace("500.0", "3500.0"))
+    assert python("global_tracer.py", 32).returncode == 0
+    command("run", tmp_path / "global-100k.toml")
+    with h5py.File(tmp_path / "global-100k.h5") as result:
+        truth, mean = result["truth"][-1], result["mean"][-1]
+        assert result["readings_used"][-1] == 8 * 400
+    assert np.std(mean - truth) < 0.5 * np.std(truth)

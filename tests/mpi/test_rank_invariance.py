@@ -10,6 +10,7 @@ from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.model import Localization, Model, advection_diffusion, ou_blocks
 from hpc_enkbf.multilevel import Estimator, Goal, Plan, Problem, plan_for, project
 from hpc_enkbf.observations import Observations
+from hpc_enkbf.observations.snapshot_twin import SnapshotTwin
 from hpc_enkbf.observations.twin import Twin
 from hpc_enkbf.parallel import Comm, world
 
@@ -119,3 +120,40 @@ def test_a_plan_does_not_depend_on_the_ranks():
     problem = Problem(model, Twin(model, 1), FilterSettings(), seed=5)
     shared, alone = (plan_for(problem, Goal(0.01, 1.0), comm) for comm in (world(), Comm()))
     assert shared == alone
+
+
+def moving(model):
+    return SnapshotTwin(model, 1, 2.0**-7, readings=17, variance=0.3)
+
+
+def fixed(model):
+    return SnapshotTwin(model, 1, 2.0**-7)
+
+
+def squared():
+    fields = random_fields()
+    C = fields.pop("C")
+    return Model(**fields, observe=lambda x: C @ (x + 0.1 * x**2))
+
+
+LEARNING = {"localization": NEAR, "inflation": "auto", "gate": 2.0}
+INSTANTS = {
+    "snapshots": (random_model, fixed, {}),
+    "snapshots, correlated taper": (random_model, fixed, LEARNING),
+    "points": (lambda: advection_diffusion((7, 9)).without_sensors(), moving, LEARNING),
+    "observe": (squared, fixed, {"localization": NEAR}),
+    "observe, continuous": (squared, lambda model: Twin(model, 1), {}),
+}
+
+
+@pytest.mark.parametrize("variant", ["vanilla", "deterministic"])
+@pytest.mark.parametrize("name", INSTANTS)
+def test_snapshots_agree_with_one_rank_when_one_ensemble_is_shared(name, variant):
+    build, data, options = INSTANTS[name]
+    source, plan = data(model := build()), Plan(7, (11, 13, 20_001), (1, 1, 1))
+    outputs = Outputs.of(source, 0.125, None)
+    problem = Problem(model, source, FilterSettings(variant, **options), 5, outputs=outputs)
+    assert len(project(problem, plan, world().size).terms[-1].ranks) > 1
+    shared, alone = (run(problem, plan, comm) for comm in (world(), Comm()))
+    for field in alone:
+        np.testing.assert_allclose(shared[field], alone[field], rtol=0, atol=1e-10, err_msg=field)

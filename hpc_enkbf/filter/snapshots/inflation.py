@@ -8,7 +8,14 @@ from hpc_enkbf.arrays import Flags, Floats
 from hpc_enkbf.compiled.tables import Batch
 from hpc_enkbf.filter.snapshots.prediction import Fit
 
-LEARNING, FLOOR, EVIDENCE, LARGEST = 0.02, 0.5, 1.0, 1.0
+LEARNING = 0.01
+"""How far one snapshot moves the logarithm of the learnt factor, for an excess of 1."""
+
+FLOOR = 0.3
+"""Sampling error makes an analysis shrink a variance too far, by about this share over root N."""
+
+EVIDENCE, LARGEST = 1.0, 1.0
+"""Added to the expected pull, so that weak data teach little; the limit of that logarithm."""
 
 
 def inflate(state: Batch, count: int, factors: Floats) -> None:
