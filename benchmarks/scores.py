@@ -15,7 +15,7 @@ CASES = {
     "half, 0.4, 0.1": (2, 0.4, 0.1),
 }
 """Every how many states have a sensor, the interval, and the error's sd."""
-SIZE, STEP, CYCLES, RADIUS, SEEDS = 20, 0.05, 1000, 14.6, (1, 2, 3)
+SIZE, STEP, CYCLES, RADIUS, SEEDS = 20, 0.05, 1000, 20.0, (1, 2, 3)
 RADII, FACTORS = (10.0, 14.6, 20.0), (1.02, 1.05, 1.1, 1.2, 1.35)
 
 
