@@ -68,14 +68,13 @@ def growth() -> list[dict]:
 _UNTIL_FIRST_STEP = """
 import os
 from hpc_enkbf.cli import main
-from hpc_enkbf.compiled.sweep import sweep
-from hpc_enkbf.filter.fused import sweeper
+from hpc_enkbf.compiled.sweep import SWEEPS, Tables
 
-def load_and_leave(*args):
+def load_and_leave(*args, sweep=SWEEPS[Tables]):
     sweep(0, *args[1:])  # no phases
     os._exit(42)
 
-sweeper.sweep = load_and_leave
+SWEEPS[Tables] = load_and_leave
 main()
 """
 

@@ -46,12 +46,13 @@ def floor(case: Case, streams: int) -> dict[str, Callable[[], object]]:
     x[:] = np.random.default_rng(0).standard_normal(x.shape)
     # The normals go to a buffer that stays in cache; `calls` of it make one step's worth.
     tile, draw, none = aligned(1024, 128), address(0, Purpose.FILTER), np.empty(0)
+    groups = np.arange(256)
     calls = streams * case.steps * round_up(case.dim, 4) * case.size / tile.size
 
     def normals() -> None:
         for _ in range(int(calls)):
-            draw_block(tile, 0, 128, draw, 0, 1.0, none, False)
-        draw_block(tile[: round_up(int(calls % 1 * 1024), 4)], 0, 128, draw, 0, 1.0, none, False)
+            draw_block(tile, 0, 128, draw, groups, 1.0, none, False)
+        draw_block(tile, 0, 128, draw, groups[: int(calls % 1 * 256)], 1.0, none, False)
 
     many = np.broadcast_to(x, (case.steps, *x.shape))
     parts = {"copy": lambda: np.copyto(_stack(out, case.steps), many), "normals": normals}

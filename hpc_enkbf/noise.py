@@ -11,7 +11,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from hpc_enkbf.arrays import Floats
+from hpc_enkbf.arrays import Floats, Ints
 from hpc_enkbf.compiled.draw import GROUP, Draw, draw_block
 from hpc_enkbf.compiled.simd import NARROW
 
@@ -22,6 +22,7 @@ MAX_COUNTER = 2**32
 """The most particles in an ensemble, and the most steps on a level."""
 
 _LINE = 64  # bytes
+_EQUAL = np.empty(0)
 
 
 class Purpose(IntEnum):
@@ -54,13 +55,37 @@ def aligned(*shape: int) -> Floats:
     return memory[skip : skip + size].reshape(shape)
 
 
-def normals(
-    draw: Draw, components: int, particles: int, scale: float = 1.0, first: int = 0
-) -> Floats:
+def normals(draw: Draw, components: int | Ints, particles: int, scale: float = 1.0) -> Floats:
     """`scale` times the sum of `draw.span` standard normals, shaped (components, particles).
 
-    The components are those from `first` on, which is a multiple of `GROUP`.
+    `components` is how many to draw from the first on, or else their numbers.
     """
-    out = aligned(round_up(components, GROUP), round_up(particles))
-    draw_block(out, 0, out.shape[1], draw, first, float(scale), np.empty(0), False)
-    return out[:components, :particles]
+    return Components(components).normals(draw, particles, scale)
+
+
+class Components:
+    """Some rows of a stream of noise, laid out to be drawn again and again."""
+
+    def __init__(self, numbers: int | Ints) -> None:
+        self._rows: slice | Ints
+        if isinstance(numbers, np.ndarray):
+            self._groups, place = np.unique(numbers.astype(np.int64) // GROUP, return_inverse=True)
+            self._rows = GROUP * place + numbers % GROUP
+        else:
+            self._groups, self._rows = groups_of(0, numbers), slice(numbers)
+
+    def normals(
+        self, draw: Draw, particles: int, scale: float = 1.0, first_share: Floats = _EQUAL
+    ) -> Floats:
+        """See `normals` and, for `first_share`, `compiled.draw.draw_group`."""
+        out = aligned(GROUP * len(self._groups), round_up(particles))
+        shares = np.zeros(len(out) if len(first_share) else 0)
+        if len(first_share):
+            shares[self._rows] = first_share
+        draw_block(out, 0, out.shape[1], draw, self._groups, float(scale), shares, False)
+        return out[self._rows, :particles]
+
+
+def groups_of(first: int, count: int) -> Ints:
+    """The groups that hold `count` components from `first` on, which starts a group."""
+    return np.arange(first // GROUP, -(-(first + count) // GROUP))

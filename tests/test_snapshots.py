@@ -8,7 +8,7 @@ from twins import dense, random_fields, random_model
 
 import hpc_enkbf as enkbf
 from hpc_enkbf import FilterSettings, InputError, Localization, Model, Observations, run_filter
-from hpc_enkbf.compiled.update import SENSOR
+from hpc_enkbf.compiled.draw import SENSOR
 from hpc_enkbf.filter.snapshots import equations
 from hpc_enkbf.model.prior import draw_prior
 from hpc_enkbf.noise import Purpose, address, normals

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.sparse import block_diag, csr_array
+from scipy.sparse import block_diag
 from scipy.sparse.linalg import aslinearoperator
 from twins import increments, numpy_step, random_fields, random_model
 
-from hpc_enkbf.filter.fused.tables import sparse
+from hpc_enkbf.filter.fused.patches import patch_order
 from hpc_enkbf.filter.prepared import PreparedFilter
 from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.model import Localization, Model, advection_diffusion, ou_blocks
@@ -196,7 +196,7 @@ def test_the_transport_variant_follows_the_equations(case, form, integrator):
 )
 def test_only_small_independent_blocks_become_tiles(build, options, starts):
     sweep = PreparedFilter(build(), FilterSettings(**options)).with_gain
-    assert list(sweep.tables.tiles.state) == starts
+    assert list(getattr(sweep.tables, "state", [])) == starts
 
 
 @pytest.mark.parametrize("case", ["localized uneven tiles", "localized across blocks"])
@@ -211,16 +211,17 @@ def test_tiles_survive_a_mean_a_million_times_the_spread():
     fields = {name: getattr(tiles, name) for name in ("C", "R1_sqrt", "state_coords", "obs_coords")}
     model = Model(**fields, A=tiles.A * 1e-6, R2=1.0, m0=1e6, P0=1.0)
     settings = FilterSettings("vanilla", "tamed", "quiet", **blocks_of(10.0))
-    assert len(PreparedFilter(model, settings).with_gain.tables.tiles.state) == 3
+    assert len(PreparedFilter(model, settings).with_gain.tables.state) == 3
     assert_matches(model, settings, 40, model.C @ np.full(20, 1e6 * DT) + data(model), atol=1e-8)
 
 
-def test_rows_are_paired_only_where_their_columns_agree():
-    rng = np.random.default_rng(0)
-    for rows in (0, 1, 200, 201):
-        pattern = rng.random((rows, 3)) < 0.5
-        expected = [i ^ 1 < rows and (pattern[i] == pattern[i ^ 1]).all() for i in range(rows)]
-        assert list(sparse(csr_array(pattern.astype(float))).paired) == expected
+@pytest.mark.parametrize("shape", [(6, 8), (4, 6, 8)])
+def test_the_patches_of_a_grid_are_squares_in_any_numbering(shape):
+    grid = np.indices(shape).reshape(len(shape), -1).T
+    for coords in grid, np.random.default_rng(0).permutation(grid):
+        order = patch_order(coords, len(coords))
+        assert sorted(order) == list(range(len(coords)))
+        assert (np.ptp(coords[order].reshape(-1, 4, len(shape)), axis=1).sum(axis=1) == 2).all()
 
 
 @pytest.mark.parametrize("options", [GC, {"gain": "dense"}, {"gain": "ensemble"}], ids=str)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpc_enkbf.compiled.update import SENSOR, SIGNAL
+from hpc_enkbf.compiled.draw import SENSOR, SIGNAL
 from hpc_enkbf.filter.equations import step
 from hpc_enkbf.model import Model
 from hpc_enkbf.noise import normals

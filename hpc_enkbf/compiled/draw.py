@@ -4,16 +4,25 @@ The Philox key is the seed. The counter is (global particle, component // 4, ste
 number does not depend on which rank draws it, or on what else is drawn.
 """
 
+import math
 from typing import Any, NamedTuple
 
-from ..arrays import Floats
+import numpy as np
+
+from ..arrays import Floats, Indices, Ints
+from .blocks import listed, run_of
 from .jit import Kernel, inline, routine
 from .philox import four_normals
 from .simd import NARROW, WIDE, fma, load, medium, narrow, store, wide
+from .tables import Feed
 from .target import WIDE_REGISTERS
 
 GROUP = 4
 """Components that share a counter."""
+
+
+SIGNAL, SENSOR = 1, 2
+"""The streams of W and V, added to an ensemble's tag."""
 
 
 class Draw(NamedTuple):
@@ -27,38 +36,21 @@ class Draw(NamedTuple):
 
 
 @inline
-def _put(like: Any, out: Floats, row: int, column: int, z: Any, scales: Any, add: bool) -> None:
+def _put(like: Any, out: Floats, row: int, at: int, counter: Any, scales: Any, add: bool) -> None:
+    z = four_normals(like, *counter)
     for lane in range(GROUP):
-        before = load(like, out, row + lane, column) if add else like
-        store(out, row + lane, column, fma(z[lane], scales[lane], before))
+        before = load(like, out, row + lane, at) if add else like
+        store(out, row + lane, at, fma(z[lane], scales[lane], before))
+
+
+@inline
+def _weight(first_share: Floats, index: int, half: int) -> float:
+    share = first_share[min(index, len(first_share) - 1)]
+    return math.sqrt(2.0 * (1.0 - share if half else share))
 
 
 @routine
 def draw_group(
-    out: Floats, row: int, start: int, width: int, draw: Draw, group: int, scales: Any, add: bool
-) -> None:
-    """Put or add one fine step's normals, times four `scales`, at `out[row:, start:]`."""
-    bulk = width - width % WIDE if WIDE_REGISTERS else 0
-    for p in range(0, bulk, WIDE):
-        z = four_normals(wide(), draw.seed, draw.particle + p, group, draw.step, draw.tag)
-        _put(wide(), out, row, start + p, z, scales, add)
-    while width - bulk >= 2 * NARROW:
-        u = four_normals(medium(), draw.seed, draw.particle + bulk, group, draw.step, draw.tag)
-        _put(medium(), out, row, start + bulk, u, scales, add)
-        bulk += 2 * NARROW
-    if bulk < width:
-        v = four_normals(narrow(), draw.seed, draw.particle + bulk, group, draw.step, draw.tag)
-        _put(narrow(), out, row, start + bulk, v, scales, add)
-
-
-@inline
-def _weight(scale: float, first_share: Floats, index: int, half: int) -> float:
-    share = first_share[min(index, len(first_share) - 1)]
-    return scale * (2.0 * (1.0 - share if half else share)) ** 0.5
-
-
-@inline
-def draw_increment(
     out: Floats,
     row: int,
     start: int,
@@ -67,25 +59,62 @@ def draw_increment(
     group: int,
     scale: float,
     first_share: Floats,
+    members: Any,
     add: bool,
 ) -> None:
-    """Like `draw_group`, summed over the step's span.
+    """Put or add a group's normals, summed over the step's span, at `out[row:, start:]`.
 
-    `first_share` is, per component, the share of the variance that the first of two fine steps
-    gives. It is empty for equal shares.
+    `first_share[members]` is the share of each component's variance that the first of two fine
+    steps gives. It is empty for equal shares.
     """
     for half in range(draw.span):
-        scales = (scale, scale, scale, scale)
+        scales, step, p = (scale, scale, scale, scale), draw.step + half, 0
         if len(first_share):
-            j = GROUP * group
             scales = (
-                _weight(scale, first_share, j, half),
-                _weight(scale, first_share, j + 1, half),
-                _weight(scale, first_share, j + 2, half),
-                _weight(scale, first_share, j + 3, half),
+                scale * _weight(first_share, members[0], half),
+                scale * _weight(first_share, members[1], half),
+                scale * _weight(first_share, members[2], half),
+                scale * _weight(first_share, members[3], half),
             )
-        fine = Draw(draw.seed, draw.tag, draw.step + half, 1, draw.particle)
-        draw_group(out, row, start, width, fine, group, scales, add or half > 0)
+        while p < width:
+            counter = draw.seed, draw.particle + p, group, step, draw.tag
+            if WIDE_REGISTERS and width - p >= WIDE:
+                _put(wide(), out, row, start + p, counter, scales, add or half > 0)
+                p += WIDE
+            elif width - p >= 2 * NARROW:
+                _put(medium(), out, row, start + p, counter, scales, add or half > 0)
+                p += 2 * NARROW
+            else:
+                _put(narrow(), out, row, start + p, counter, scales, add or half > 0)
+                p += NARROW
+
+
+@inline
+def draw_due(
+    out: Floats,
+    feed: Feed,
+    user: int,
+    width: int,
+    draw: Draw,
+    scale: float,
+    first_share: Floats,
+    members: Indices,
+) -> None:
+    """Draw the groups that `user` is the first to need."""
+    for position in range(feed.due[user], feed.due[user + 1]):
+        slot, group = np.int64(feed.slot[position]), np.int64(feed.group[position])
+        own = listed(members, position) if len(first_share) else (0, 0, 0, 0)
+        draw_group(
+            out, slot, np.int64(0), width, draw, group, scale, first_share, own, np.bool_(False)
+        )
+
+
+@inline
+def streams(draw: Draw, first: int) -> tuple[Draw, Draw]:
+    """The addresses of W and V for the panel that starts at this rank's particle `first`."""
+    seed, tag, step, span, particle = draw
+    W = Draw(seed, tag + SIGNAL, step, span, particle + first)
+    return W, Draw(seed, tag + SENSOR, step, span, particle + first)
 
 
 @Kernel
@@ -94,16 +123,15 @@ def draw_block(
     start: int,
     width: int,
     draw: Draw,
-    first: int,
+    groups: Ints,
     scale: float,
     first_share: Floats,
     add: bool,
 ) -> None:
-    """Fill `out[:, start:start + width]` with the increments of components from `first` on.
+    """Fill `out[:, start:start + width]` with the increments of these `groups` of components.
 
-    `first` and the number of rows are multiples of `GROUP`, and `width` one of `NARROW`.
+    `first_share` goes by the rows of `out`. `width` is a multiple of `NARROW`.
     """
-    for row in range(0, len(out), GROUP):
-        draw_increment(
-            out, row, start, width, draw, (first + row) // GROUP, scale, first_share, add
-        )
+    for k in range(len(groups)):
+        rows = run_of(GROUP * k, len(out))
+        draw_group(out, rows[0], start, width, draw, groups[k], scale, first_share, rows, add)

@@ -3,15 +3,17 @@
 Numba's own cache sits beside the source, notices edits to one file only, and numbers the entries
 of a function in order of arrival, so processes that race can mix them up. Here every combination
 of kernel sources, processor and signature has a folder of its own. Racing processes then write
-the same entry, each by an atomic rename.
+the same entry, each by an atomic rename. On one machine they take turns, so that only one compiles.
 """
 
 import functools
 import hashlib
 import os
+import sys
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +22,8 @@ import numba
 import numba.extending
 
 # Without the runtime, passing an array costs no reference count.
-_njit: Any = functools.partial(numba.jit, _nrt=False, error_model="numpy", no_cfunc_wrapper=True)
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_njit: Any = functools.partial(numba.jit, **_OPTIONS)
 
 
 def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -38,27 +41,74 @@ def routine(function: Callable[..., Any]) -> Callable[..., Any]:
     return _njit(no_cpython_wrapper=True)(function)
 
 
-class Kernel:
-    """A function that Python calls. Its first call fixes its signature and compiles or loads it."""
+def by_type(versions: Mapping[type, Any]) -> Callable[..., Any]:
+    """A piece of a kernel with a version for each named tuple that its first argument can be."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def piece(*args: Any) -> None:
+        raise TypeError("only a kernel can call this")
+
+    options: Any = _OPTIONS | {"no_cpython_wrapper": True}
+
+    @numba.extending.overload(piece, options, strict=False)
+    def choose(*args: Any) -> Any:
+        return versions[args[0].instance_class]
+
+    return piece
+
+
+class Kernel:
+    """A function that Python calls. Its first call fixes its signature and compiles or loads it.
+
+    One that takes long to compile has a `title`, and says so.
+    """
+
+    def __init__(self, function: Callable[..., Any], title: str = "") -> None:
         functools.update_wrapper(self, function)
-        self._function = function
+        self._function, self._title = function, title
         self._compiled: Any = None
 
     def __call__(self, *args: Any) -> Any:
         if self._compiled is None:
-            self._compiled = _compile(self._function, tuple(numba.typeof(arg) for arg in args))
+            signature, root = tuple(numba.typeof(arg) for arg in args), cache_folder()
+            key = repr((self._function.__name__, signature)).encode()
+            folder = root and root / hashlib.sha256(key).hexdigest()[:12]
+            with _in_turn(folder):
+                if self._title and not (folder and any(folder.rglob("*.nbc"))):
+                    print(
+                        f"Compiling the kernel for {self._title}. Later runs reuse it.",
+                        file=sys.stderr,
+                        flush=True,
+                    )
+                self._compiled = _compile(self._function, signature, folder)
         return self._compiled(*args)
 
 
-def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
-    dispatcher = _njit(nogil=True)(function)
-    root = cache_folder()
-    if root is not None:
-        name = hashlib.sha256(repr(signature).encode()).hexdigest()[:12]
+@contextmanager
+def _in_turn(folder: Path | None) -> Iterator[None]:
+    """Wait while another process of this machine fills `folder`. Without a lock, both do."""
+    with ExitStack() as held:
+        if folder is not None and not any(folder.rglob("*.nbc")):
+            with suppress(ImportError, OSError):
+                import fcntl
+
+                # Temporary files are local, whereas the cache may be where locks do not work.
+                name = f"hpc_enkbf-{hashlib.sha256(bytes(folder)).hexdigest()[:16]}.lock"
+                lock = Path(tempfile.gettempdir(), name)
+                fcntl.flock(held.enter_context(lock.open("a")), fcntl.LOCK_EX)
+                held.callback(_remove, lock)
+        yield
+
+
+def _remove(lock: Path) -> None:
+    with suppress(OSError):
+        lock.unlink()
+
+
+def _compile(function: Callable[..., Any], signature: tuple[Any, ...], folder: Path | None) -> Any:
+    dispatcher, root = _njit(nogil=True)(function), cache_folder()
+    if folder is not None:
         config: Any = numba.config
-        previous, config.CACHE_DIR = config.CACHE_DIR, str(root / name)
+        previous, config.CACHE_DIR = config.CACHE_DIR, str(folder)
         try:
             dispatcher.enable_caching()
         finally:

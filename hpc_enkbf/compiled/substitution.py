@@ -4,15 +4,15 @@ from typing import Any, NamedTuple
 
 from ..arrays import Floats, Indices
 from .jit import Kernel, inline
-from .rows import combine
-from .simd import NARROW, WIDE, load, narrow, store, wide
-from .tables import Sparse
+from .simd import NARROW, WIDE, fma, load, narrow, store, wide
 
 
 class Triangle(NamedTuple):
-    """Line k sets out[target[k]] = weight[k] given[source[k]] + entries[k] @ out, in order."""
+    """Line k sets out[target[k]] = weight[k] given[source[k]] + (row k of a matrix) @ out."""
 
-    entries: Sparse
+    start: Indices  # the matrix, in compressed rows
+    column: Indices
+    value: Floats
     source: Indices
     target: Indices
     weight: Floats
@@ -20,9 +20,10 @@ class Triangle(NamedTuple):
 
 @inline
 def _line(like: Any, triangle: Triangle, k: int, given: Floats, out: Floats, p: int) -> None:
-    start = load(like, given, triangle.source[k], p) * triangle.weight[k]
-    entries = triangle.entries
-    store(out, triangle.target[k], p, combine(start, entries, entries.value, k, out, p))
+    result = load(like, given, triangle.source[k], p) * triangle.weight[k]
+    for entry in range(triangle.start[k], triangle.start[k + 1]):
+        result = fma(load(like, out, triangle.column[entry], p), triangle.value[entry], result)
+    store(out, triangle.target[k], p, result)
 
 
 @Kernel

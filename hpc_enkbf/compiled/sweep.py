@@ -1,18 +1,13 @@
 """The compiled entry point of a step: one phase at a time, or many whole steps in one call."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..arrays import Floats
-from .covariance import measure
+from . import covariance, taming, tile_covariance, tile_update, update
 from .draw import Draw
-from .jit import Kernel, routine
-from .rows import dot, row_of
-from .tables import Batch, Inputs, Rule, Tables, Work
-from .taming import finish_gain
-from .tile_covariance import measure_tiles
-from .tile_update import update_tiles
-from .update import Move, update
+from .jit import Kernel, by_type, inline
+from .tables import Batch, Inputs, Move, Rule, Tables, Tiles, Work
 
 COMPARE, MEASURE, FINISH, UPDATE = 1, 2, 4, 8
 """The phases of a step, in order. Ranks sum their results after MEASURE and after UPDATE."""
@@ -38,27 +33,20 @@ class Arrays(NamedTuple):
     tally: Floats  # rows: summed innovations, time seen and log-likelihood, per sensor
 
 
-@routine
-def _compare(
-    tables: Tables, work: Work, dt: float, mean: Floats, inputs: Inputs, k: int, tally: Floats
-) -> None:
-    """Set the predicted observations and the mean's innovation, and add to the diagnostics."""
-    y, scale = inputs.y[k], inputs.scale[row_of(inputs.scale, k)]
-    seen = inputs.seen[row_of(inputs.seen, k)]
-    for j in range(len(y)):
-        work.predicted[j] = dot(tables.H, j, mean)
-    for j in range(len(y)):
-        rate = scale[j] * work.predicted[j]
-        work.residual[j] = y[j] - rate * dt
-        tally[0, j] += seen[j] * work.residual[j]
-        tally[1, j] += seen[j] * seen[j] * dt
-        tally[2, j] += rate * (y[j] - rate * dt / 2)
+_predict = by_type({Tables: covariance.predict, Tiles: tile_covariance.predict})
+_measure = by_type({Tables: covariance.measure, Tiles: tile_covariance.measure})
+_finish = by_type({Tables: taming.finish, Tiles: tile_covariance.finish})
+_update = by_type({Tables: update.update, Tiles: tile_update.update})
 
 
-@Kernel
-def sweep(
+@inline
+def _row(array: Floats, step: int) -> int:
+    return min(step, len(array) - 1)
+
+
+def _sweep(
     phases: int,
-    tables: Tables,
+    tables: Any,
     work: Work,
     rule: Rule,
     arrays: Arrays,
@@ -78,30 +66,39 @@ def sweep(
         how = phases
         if phases & QUIET:
             how |= IN_PARTS if now.step % 2 else SPLIT
-        split, in_parts, adding = how & SPLIT > 0, how & IN_PARTS > 0, how & ADDING > 0
-        scale = inputs.scale[row_of(inputs.scale, k)]
-        given = len(arrays.observed.values) > 0
-        observed = arrays.observed if given else state
-        if phases & COMPARE:
-            _compare(tables, work, rule.dt, observed.mean, inputs, k, arrays.tally)
-        tiled = len(tables.tiles.state) > 0 and not given
-        if phases & MEASURE and tiled:
-            measure_tiles(tables, work, rule, state, kick, scale, in_parts)
-        elif phases & MEASURE:
-            observed_kick = arrays.observed_kick if given else kick
-            measure(tables, work, rule, state, kick, observed, observed_kick, scale, in_parts)
+        given, scale = len(arrays.observed.values) > 0, inputs.scale[_row(inputs.scale, k)]
+        move = Move(
+            state,
+            spare,
+            kick,
+            arrays.drift if len(arrays.drift) else state.values,
+            arrays.observed if given else state,
+            arrays.observed_kick if given else kick,
+            scale,
+            inputs.first_share[_row(inputs.first_share, k)],
+            inputs.inflation[_row(inputs.inflation, k)],
+            inputs.forcing[_row(inputs.forcing, k)],
+            how & SPLIT > 0,
+            how & IN_PARTS > 0,
+            how & ADDING > 0,
+        )
+        if phases & COMPARE:  # the mean's innovation, and the diagnostics
+            _predict(tables, move.observed.mean, work.predicted)
+            y, seen, tally = inputs.y[k], inputs.seen[_row(inputs.seen, k)], arrays.tally
+            for j in range(len(y)):
+                rate = scale[j] * work.predicted[j]
+                work.residual[j] = y[j] - rate * rule.dt
+                tally[0, j] += seen[j] * work.residual[j]
+                tally[1, j] += seen[j] * seen[j] * rule.dt
+                tally[2, j] += rate * (y[j] - rate * rule.dt / 2)
+        if phases & MEASURE:
+            if move.in_parts:
+                _predict(tables, move.observed_kick.mean, work.shift)
+            _measure(tables, work, rule, move)
         if phases & FINISH:
-            finish_gain(tables, work, rule)
+            _finish(tables, work, rule, move)
         if phases & UPDATE:
-            drift = arrays.drift if len(arrays.drift) else state.values
-            forcing = inputs.forcing[row_of(inputs.forcing, k)]
-            move = Move(state, drift, forcing, observed.values, spare, kick, split, adding)
-            first_share = inputs.first_share[row_of(inputs.first_share, k)]
-            inflation = inputs.inflation[row_of(inputs.inflation, k)]
-            if tiled:
-                update_tiles(tables, work, rule, move, now, scale, first_share, inflation)
-            else:
-                update(tables, work, rule, move, now, scale, first_share, inflation)
+            _update(tables, work, rule, move, now)
             state, spare = spare, state
             finite = True
             for i in range(len(state.mean)):
@@ -109,3 +106,7 @@ def sweep(
             if not finite:
                 return k + 1
     return stop
+
+
+SWEEPS = {Tables: Kernel(_sweep, "a step"), Tiles: Kernel(_sweep, "a step on dense blocks")}
+"""By the type of the tables. Only one that is called is compiled."""

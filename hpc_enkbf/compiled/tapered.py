@@ -2,79 +2,104 @@
 
 from typing import Any, NamedTuple
 
-from ..arrays import Floats
-from .covariance import products
+from ..arrays import Floats, Indices
+from .blocks import (
+    BULK,
+    PATCH,
+    accumulate,
+    bulk_block,
+    each,
+    fetch,
+    listed,
+    narrow_block,
+    products,
+    put,
+    row_totals,
+    set_each,
+    take,
+    trimmed,
+    weave,
+)
+from .covariance import AHEAD
 from .jit import Kernel, inline
-from .rows import combine, fetch_ahead
-from .simd import NARROW, WIDE, fma, keep, load, narrow, store, total, wide
-from .tables import Batch, Sparse
+from .simd import NARROW, fma, load, magnitude, quad
+from .tables import Batch, Patches
+
+
+class Taper(NamedTuple):
+    """Weights whose columns are readings, and the four rows of each patch."""
+
+    rows: Indices
+    weights: Patches
 
 
 @Kernel
 def covariances(
-    taper: Sparse, state: Batch, count: int, seen: Floats, cross: Floats, squares: Floats
+    taper: Taper,
+    state: Batch,
+    count: int,
+    seen: Floats,
+    woven: Floats,
+    cross: Floats,
+    squares: Floats,
 ) -> None:
     """This rank's tapered sums of state anomalies times the rows of `seen`, and of their squares.
 
-    The last row of `seen` is scratch.
+    `woven` is scratch for four rows.
     """
-    x, own = state.values, len(seen) - 1
-    for i in range(len(x)):
-        sums = narrow()
+    x, like, patches = state.values, narrow_block(), len(taper.rows) // PATCH
+    for k in range(patches):
+        own, later, sums = (
+            listed(taper.rows, k),
+            listed(taper.rows, min(k + AHEAD, patches - 1)),
+            like,
+        )
         for p in range(0, x.shape[1], NARROW):
-            fetch_ahead(x, i, p, NARROW)
-            anomaly = keep(load(sums, x, i, p) - state.mean[i], count - p)
-            store(seen, own, p, anomaly)
-            sums = fma(anomaly, anomaly, sums)
-        squares[i] = total(sums)
-        products(cross, taper, i, seen, own, x.shape[1], False)
+            fetch(like, x, later, p)
+            anomaly = trimmed(take(like, x, own, p) - each(like, state.mean, own), count - p)
+            weave(woven, p, anomaly)
+            sums = sums + anomaly * anomaly
+        set_each(squares, own, row_totals(sums), False)
+        products(cross, taper.weights, k, woven, seen, x.shape[1], False)
 
 
 @Kernel
-def row_sums(taper: Sparse, cross: Floats, weights: Floats, out: Floats) -> None:
-    """`out = abs(cross) @ weights`."""
-    for i in range(len(out)):
-        result = 0.0
-        for entry in range(taper.start[i], taper.start[i + 1]):
-            result += abs(cross[entry]) * weights[taper.column[entry]]
-        out[i] = result
+def row_sums(taper: Taper, cross: Floats, weights: Floats, absolute: bool, out: Floats) -> None:
+    """`out = cross @ weights`, or the same with `absolute` values of `cross`."""
+    start, column, _ = taper.weights
+    for k in range(len(start) - 1):
+        result = quad()
+        for entry in range(start[k], start[k + 1]):
+            values = load(result, cross, 0, PATCH * entry)
+            result = fma(magnitude(values) if absolute else values, weights[column[entry]], result)
+        set_each(out, listed(taper.rows, k), result, False)
 
 
 class Pull(NamedTuple):
-    """x + length cross (residual - slope seen), with a length for each state."""
+    """x + shift + factor cross @ seen, with a shift and a factor for each state."""
 
     cross: Floats
     seen: Floats
-    residual: Floats
-    slope: float
-    length: Floats
+    shift: Floats
+    factor: Floats
 
 
 @inline
-def _moved(like: Any, taper: Sparse, pull: Pull, x: Floats, i: int, p: int, shift: float) -> Any:
-    change = combine(like, taper, pull.cross, i, pull.seen, p)
-    return fma(change, -pull.slope * pull.length[i], load(like, x, i, p) + shift)
+def _move(like: Any, taper: Taper, pull: Pull, arrays: Any, k: int, p: int) -> None:
+    (x, count, out, average), own = arrays, listed(taper.rows, k)
+    change = accumulate(like, taper.weights, pull.cross, k, pull.seen, p) * each(
+        like, pull.factor, own
+    )
+    new = trimmed(take(like, x, own, p) + each(like, pull.shift, own) + change, count - p)
+    put(out, own, p, (new + take(like, out, own, p)) * 0.5 if average else new)
 
 
 @Kernel
-def move(taper: Sparse, pull: Pull, state: Batch, count: int, out: Batch, average: bool) -> None:
-    """Write the pulled `state` to `out` or, with `average`, the mean of the two.
-
-    The rows of `pull.seen` sum to zero over all ranks, so the new mean needs no sum.
-    """
-    x, bulk = state.values, count - count % WIDE
-    for i in range(len(x)):
-        shift = 0.0
-        for entry in range(taper.start[i], taper.start[i + 1]):
-            shift += pull.cross[entry] * pull.residual[taper.column[entry]]
-        shift *= pull.length[i]
-        mean = state.mean[i] + shift
-        out.mean[i] = (out.mean[i] + mean) * 0.5 if average else mean
-        for p in range(0, bulk, WIDE):
-            new = _moved(wide(), taper, pull, x, i, p, shift)
-            store(out.values, i, p, (new + load(new, out.values, i, p)) * 0.5 if average else new)
-        for p in range(bulk, x.shape[1], NARROW):
-            rest = keep(_moved(narrow(), taper, pull, x, i, p, shift), count - p)
-            store(
-                out.values, i, p, (rest + load(rest, out.values, i, p)) * 0.5 if average else rest
-            )
+def move(taper: Taper, pull: Pull, x: Floats, count: int, out: Floats, average: bool) -> None:
+    """Write the pulled `x` to `out` or, with `average`, the mean of the two."""
+    arrays, bulk = (x, count, out, average), x.shape[1] - x.shape[1] % BULK
+    for k in range(len(taper.rows) // PATCH):
+        for p in range(0, bulk, BULK):
+            _move(bulk_block(), taper, pull, arrays, k, p)
+        if bulk < x.shape[1]:
+            _move(narrow_block(), taper, pull, arrays, k, bulk)

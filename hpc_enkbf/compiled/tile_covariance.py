@@ -1,81 +1,115 @@
 """The first pass of a step for a model of dense tiles: P, and from it P H^T and H P H^T."""
 
+from typing import Any
+
+import numpy as np
+
 from ..arrays import Floats
-from .covariance import four_products, put_anomalies
-from .jit import inline, routine
-from .rows import fetch_ahead, fetch_entries, tile_extent
-from .simd import NARROW, keep, load, narrow, store
+from .jit import inline
+from .rows import LOOKAHEAD
+from .simd import NARROW, fma, keep, load, narrow, prefetch, store, totals
 from .strips import multiply
-from .tables import Batch, Rule, Tables, Work
+from .tables import Batch, Move, Rule, Tiles, Work
+
+
+@inline
+def extent(state: Any, sensor: Any, tile: int) -> tuple[int, int, int, int]:
+    """A tile's first state and number of states, then the same for its sensors."""
+    i, j = np.int64(state[tile]), np.int64(sensor[tile])
+    return i, state[tile + 1] - i, j, sensor[tile + 1] - j  # type: ignore[return-value]
+
+
+@inline
+def fetch_tile(values: Floats, start: Any, tile: int) -> None:
+    """Ask for a later tile's entries. There are more streams than the processor can follow."""
+    later = min(tile + 2, len(start) - 2)
+    for entry in range(start[later], start[later + 1], NARROW):
+        prefetch(values, 0, entry)
+
+
+def predict(tables: Tiles, mean: Floats, out: Floats) -> None:
+    """`out = H mean`."""
+    for tile in range(len(tables.state) - 1):
+        i, states, j, sensors = extent(tables.state, tables.sensor, tile)
+        for s in range(sensors):
+            result = 0.0
+            for r in range(states):
+                result += tables.H[tables.oblong[tile] + s * states + r] * mean[i + r]
+            out[j + s] = result
 
 
 @inline
 def _gram(
-    work: Work,
-    state: Batch,
-    kick: Batch,
-    i: int,
-    states: int,
-    panel: tuple[int, ...],
-    in_parts: bool,
+    P: Floats, rows: Floats, state: Batch, kick: Batch, i: int, states: int, panel: Any
 ) -> None:
-    """Put a panel's sums of products of anomalies, for the states from i on, in `work.small[0]`."""
-    P, rows, (first, width, live) = work.small[0], work.states, panel
+    """Put a panel's sums of products of anomalies, for the states from i on, in P."""
+    first, width, live, in_parts = panel
     for r in range(states):
         mean, shift = state.mean[i + r], kick.mean[i + r]
         for p in range(0, width, NARROW):
-            x = n = keep(load(narrow(), state.values, i + r, first + p) - mean, live - p)
+            x = keep(load(narrow(), state.values, i + r, first + p) - mean, live - p)
             if in_parts:
                 n = keep(load(x, kick.values, i + r, first + p) - shift, live - p)
-            put_anomalies(rows, r, p, width, x, n, in_parts)
-    both = 2 * width if in_parts else width
+                store(rows, r, width + p, n)
+                x = x - n
+            store(rows, r, p, x)
     for r in range(states):
-        # Requests to memory go between the products, which leave it idle.
-        fetch_ahead(state.values, i + r, first, width)
-        if in_parts:
-            fetch_ahead(kick.values, i + r, first, width)
+        for p in range(0, width, NARROW):  # between the products, which leave memory idle
+            prefetch(state.values, i + r + LOOKAHEAD, first + p)
+            if in_parts:
+                prefetch(kick.values, i + r + LOOKAHEAD, first + p)
         for k in range(0, r + 1, 4):
-            store(P, r, k, four_products(rows, r, (k, k + 1, k + 2, k + 3), both))
+            a = b = c = d = narrow()
+            for p in range(0, 2 * width if in_parts else width, NARROW):
+                factor = load(a, rows, r, p)
+                a, b = fma(load(a, rows, k, p), factor, a), fma(load(a, rows, k + 1, p), factor, b)
+                c, d = (
+                    fma(load(a, rows, k + 2, p), factor, c),
+                    fma(load(a, rows, k + 3, p), factor, d),
+                )
+            store(P, r, k, totals(a, b, c, d))
     for r in range(states):
         for k in range(r):
             P[k, r] = P[r, k]
 
 
 @inline
-def _observe(tables: Tables, work: Work, tile: int, scale: Floats, tamed: bool, add: bool) -> None:
-    """Put or add the tile's P H^T in `work.cross` and, if `tamed`, its H P H^T in `work.inner`."""
-    tiles, inner = tables.tiles, tables.inner
-    i, states, j, sensors = tile_extent(tiles, tile)
-    P, H, Ht, PHt = work.small[0], work.small[1], work.small[2], work.small[3]
-    fetch_entries(tables.H, tables.H.value, j, sensors)
-    fetch_entries(tables.cross, work.cross, i, states)
-    for s in range(sensors):
-        entries = tables.H.value[tables.H.start[j + s] :]
-        for r in range(states):
-            H[s, r] = Ht[r, s] = scale[j + s] * entries[r]
-    multiply(PHt, int(states), int(sensors), P, Ht, tiles.counting[:states])
-    for r in range(states):
-        sums = work.cross[tables.cross.start[i + r] :]
-        for s in range(sensors):
-            sums[s] = PHt[r, s] + (sums[s] if add else 0.0)
-    if tamed:
-        S = P  # which is no longer needed
-        multiply(S, int(sensors), int(sensors), H, PHt, tiles.counting[:states])
-        for s in range(sensors):
-            for entry in range(inner.start[j + s], inner.start[j + s + 1]):
-                before = work.inner[entry] if add else 0.0
-                work.inner[entry] = before + S[s, tables.partner[entry] - j]
+def _keep(sums: Floats, at: int, matrix: Floats, height: int, width: int, add: bool) -> None:
+    for r in range(height):
+        for s in range(width):
+            sums[at + r * width + s] = matrix[r, s] + (sums[at + r * width + s] if add else 0.0)
 
 
-@routine
-def measure_tiles(
-    tables: Tables, work: Work, rule: Rule, state: Batch, kick: Batch, scale: Floats, in_parts: bool
-) -> None:
-    """What `measure` computes, without applying H to any particle."""
-    tiles, padded = tables.tiles, state.values.shape[1]
+def measure(tables: Tiles, work: Work, rule: Rule, move: Move) -> None:
+    """Fill `work.cross` and `work.inner`, without applying H to any particle."""
+    padded, (P, H, Ht, PHt) = (
+        move.state.values.shape[1],
+        (work.small[0], work.small[1], work.small[2], work.small[3]),
+    )
     for first in range(0, padded, rule.panel):
-        panel = first, min(rule.panel, padded - first), rule.local - first
-        for tile in range(len(tiles.state) - 1):
-            i, states, _, _ = tile_extent(tiles, tile)
-            _gram(work, state, kick, int(i), int(states), panel, in_parts)
-            _observe(tables, work, tile, scale, rule.tamed, first > 0)
+        panel = first, min(rule.panel, padded - first), rule.local - first, move.in_parts
+        for tile in range(len(tables.state) - 1):
+            i, states, j, sensors = extent(tables.state, tables.sensor, tile)
+            _gram(P, work.centred, move.state, move.kick, i, states, panel)
+            fetch_tile(tables.H, tables.oblong, tile)
+            fetch_tile(work.cross, tables.oblong, tile)
+            for s in range(sensors):
+                for r in range(states):
+                    entry = tables.H[tables.oblong[tile] + s * states + r]
+                    H[s, r] = Ht[r, s] = move.scale[j + s] * entry
+            multiply(PHt, states, sensors, P, Ht, tables.counting[:states])
+            _keep(work.cross, tables.oblong[tile], PHt, states, sensors, first > 0)
+            if rule.tamed:  # P is no longer needed.
+                multiply(P, sensors, sensors, H, PHt, tables.counting[:states])
+                _keep(work.inner, tables.inner[tile], P, sensors, sensors, first > 0)
+
+
+def finish(tables: Tiles, work: Work, rule: Rule, move: Move) -> None:
+    """See `taming.finish`."""
+    for tile in range(len(tables.state) - 1):
+        _, _, j, sensors = extent(tables.state, tables.sensor, tile)
+        for s in range(sensors):
+            size = 0.0
+            for k in range(sensors if rule.tamed else 0):
+                size += abs(work.inner[tables.inner[tile] + s * sensors + k])
+            work.column[j + s] = 1.0 / (rule.size - 1 + rule.dt * size)

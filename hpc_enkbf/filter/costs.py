@@ -84,11 +84,22 @@ class Costs:
         return taper is not None and taper.splits_noise(self.model)
 
     @cached_property
+    def sensors_sit_on_states(self) -> bool:
+        """Whether each reads one state, where it is. The taper on P Hᵀ then covers H P Hᵀ too."""
+        model, H = self.model, self.model.H
+        if self.settings.localization is None or not isinstance(H, csr_array):
+            return False
+        if not model.R2_is_diagonal or (np.diff(H.indptr) != 1).any():
+            return False
+        places = np.asarray(model.state_coords)[H.indices]
+        return np.array_equal(places, np.asarray(model.obs_coords), equal_nan=True)
+
+    @cached_property
     def pattern(self) -> tuple[int, int]:
         """Entries of P H^T, and of a triangle of H P H^T, that the sweep kernels sum."""
         d, dy, taper = self.model.dim, self.model.obs_dim, self.settings.localization
         cross, inner = (d * dy, dy * dy) if taper is None else taper.entries(self.model)
-        return cross, (inner + dy) // 2 if self.tamed else 0
+        return cross, (inner + dy) // 2 if self.tamed and not self.sensors_sit_on_states else 0
 
     def _flops(self, form: Form, size: int) -> float:
         d, dy = self.model.dim, self.model.obs_dim

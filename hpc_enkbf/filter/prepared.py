@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.compiled.tables import Sparse
+from hpc_enkbf.arrays import Indices
+from hpc_enkbf.compiled.tables import Patches
+from hpc_enkbf.compiled.tapered import Taper
 from hpc_enkbf.filter.costs import Costs
-from hpc_enkbf.filter.fused.layout import Layout, lay_out
-from hpc_enkbf.filter.fused.tables import identity
+from hpc_enkbf.filter.fused.layout import Layout, Operators, by_patches, identity
+from hpc_enkbf.filter.fused.patches import patch_order, patches, tapered
+from hpc_enkbf.filter.fused.tiling import by_tiles
 from hpc_enkbf.filter.inflation import Inflation
 from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.filter.variants import VARIANTS
@@ -42,44 +45,66 @@ class PreparedFilter:
         return Costs(self.model, self.settings, self.integrator, self.F)
 
     @cached_property
-    def tapers(self) -> tuple[csr_array, csr_array | None]:
-        """The weights on P Cᵀ and, if tamed, on C P Cᵀ. Without localization they are ones."""
-        model, taper, tamed = self.model, self.settings.localization, self.costs.tamed
+    def rows(self) -> Indices:
+        """The states that a sweep moves, patch by patch."""
+        local = self.settings.localization is not None
+        return patch_order(self.model.state_coords if local else None, self.model.dim)
+
+    def taper(self) -> Taper:
+        """The weights on P Cᵀ. Without localization they are ones."""
+        model, taper = self.model, self.settings.localization
         if taper is None:
-            inner = csr_array(np.ones((model.obs_dim, model.obs_dim))) if tamed else None
-            return csr_array(np.ones((model.dim, model.obs_dim))), inner
-        cross = taper.state_obs(model)
-        same = np.array_equal(np.asarray(model.state_coords), np.asarray(model.obs_coords))
-        return cross, None if not tamed else cross if same else taper.obs_obs(model)
+            return self._flat(csr_array(np.ones((model.dim, model.obs_dim))))
+        return tapered(taper, model, model.state_coords, self.rows, model.obs_coords)
 
     @cached_property
     def with_gain(self) -> Layout:
         """For a sweep that computes and applies the gain."""
-        layout = self._lay_out(*self.tapers, self.settings.localization is not None)
-        del self.tapers  # The tables hold them now.
-        return layout
+        model, taper = self.model, self.settings.localization
+        if taper is not None and taper.taper == "blocks":
+            cross = taper.between(model.state_coords, model.obs_coords, model)
+            if tiled := by_tiles(self._operators, cross, self._inner()):
+                return tiled
+        return self.by_patches
 
     @cached_property
-    def gain_only(self) -> tuple[Layout, csr_array]:
-        """For a sweep that only sums the tapered covariances of all sensors; and their pattern."""
-        (cross, inner), sensors = self.tapers, self.model.obs_dim
-        # A sweep passes over a sensor that no state uses, so each of those gets a weight of zero.
-        unused = np.flatnonzero(np.bincount(cross.indices, minlength=sensors) == 0)
-        entries = np.append(np.zeros(len(unused)), cross.data), np.append(unused, cross.indices)
-        cross = csr_array((*entries, np.append(0, cross.indptr[1:] + len(unused))), cross.shape)
-        return lay_out(None, None, None, cross, inner, False), cross
+    def by_patches(self) -> Layout:
+        """The same, even if the model has tiles."""
+        direct = self.costs.tamed and self.costs.sensors_sit_on_states
+        inner = None if direct else self._inner()
+        return by_patches(self._operators, self.model.dim, self.taper(), inner, direct)
 
     @cached_property
     def without_gain(self) -> Layout:
         """For a sweep that adds drift and signal noise to a correction made by an `Analysis`."""
-        return self._lay_out(csr_array((self.model.dim, self.model.obs_dim)), None, False)
+        nothing = self._flat(csr_array((self.model.dim, self.model.obs_dim)))
+        return by_patches(self._operators, self.model.dim, nothing, None)
 
     @cached_property
-    def no_H(self) -> Sparse:
+    def unswept_tapers(self) -> tuple[Taper, Taper | None]:
+        """The weights on P Cᵀ and, if tamed, on C P Cᵀ, for an `Analysis`."""
+        inner, sensors = self._inner(), patch_order(None, self.model.obs_dim)
+        return self.taper(), None if inner is None else Taper(sensors, patches(inner))
+
+    @cached_property
+    def no_H(self) -> Patches:
         """The table of H for a step whose H has been applied already."""
         return identity(self.model.obs_dim)
 
-    def _lay_out(self, cross: csr_array, inner: csr_array | None, tile: bool) -> Layout:
+    @property
+    def _operators(self) -> Operators:
         model = self.model
         A = model.A if self.euler else csr_array((model.dim, model.dim))
-        return lay_out(A, model.H, self.F, cross, inner, tile)
+        return Operators(A, model.H, self.F, None, np.arange(model.obs_dim), self.variant.perturbed)
+
+    def _flat(self, weights: csr_array) -> Taper:
+        return Taper(self.rows, patches(weights, self.rows))
+
+    def _inner(self) -> csr_array | None:
+        """The weights on C P Cᵀ, if the scheme needs them."""
+        model, taper = self.model, self.settings.localization
+        if not self.costs.tamed:
+            return None
+        if taper is None:
+            return csr_array(np.ones((model.obs_dim, model.obs_dim)))
+        return taper.between(model.obs_coords, model.obs_coords, model)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from hpc_enkbf.arrays import Floats
-from hpc_enkbf.compiled.draw import Draw
+from hpc_enkbf.compiled.draw import SENSOR, SIGNAL, Draw
 from hpc_enkbf.compiled.sweep import (
     ADDING,
     COMPARE,
@@ -21,7 +21,6 @@ from hpc_enkbf.compiled.sweep import (
     UPDATE,
 )
 from hpc_enkbf.compiled.tables import Batch
-from hpc_enkbf.compiled.update import SENSOR, SIGNAL
 from hpc_enkbf.filter.analysis.base import Analysis, Comparison
 from hpc_enkbf.filter.analysis.correlated import CorrelatedGain
 from hpc_enkbf.filter.analysis.dense import DenseGain
@@ -60,8 +59,8 @@ class ComposedStep:
         self._transport = (
             Transport(prepared.model, domain) if prepared.variant.transported else None
         )
-        layout = prepared.without_gain if self._analysis else prepared.with_gain
-        self._sweeper = Sweeper(prepared, layout, domain, self._quiet or self._dynamics.adds_noise)
+        gain = self._analysis is None and prepared.model.obs_dim > 0
+        self._sweeper = Sweeper(prepared, domain, gain, self._quiet or self._dynamics.adds_noise)
 
     def advance(self, ensemble: Ensemble, inputs: StepInputs) -> bool:
         """Take the steps of `inputs`. Stops with False if one fails or overflows. Collective."""
@@ -116,7 +115,7 @@ class ComposedStep:
         return Comparison(
             parts,
             *((_parts(observed), scale) if observed else self._sensors.for_analysis(parts, scale)),
-            residual=self._sweeper.layout.work.residual,
+            residual=self._sweeper.work.residual,
             slope=variant.slope * dt,
             taming=dt if self._prepared.costs.tamed else 0.0,
             noise=now._replace(tag=now.tag + SENSOR) if variant.perturbed else None,

@@ -1,9 +1,10 @@
 """Tapers: the sparse weights ρ that cut spurious long-range covariances."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Real
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy.sparse import csr_array, hstack, vstack
@@ -17,7 +18,7 @@ from hpc_enkbf.model.state_space import Model
 
 TAPERS = ("gaspari-cohn", "blocks")
 # Weights are built about this many at a time, which bounds the temporaries.
-CHUNK_ENTRIES = 2**17
+CHUNK_ENTRIES = 2**18
 SAMPLED_ROWS = 1024
 
 
@@ -113,19 +114,46 @@ class Localization:
         near = _sampled_counts(*self._search(a, b, model)).mean() if a.size and b.size else 0
         return math.ceil((near - len(b)) * len(a)) + len(rows) * len(columns)
 
-    def between(self, a_coords: Floats, b_coords: Floats, model: Model) -> csr_array:
+    def between(self, a_coords: Any, b_coords: Any, model: Model) -> csr_array:
         """The positive weights between two sets of points in the model's space."""
-        a, b = (np.reshape(coords, (len(coords), -1)) for coords in (a_coords, b_coords))
+        parts = list(self.in_parts(a_coords, b_coords, model))
+        return canonical(vstack(parts, format="csr") if parts else csr_array((0, len(b_coords))))
+
+    def in_parts(self, a_coords: Any, b_coords: Any, model: Model) -> Iterator[csr_array]:
+        """The same, a multiple of 8 rows at a time."""
+        a, b = (
+            np.asarray(one, float)[:, None] if np.ndim(one) < 2 else one
+            for one in (a_coords, b_coords)
+        )
         rows, columns = placed(a), placed(b)
-        if rows.all() and columns.all():
-            return self._between(a, b, model)
-        near = csr_array((rows.sum(), columns.sum()))
-        if rows.any() and columns.any():
-            near = self._between(a[rows], b[columns], model)
-        wide = hstack([near, csr_array(np.ones((rows.sum(), int(np.sum(~columns)))))], format="csr")
-        whole = vstack([wide, csr_array(np.ones((int(np.sum(~rows)), len(b))))], format="csr")
-        back = (np.argsort(np.argsort(~known, kind="stable")) for known in (rows, columns))
-        return canonical(whole[next(back)][:, next(back)])
+        known, everywhere = np.flatnonzero(columns), np.flatnonzero(~columns)
+        before, most = np.append(0, np.cumsum(rows)), len(everywhere)
+        if searched := bool(rows.any() and len(known)):
+            queries, search = self._search(a[rows], b[known], model)
+            most += _sampled_counts(queries, search).max()
+        height = 8 * max(1, CHUNK_ENTRIES // 8 // max(1, most))
+        for top in range(0, len(a), height):
+            own = rows[top : top + height]
+            near = csr_array((own.sum(), len(known)))
+            if searched and own.any():
+                near = search.distances(queries[before[top] : before[top + len(own)]])
+                near.data = self._weights(near.data)
+            if len(everywhere) or not own.all():
+                wide = hstack(
+                    [near, csr_array(np.ones((own.sum(), len(everywhere))))], format="csr"
+                )
+                near = vstack([wide, csr_array(np.ones((int(np.sum(~own)), len(b))))], format="csr")
+                back = (np.argsort(np.argsort(~one, kind="stable")) for one in (own, columns))
+                near = near[next(back)][:, next(back)]
+            yield canonical(near)
+
+    def _weights(self, distance: Floats) -> Floats:
+        """For blocks, `distance` is between the tiles' numbers."""
+        return (
+            1.0 * (distance == 0)
+            if self.taper == "blocks"
+            else gaspari_cohn(distance / self.radius)
+        )
 
     def pairwise(self, a: Floats, b: Floats, model: Model) -> Floats:
         """The weight between each row of `a` and the same row of `b`."""
@@ -136,22 +164,8 @@ class Localization:
             distance = np.linalg.norm(
                 np.where(period, np.minimum(gaps, period - gaps), gaps), axis=1
             )
-            smooth = self.taper == "gaspari-cohn"
-            weights[known] = gaspari_cohn(distance / self.radius) if smooth else distance == 0
+            weights[known] = self._weights(distance)
         return weights
-
-    def _between(self, a_coords: Floats, b_coords: Floats, model: Model) -> csr_array:
-        queries, search = self._search(a_coords, b_coords, model)
-        rows = max(1, CHUNK_ENTRIES // max(1, _sampled_counts(queries, search).max()))
-        parts = []
-        for start in range(0, len(queries), rows):
-            part = search.distances(queries[start : start + rows])
-            if self.taper == "blocks":
-                part.data[:] = 1
-            else:
-                part.data = gaspari_cohn(part.data / self.radius)
-            parts.append(canonical(part))
-        return canonical(vstack(parts, format="csr"))
 
     def _search(self, a: Floats, b: Floats, model: Model) -> tuple[Floats, Search]:
         """The queries for ``a``, and a search that finds their partners in ``b``."""

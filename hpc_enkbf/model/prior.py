@@ -35,7 +35,7 @@ def _draw_gaussian(model: Model, draw: Draw, out: Floats) -> None:
         piece = round_up(max(1, _ROWS_PIECE // count))
         for top in range(0, dim, piece):
             rows = slice(top, min(top + piece, dim))
-            white = normals(draw, rows.stop - top, count, first=top)
+            white = normals(draw, np.arange(top, rows.stop), count)
             white *= spread[rows, None]
             np.add(white, model.m0[rows, None], out=out[rows])
         return

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from hpc_enkbf.arrays import Floats
-from hpc_enkbf.compiled.update import SENSOR
+from hpc_enkbf.compiled.draw import SENSOR
 from hpc_enkbf.errors import InputError
 from hpc_enkbf.model import Model
 from hpc_enkbf.model.geometry import placed

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpc_enkbf.arrays import Floats
-from hpc_enkbf.compiled.update import SENSOR, SIGNAL
+from hpc_enkbf.compiled.draw import SENSOR, SIGNAL
 from hpc_enkbf.errors import DivergenceError, InputError, StepFailure
 from hpc_enkbf.model import Model
 from hpc_enkbf.model.functions import require_defined

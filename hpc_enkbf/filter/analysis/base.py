@@ -25,7 +25,7 @@ class Comparison(NamedTuple):
     taming: float  # dt for the tamed scheme, 0 for Euler
     noise: Draw | None  # of V; None unless the variant is perturbed
     root: float  # the standard deviation of one fine increment
-    first_share: Floats  # see `compiled.draw.draw_increment`
+    first_share: Floats  # see `compiled.draw.draw_group`
     seen: Floats  # see `compiled.tables.Inputs`
     mixing: csr_array | None  # see `StepData`
     raw: Sequence[Batch] = ()  # the readings of each part before whitening, if they are needed

@@ -6,7 +6,7 @@ from hpc_enkbf.arrays import Floats
 from hpc_enkbf.compiled.draw import GROUP, draw_block
 from hpc_enkbf.compiled.rows import centre
 from hpc_enkbf.filter.analysis.base import Comparison
-from hpc_enkbf.noise import aligned, round_up
+from hpc_enkbf.noise import aligned, groups_of, round_up
 from hpc_enkbf.parallel import Domain
 
 
@@ -44,5 +44,14 @@ class DenseGain:
             np.matmul(K, z, out=out)
         if step.noise is not None:
             noise, root, first_share = step.noise, step.root, step.first_share
-            draw_block(self._innovation, 0, z.shape[1], noise, 0, -root, first_share, kick is None)
+            draw_block(
+                self._innovation,
+                0,
+                z.shape[1],
+                noise,
+                groups_of(0, sensors),
+                -root,
+                first_share,
+                kick is None,
+            )
         np.matmul(K, z, out=out if kick is None else kick)

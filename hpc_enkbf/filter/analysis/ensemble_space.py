@@ -16,7 +16,7 @@ from hpc_enkbf.compiled.draw import GROUP, draw_block
 from hpc_enkbf.compiled.rows import centre
 from hpc_enkbf.compiled.tables import Batch
 from hpc_enkbf.filter.analysis.base import Comparison
-from hpc_enkbf.noise import aligned, round_up
+from hpc_enkbf.noise import aligned, groups_of, round_up
 from hpc_enkbf.parallel import Domain
 from hpc_enkbf.parallel.slabs import Slabs
 
@@ -70,12 +70,13 @@ class EnsembleGain:
             if noise is not None:
                 origin = noise.particle - slabs.particles[self._comm.rank].start
                 Z = self._tile[: round_up(len(Y), GROUP)]
+                groups, share = groups_of(first, len(Y)), step.first_share[first:]
                 if not gram:
                     whole = Y if len(seen) == 1 else Y[:, :width] + Y[:, width:]
                     np.multiply(whole, -step.slope, out=Z[: len(Y)])
                 for own, start in zip(slabs.particles, slabs.columns, strict=False):
                     draw, count = noise._replace(particle=origin + own.start), round_up(len(own))
-                    draw_block(Z, start, count, draw, first, -step.root, step.first_share, not gram)
+                    draw_block(Z, start, count, draw, groups, -step.root, share, not gram)
                 ZtY += Z[: len(Y)].T @ Y
         self._comm.sum(sums)
 

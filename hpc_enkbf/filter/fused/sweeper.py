@@ -5,35 +5,32 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpc_enkbf.arrays import Floats
-from hpc_enkbf.compiled.sweep import Arrays, sweep
-from hpc_enkbf.compiled.tables import Batch, Rule
+from hpc_enkbf.compiled.sweep import SWEEPS, Arrays
+from hpc_enkbf.compiled.tables import Batch, Rule, Tables, Tiles
 from hpc_enkbf.filter.ensemble import Ensemble, empty_batch
 from hpc_enkbf.filter.fused.layout import Layout
 from hpc_enkbf.filter.inputs import StepInputs
 from hpc_enkbf.filter.prepared import PreparedFilter
-from hpc_enkbf.noise import round_up
 from hpc_enkbf.parallel import Domain
 
 NOTHING = Batch(np.empty((0, 0)), np.empty(0))
 
 
-def rule_for(prepared: PreparedFilter, layout: Layout, domain: Domain) -> Rule:
-    """The constants of a step, all but its length."""
-    panel, variant = min(layout.panel, round_up(domain.count)), prepared.variant
-    flags = variant.perturbed, prepared.costs.tamed, prepared.settings.localization is not None
-    return Rule(0.0, domain.size, domain.count, panel, variant.slope, *flags)
-
-
 class Sweeper:
     """An update writes the new particles to `spare` and, if asked, their fresh noise to `kick`."""
 
-    def __init__(
-        self, prepared: PreparedFilter, layout: Layout, domain: Domain, kick: bool
-    ) -> None:
-        self.layout, self._prepared = layout, prepared
+    def __init__(self, prepared: PreparedFilter, domain: Domain, gain: bool, kick: bool) -> None:
+        """With `gain`, the sweep computes that too."""
+        self._prepared, self._domain = prepared, domain
         self.spare = empty_batch(prepared.model.dim, domain.count)
         self.kick = empty_batch(prepared.model.dim, domain.count * kick)
-        self._rule = rule_for(prepared, layout, domain)
+        self._use(prepared.with_gain if gain else prepared.without_gain)
+
+    def _use(self, layout: Layout) -> None:
+        prepared, domain, variant = self._prepared, self._domain, self._prepared.variant
+        self.layout, (self.work, panel) = layout, layout.work(domain.count)
+        flags = variant.perturbed, prepared.costs.tamed, prepared.settings.localization is not None
+        self._rule = Rule(0.0, domain.size, domain.count, panel, variant.slope, *flags)
 
     def run(
         self,
@@ -45,8 +42,10 @@ class Sweeper:
         drift: Floats = NOTHING.values,
     ) -> int:
         """Sweep these rows of `inputs`, from the ensemble's next step on. See `compiled.sweep`."""
-        tables, work, *_ = self.layout
-        if observed:
+        if observed and isinstance(self.layout.tables, Tiles):  # They apply H themselves.
+            self._use(self._prepared.by_patches)
+        tables, work, sweep = self.layout.tables, self.work, SWEEPS[type(self.layout.tables)]
+        if observed and isinstance(tables, Tables):
             tables = tables._replace(H=self._prepared.no_H)
         seen, seen_kick = [*observed, NOTHING, NOTHING][:2]
         arrays = Arrays(

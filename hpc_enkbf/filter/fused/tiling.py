@@ -1,24 +1,13 @@
 """Recognize a model and taper that fall apart into small dense tiles."""
 
-from typing import Any, NamedTuple
-
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.arrays import Ints
+from hpc_enkbf.arrays import Indices, Ints
 from hpc_enkbf.compiled.strips import STRIP
-from hpc_enkbf.compiled.tables import LARGEST_TILE
-from hpc_enkbf.filter.fused.tables import entry_rows
-
-
-class Tiling(NamedTuple):
-    """Where each tile's states and sensors start, and the operators with their tiles filled."""
-
-    state: Ints
-    sensor: Ints
-    A: csr_array
-    H: csr_array
-    F: csr_array
+from hpc_enkbf.compiled.tables import LARGEST_TILE, Tiles
+from hpc_enkbf.filter.fused.feeds import Lifetimes, errors_for
+from hpc_enkbf.filter.fused.layout import Layout, Operators
 
 
 def _filled(matrix: csr_array, rows: Ints, columns: Ints) -> csr_array | None:
@@ -26,7 +15,7 @@ def _filled(matrix: csr_array, rows: Ints, columns: Ints) -> csr_array | None:
     if matrix.shape != (rows[-1], columns[-1]):
         return None
     base, width = (np.repeat(edge, np.diff(rows)) for edge in (columns[:-1], np.diff(columns)))
-    row = entry_rows(matrix)
+    row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     offset = matrix.indices - base[row]
     if ((offset < 0) | (offset >= width[row])).any():
         return None
@@ -42,11 +31,12 @@ def _is_tiles_of_ones(taper: csr_array, rows: Ints, columns: Ints) -> bool:
     return bool((taper.data == 1).all()) and _filled(taper, rows, columns) is taper
 
 
-def find_tiling(A: Any, H: Any, F: Any, cross: csr_array, inner: csr_array | None) -> Tiling | None:
+def by_tiles(operators: Operators, cross: csr_array, inner: csr_array | None) -> Layout | None:
     """The tiles, if the tapers are ones on them, nothing couples them, and they save work.
 
     Each tile is a run of states and a run of sensors, in the same order.
     """
+    A, H, F = operators[:3]
     if not (isinstance(A, csr_array) and isinstance(H, csr_array) and isinstance(F, csr_array)):
         return None
     if not np.diff(cross.indptr).all():
@@ -66,4 +56,29 @@ def find_tiling(A: Any, H: Any, F: Any, cross: csr_array, inner: csr_array | Non
     if inner is not None and not _is_tiles_of_ones(inner, sensor, sensor):
         return None
     A, H, F = _filled(A, state, state), _filled(H, sensor, state), _filled(F, state, state)
-    return None if A is None or H is None or F is None else Tiling(state, sensor, A, H, F)
+    if A is None or H is None or F is None:
+        return None
+    return Layout(_tiles(operators._replace(A=A, H=H, F=F), state, sensor), *cross.shape)
+
+
+def _tiles(filled: Operators, state: Ints, sensor: Ints) -> Tiles:
+    def starts(sizes: Ints) -> Indices:
+        return np.append(0, np.cumsum(sizes)).astype(np.uint32)
+
+    states, sensors, tiles = np.diff(state), np.diff(sensor), np.arange(len(state) - 1)
+    sources = filled.numbered(np.arange(state[-1]))
+    noise, row = Lifetimes(sources.max() + 1, len(tiles), tiles.repeat(states), sources).feed()
+    return Tiles(
+        state=starts(states),
+        sensor=starts(sensors),
+        square=starts(states**2),
+        oblong=starts(states * sensors),
+        inner=starts(sensors**2),
+        A=filled.A.data,
+        F=filled.F.data,
+        H=filled.H.data,
+        noise=noise,
+        noise_row=row[sources],
+        errors=errors_for(filled.sensors, len(tiles), tiles.repeat(sensors), np.arange(sensor[-1])),
+        counting=np.arange(max(state[-1], LARGEST_TILE), dtype=np.uint32),
+    )

@@ -13,8 +13,9 @@ import numpy as np
 
 from hpc_enkbf.arrays import Floats
 from hpc_enkbf.compiled.draw import Draw
-from hpc_enkbf.compiled.tables import Batch, Sparse
-from hpc_enkbf.compiled.tapered import Pull, covariances, move, row_sums
+from hpc_enkbf.compiled.tables import Batch
+from hpc_enkbf.compiled.tapered import Taper
+from hpc_enkbf.filter.analysis.tapered import TaperedCovariance
 from hpc_enkbf.filter.ensemble import empty_batch
 from hpc_enkbf.filter.sensors import plain
 from hpc_enkbf.filter.snapshots.prediction import Fit, Prediction, Predictor
@@ -28,8 +29,8 @@ OVERESTIMATE = 16.0
 class _Gain(NamedTuple):
     seen: Prediction
     variances: Floats  # of the whitened readings
-    cross: Floats  # times N - 1
     rates: Floats  # for each state, a bound on the gain around it
+    fastest: float  # a bound on it anywhere
 
 
 class Flow:
@@ -38,49 +39,37 @@ class Flow:
     def __init__(self, dim: int, domain: Domain) -> None:
         self._domain, self._dim = domain, dim
         self._buffers: list[Batch] = []
-        self._sums = np.empty(0)
+        self._K: TaperedCovariance
 
     def analyse(
-        self, state: Batch, predict: Predictor, taper: Sparse, reach: float, noise: Draw | None
+        self, state: Batch, predict: Predictor, taper: Taper, reach: float, noise: Draw | None
     ) -> Fit:
         """Update `state` in place. `reach` is each step's length times the gain. Collective."""
+        if not hasattr(self, "_K") or self._K.taper is not taper:
+            self._K = TaperedCovariance(taper, self._dim, self._domain)
         x, stage = state, self._buffer(0)
         if noise is not None:
             x, perturbed_stage = self._buffer(1), self._buffer(2)
             x.values[:], x.mean[:] = state
             errors = self._errors(noise, len(predict.readings.values), state.values.shape[1])
-        first = predict(x)
-        gain, s, log_det = self._gain(x, first, predict, taper), 0.0, 0.0
-        while s < 1 and math.isfinite(fastest := gain.rates.max()):
-            h = min(1 - s, reach * max(1 / max(fastest, 1e-300), s / OVERESTIMATE))
+        gain, s, log_det = self._gain(x, predict), 0.0, 0.0
+        prior = gain.seen.white_residual
+        while s < 1 and math.isfinite(gain.fastest):
+            h = min(1 - s, reach * max(1 / max(gain.fastest, 1e-300), s / OVERESTIMATE))
             s, before = 1.0 if h == 1 - s else s + h, gain.variances
             for second in False, True:
-                gain = self._gain(stage, predict(stage), predict, taper) if second else gain
+                gain = self._gain(stage, predict) if second else gain
                 # Only a reading that its own correction does not reach needs this limit.
-                length = h / np.maximum(1, h * gain.rates / 1.5) / (self._domain.size - 1)
-                pull = Pull(gain.cross, *_weighted(gain.seen, predict), 0.5, length)
-                move(
-                    taper,
-                    pull,
-                    stage if second else x,
-                    self._domain.count,
-                    x if second else stage,
-                    second,
-                )
+                length = h / np.maximum(1, h * gain.rates / 1.5)
+                self._pull(x, stage, second, _weighted(gain.seen, predict), length, 0.5)
                 if noise is not None:
-                    source, target = (
-                        (perturbed_stage, state) if second else (state, perturbed_stage)
-                    )
-                    own = Pull(
-                        gain.cross, *_weighted(predict(source), predict, errors), 1.0, length
-                    )
-                    move(taper, own, source, self._domain.count, target, second)
-            last = predict(x)
-            gain = self._gain(x, last, predict, taper if s < 1 else None)
+                    seen = _weighted(predict(perturbed_stage if second else state), predict, errors)
+                    self._pull(state, perturbed_stage, second, seen, length, 1.0)
+            gain = self._gain(x, predict, measure=s < 1)
             log_det += h * _mean_over_step(before, gain.variances)
         if s < 1:
             state.mean[:] = np.nan
-        prior, posterior = first.white_residual, gain.seen.white_residual
+        posterior = gain.seen.white_residual
         misfit = float(prior @ posterior)
         return Fit(misfit, log_det, misfit - float(posterior @ posterior), gain.variances.sum())
 
@@ -97,29 +86,36 @@ class Flow:
         errors.values[:, :count] -= errors.mean[:, None]
         return errors
 
-    def _gain(self, x: Batch, seen: Prediction, predict: Predictor, taper: Sparse | None) -> _Gain:
-        """Without a taper, the variances alone. Collective."""
-        domain, variances, mixer = (
-            self._domain,
-            predict.variances(seen.white),
-            predict.readings.mixer,
-        )
-        if taper is None:
-            return _Gain(seen, variances, np.empty(0), np.empty(0))
-        if len(self._sums) != len(taper.value) + self._dim:
-            self._sums = np.zeros(len(taper.value) + self._dim)
-        cross, squares = self._sums[: len(taper.value)], self._sums[len(taper.value) :]
-        covariances(taper, x, domain.count, seen.anomalies, cross, squares)
-        domain.comm.sum(self._sums)
+    def _gain(self, x: Batch, predict: Predictor, measure: bool = True) -> _Gain:
+        """Without `measure`, the readings' side alone. Collective."""
+        seen, mixer = predict(x), predict.readings.mixer
+        variances = predict.variances(seen.white)
+        if not measure:
+            return _Gain(seen, variances, np.empty(0), 0.0)
+        self._K.measure([x], [seen.anomalies])
         # Row sums of the tapered C P Cᵀ R⁻¹, with each state standing in for a reading of it.
-        spread, rates = np.sqrt(variances), np.empty(self._dim)
+        spread = np.sqrt(variances)
         if mixer is not None:
-            spread = abs(mixer) @ (abs(mixer) @ np.sqrt(predict.variances(seen.anomalies[:-1])))
-        row_sums(taper, cross, spread, rates)
-        rates /= np.sqrt(squares * (domain.size - 1)) + 1e-300
+            spread = abs(mixer) @ (abs(mixer) @ np.sqrt(predict.variances(seen.anomalies)))
+        rates = self._K.dot(spread, absolute=True) / (np.sqrt(self._K.variance) + 1e-300)
         # A reading of many states is closer to itself than to any of them.
-        rates[0] = max(rates[0], variances.max()) if math.isfinite(variances.sum()) else np.nan
-        return _Gain(seen, variances, cross, rates)
+        return _Gain(seen, variances, rates, float(np.maximum(rates.max(), variances.max())))
+
+    def _pull(
+        self,
+        x: Batch,
+        stage: Batch,
+        second: bool,
+        seen: tuple[Floats, Floats],
+        length: Floats,
+        slope: float,
+    ) -> None:
+        """Half of a Heun step: from `x` to the `stage`, or from there on and averaged into `x`."""
+        (anomalies, residual), (source, target) = seen, (stage, x) if second else (x, stage)
+        shift = length * self._K.dot(residual)
+        self._K.add(source.values, shift, -slope * length, anomalies, target.values, second)
+        mean = source.mean + shift
+        target.mean[:] = (mean + target.mean) / 2 if second else mean
 
 
 def _weighted(

@@ -25,7 +25,7 @@ class Fit(NamedTuple):
 class Prediction(NamedTuple):
     """Anomalies of the predicted readings, and their mean's innovation, in standard deviations.
 
-    `anomalies` has a last row for scratch. The `white` two are also freed of their correlations.
+    The `white` two are also freed of their correlations.
     """
 
     anomalies: Floats
@@ -47,12 +47,12 @@ class Predictor:
 
     def __call__(self, state: Batch) -> Prediction:
         readings, (values, mean) = self.readings, self.raw(state)
-        anomalies = aligned(len(values) + 1, values.shape[1])
+        anomalies = aligned(*values.shape)
         centre(anomalies, 0, values, self._domain.count, mean, readings.scale)
         residual = (readings.values - mean) * readings.scale
         if readings.mixer is None:
-            return Prediction(anomalies, residual, anomalies[:-1], residual)
-        white = plain(readings.mixer @ anomalies[:-1])
+            return Prediction(anomalies, residual, anomalies, residual)
+        white = plain(readings.mixer @ anomalies)
         return Prediction(anomalies, residual, white, readings.mixer @ residual)
 
     def variances(self, anomalies: Floats) -> Floats:

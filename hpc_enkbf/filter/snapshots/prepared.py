@@ -1,15 +1,15 @@
 """What all ensembles on a rank share of each snapshot: its readings, its taper and its reach."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator
 
-from hpc_enkbf.arrays import Flags
-from hpc_enkbf.compiled.tables import Sparse
-from hpc_enkbf.filter.fused.tables import sparse
+from hpc_enkbf.arrays import Flags, Indices
+from hpc_enkbf.compiled.tapered import Taper, row_sums
+from hpc_enkbf.filter.fused.patches import patch_order, tapered
 from hpc_enkbf.filter.inflation import Inflation
 from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.model import Model
@@ -23,7 +23,7 @@ class Occasion(NamedTuple):
     since: float  # the time since the last snapshot, or since the start
     number: int
     readings: Readings
-    taper: Sparse | None
+    taper: Taper | None
     reached: Flags | None  # with inflation: the states that it acts on in full
 
 
@@ -35,12 +35,11 @@ class PreparedSnapshots:
 
     def occasion(self, time: float, since: float, number: int, readings: Readings) -> Occasion:
         """With the readings' taper, and the states that are to be inflated."""
-        taper, model, weights = self.settings.localization, self.model, None
+        taper, weights = self.settings.localization, None
         if taper is not None and readings.coords is None:
             weights = self._fixed_taper
         elif taper is not None and readings.count:
-            assert model.state_coords is not None and readings.coords is not None
-            weights = sparse(taper.between(model.state_coords, readings.coords, model))
+            weights = self._taper_for(readings.coords)
         reached = None
         if self.settings.inflation and readings.count:
             auto = self.settings.inflation == "auto"
@@ -48,9 +47,17 @@ class PreparedSnapshots:
         return Occasion(time, since, number, readings, weights, reached)
 
     @cached_property
-    def _fixed_taper(self) -> Sparse:
-        assert self.settings.localization is not None
-        return sparse(self.settings.localization.state_obs(self.model))
+    def _fixed_taper(self) -> Taper:
+        return self._taper_for(self.model.obs_coords)
+
+    @cached_property
+    def _rows(self) -> Indices:
+        return patch_order(self.model.state_coords, self.model.dim)
+
+    def _taper_for(self, coords: Any) -> Taper:
+        model, taper = self.model, self.settings.localization
+        assert taper is not None
+        return tapered(taper, model, model.state_coords, self._rows, coords)
 
     @cached_property
     def _linked(self) -> Flags:
@@ -66,10 +73,10 @@ class PreparedSnapshots:
             found[entries.col[(share > 0.75) & readings.present[entries.row]]] = True
         return found
 
-    def _near(self, readings: Readings, weights: Sparse | None) -> Flags:
+    def _near(self, readings: Readings, taper: Taper | None) -> Flags:
         """The states within reach of a reading that is present."""
-        near = np.ones(self.model.dim, bool)
-        if weights is not None:
-            counted = np.append(0, np.cumsum(readings.present[weights.column]))
-            near = np.diff(counted[weights.start]) > 0
+        weight = np.ones(self.model.dim)
+        if taper is not None:
+            row_sums(taper, taper.weights.value, 1.0 * readings.present, True, weight)
+        near = weight > 0
         return near & self._linked if readings.coords is None else near

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from hpc_enkbf.arrays import Floats
-from hpc_enkbf.compiled.update import SENSOR
+from hpc_enkbf.compiled.draw import SENSOR
 from hpc_enkbf.filter.ensemble import Ensemble
 from hpc_enkbf.filter.sensors import Sensors
 from hpc_enkbf.filter.snapshots.flow import Flow

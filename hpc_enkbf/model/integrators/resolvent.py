@@ -8,7 +8,6 @@ from scipy.sparse.linalg import splu
 
 from hpc_enkbf.arrays import Floats, Ints
 from hpc_enkbf.compiled.substitution import Triangle, substitute
-from hpc_enkbf.compiled.tables import Sparse
 from hpc_enkbf.errors import StepFailure
 from hpc_enkbf.model.operators import diagonal, stored_bytes
 from hpc_enkbf.noise import aligned, round_up
@@ -38,7 +37,7 @@ class Resolvent:
         upper = diagonal(1 / pivots) @ triu(lu.U, 1, "csr")
         self._down = _triangle(lower, units, target, source, units / scales[source], 1)
         self._up = _triangle(upper, units, target, target, 1 / pivots, -1)
-        self.nbytes = sum(map(stored_bytes, (*self._down.entries, *self._up.entries)))
+        self.nbytes = sum(map(stored_bytes, (*self._down, *self._up)))
 
     def __call__(self, x: Floats) -> Floats:
         if self._inverse is not None:
@@ -61,5 +60,4 @@ def _triangle(
         np.array(index, np.uint32)
         for index in (rows.indptr, target[rows.indices], source[lines], target[lines])
     )
-    entries = Sparse(start, column, np.array(rows.data), np.empty(0, bool))
-    return Triangle(entries, reads, writes, np.array(weight[lines]))
+    return Triangle(start, column, np.array(rows.data), reads, writes, np.array(weight[lines]))
