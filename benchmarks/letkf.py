@@ -16,6 +16,7 @@ import hpc_enkbf as enkbf
 from hpc_enkbf.filter.ensemble import Ensemble
 from hpc_enkbf.filter.snapshots.prepared import PreparedSnapshots
 from hpc_enkbf.filter.snapshots.step import TALLY, SnapshotStep
+from hpc_enkbf.model.pieces import Piece
 from hpc_enkbf.noise import Purpose, address
 from hpc_enkbf.observations.instants import Snapshot
 from hpc_enkbf.observations.snapshot_twin import SnapshotTwin
@@ -48,8 +49,8 @@ def grid() -> tuple:
 
 
 def ours(model: enkbf.Model, taper: enkbf.Localization, x: np.ndarray, y: np.ndarray) -> dict:
-    prepared = PreparedSnapshots(model, enkbf.FilterSettings(localization=taper))
-    ensemble = Ensemble.initial(model, x.shape[1], address(0, Purpose.FILTER), Comm())
+    prepared = PreparedSnapshots(Piece(model), enkbf.FilterSettings(localization=taper))
+    ensemble = Ensemble.initial(prepared.piece, x.shape[1], address(0, Purpose.FILTER), Comm())
     step, ensemble.tally = SnapshotStep(prepared, Domain(x.shape[1], Comm())), np.zeros(TALLY)
     seconds = []
 

@@ -48,7 +48,7 @@ def our_steps(
     """A function that takes `steps` steps of an ensemble, or coarse steps of a pair."""
     prepared, comm = PreparedFilter(model, settings), comm or Comm()
     stepper = build_step(prepared, size, comm, coupled)
-    fine = Ensemble.initial(model, size, address(0, Purpose.FILTER), comm)
+    fine = Ensemble.initial(prepared.piece, size, address(0, Purpose.FILTER), comm)
     ensembles = [(fine, 2 * steps, DT), (fine.coarse_copy(), steps, 2 * DT)] if coupled else []
     work = [
         (

@@ -11,6 +11,7 @@ import click
 from hpc_enkbf.errors import InputError
 from hpc_enkbf.job import open_job, study_of
 from hpc_enkbf.multilevel import Goal, Projection, project
+from hpc_enkbf.multilevel.layout import shard_choices
 from hpc_enkbf.parallel import Comm, Node, nodes
 from hpc_enkbf.run.batch import run_to_file
 from hpc_enkbf.run.context import Context
@@ -39,6 +40,8 @@ def run(job: Path, context: Context, overwrite: bool = False, resume: bool = Fal
         _claim(spec, context, overwrite, resume),
         ExitStack() as kept,
     ):
+        with comm.agree():
+            shard_choices(spec.problem, comm.size)
         _warn(spec.survey.warnings)
         earlier = recover(spec, context) if resume else None
         if earlier is None and isinstance(spec.levels, Goal):
@@ -88,6 +91,8 @@ def check(job: Path, comm: Comm, ranks: int | None, pilot: bool) -> None:
     """Validate a job and print what it would do on `ranks` ranks."""
     machines = nodes(comm)
     with open_job(job, comm, machines) as spec:
+        if comm.size == 1:
+            ranks = ranks or spec.problem.state_shards
         if pilot:
             spec = with_plan(spec, Measurements(Context(comm, sys.stderr)))
         with comm.agree():

@@ -206,6 +206,22 @@ def test_inflation_does_not_grow_a_state_that_the_data_do_not_reach(inflation, t
     assert found.variance[-1, 0] > 3 / 60
 
 
+def test_learnt_inflation_recovers_from_a_confident_wrong_start_within_twenty_snapshots():
+    def ring(mean):
+        places = {"state_coords": np.arange(40), "obs_coords": np.arange(40)}
+        return Model(A=0, C=1, R1=0, R2=1, m0=mean, P0=1e-4, **places)
+
+    wrong, settings = (
+        5.0 * (np.arange(40) < 10),
+        FilterSettings(inflation="auto", localization=NEAR),
+    )
+    data = Observations(np.arange(20.0), snapshot=np.random.default_rng(0).normal(size=(20, 40)))
+    with pytest.warns(UserWarning, match="overconfident"):
+        found = run_filter(ring(wrong), data, first=0, particles=20, settings=settings)
+    assert np.abs(found.mean[-1]).max() < 1.5
+    assert found.variance[-1, 20:30].max() < 0.01, "only where the truth was lost"
+
+
 def test_levels_telescope_with_learnt_inflation():
     model, settings = random_model(), FilterSettings(inflation="auto", localization=NEAR)
     summed, finest = (

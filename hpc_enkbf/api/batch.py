@@ -24,10 +24,11 @@ from hpc_enkbf.multilevel import (
     plan_for,
 )
 from hpc_enkbf.multilevel.advice import integrator_note
+from hpc_enkbf.multilevel.layout import shard_choices
 from hpc_enkbf.multilevel.posing import Simulation, pose, surveyed
 from hpc_enkbf.multilevel.start import coarsest_level
 from hpc_enkbf.observations import Source
-from hpc_enkbf.parallel import Comm, nodes
+from hpc_enkbf.parallel import Comm, is_shared, nodes
 from hpc_enkbf.run.driver import drive
 from hpc_enkbf.run.health import health_warnings
 from hpc_enkbf.run.preflight import plan_memory
@@ -47,6 +48,7 @@ class Result(Estimate):
     ensembles: dict[tuple[int, int, int], Floats]
     integrator: str = "euler"
     data_end: float | None = None
+    state_shards: int = 1
 
     def __repr__(self) -> str:
         size = f"{len(self.time)} outputs of {self.mean.shape[1]} states"
@@ -72,6 +74,7 @@ def run_filter(
     final_ensemble: bool = False,
     forecast: bool = False,
     comm: Any = None,
+    state_shards: int | None = None,
 ) -> Result:
     """Filter `observations`, or simulated ones if there are none, and return the estimates.
 
@@ -96,7 +99,8 @@ def run_filter(
         source = Simulation(seed) if observations is None else observations
         step = unit * 2.0**-plan.first if plan else None
         due = Outputs.of(source, horizon, output_every, outputs, step)
-        problem = pose(model, source, settings, seed, unit, report, due, plan)
+        problem = pose(model, source, settings, seed, unit, report, due, plan, state_shards)
+        shard_choices(problem, group.size)
         warn(surveyed(problem).warnings if group.rank == 0 else (), group)
     if plan is None:
         goal = Goal(
@@ -113,9 +117,11 @@ def run_filter(
             estimates += [pause.estimate] if pause.estimate else []
     except DivergenceError as error:
         error.result = _collect(estimates, estimator, False) if estimates else None
+        if is_shared(error):
+            estimator.close()
         raise
-    estimator.close()
     result = _collect(estimates, estimator, final_ensemble)
+    estimator.close()
     innovations = result.fields["innovation_ratio"], result.fields["innovation_count"]
     warn(health_warnings(*innovations, result.notice), group)
     return result
@@ -136,7 +142,9 @@ def _collect(estimates: list[Estimate], estimator: Estimator, final_ensemble: bo
         name: np.array([one.fields[name] for one in estimates]) for name in estimates[0].fields
     }
     ensembles = {
-        (running.term.level, running.term.replica, level): ensemble.particles
+        (running.term.level, running.term.replica, level): estimator.piece.whole_particles(
+            ensemble.particles
+        )
         for running in (estimator.pool.running if final_ensemble else ())
         for level, ensemble in running.ensembles.items()
     }
@@ -148,5 +156,6 @@ def _collect(estimates: list[Estimate], estimator: Estimator, final_ensemble: bo
         ensembles,
         problem.integrator,
         due.start + due.data_end if due and due.has_forecast else None,
+        estimator.layout.shards,
         notice=next((one.notice for one in estimates if one.notice), ""),
     )

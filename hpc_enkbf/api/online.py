@@ -46,6 +46,7 @@ class OnlineFilter:
         components: Sequence[int] | None = None,
         forecast: bool = False,
         comm: Any = None,
+        state_shards: int | None = None,
     ) -> None:
         self._comm, self._settings = Comm(comm), settings
         report = Report(phi, None if components is None else tuple(components), forecast)
@@ -61,6 +62,7 @@ class OnlineFilter:
             report=report,
             outputs=None,
             plan=self._plan,
+            state_shards=state_shards,
         )
         self._said: set[str] = set()
         self._latest: Estimate | None = None

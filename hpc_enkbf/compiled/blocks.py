@@ -85,12 +85,16 @@ def _index(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any
     return builder.zext(builder.load(_entry(context, builder, kind, array, index)), I64)
 
 
+def _lanes_of(builder: Any, patch: Any) -> list[Any]:
+    return [builder.add(builder.mul(patch, I64(PATCH)), I64(k)) for k in range(PATCH)]
+
+
 @intrinsic
 def listed(typing: Any, rows: Any, patch: Any) -> Any:
     """`rows[4 patch : 4 patch + 4]`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        places = (builder.add(builder.mul(args[1], I64(PATCH)), I64(k)) for k in range(PATCH))
+        places = _lanes_of(builder, args[1])
         return _together(builder, [_index(context, builder, rows, args[0], at) for at in places])
 
     return _ROWS(rows, types.int64), emit
@@ -214,18 +218,32 @@ def accumulate(
     """`block + matrix[patch k] @ source[:, at:]`, with `values` as the entries of the `Patches`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        start, column, _ = _apart(builder, args[1])
+        (start, column, _), patch = _apart(builder, args[1]), args[3]
         sums = [cgutils.alloca_once_value(builder, row) for row in _apart(builder, args[0])]
-        begin, end = _extent(context, builder, matrix[0], start, args[3])
-        with cgutils.for_range_slice(builder, begin, end, I64(1)) as (entry, _):
+
+        def source_row(entry: Any) -> Any:
             row = _index(context, builder, matrix[1], column, entry)
-            z = read(builder, address(context, builder, source, args[4], row, args[5]), block.width)
-            factors = _entry(context, builder, values, args[2], builder.mul(entry, I64(PATCH)))
-            for lane, total in enumerate(sums):
-                factor = spread(
-                    builder, builder.load(builder.gep(factors, [I64(lane)])), block.width
-                )
-                builder.store(call(builder, "fmuladd", z, factor, builder.load(total)), total)
+            return read(
+                builder, address(context, builder, source, args[4], row, args[5]), block.width
+            )
+
+        def add(total: Any, z: Any, at: Any) -> None:
+            factor = spread(
+                builder, builder.load(_entry(context, builder, values, args[2], at)), block.width
+            )
+            builder.store(call(builder, "fmuladd", z, factor, builder.load(total)), total)
+
+        starts = context.make_array(matrix[0])(context, builder, start).nitems
+        with builder.if_else(builder.icmp_signed("==", starts, I64(0))) as (single, general):
+            with single:
+                for total, at in zip(sums, _lanes_of(builder, patch), strict=True):
+                    add(total, source_row(at), at)
+            with general:
+                begin, end = _extent(context, builder, matrix[0], start, patch)
+                with cgutils.for_range_slice(builder, begin, end, I64(1)) as (entry, _):
+                    z = source_row(entry)
+                    for total, at in zip(sums, _lanes_of(builder, entry), strict=True):
+                        add(total, z, at)
         return _together(builder, [builder.load(total) for total in sums])
 
     return block(block, matrix, values, types.int64, source, types.int64), emit

@@ -32,6 +32,8 @@ AHEAD = LOOKAHEAD // PATCH
 def predict(tables: Tables, mean: Floats, out: Floats) -> None:
     """`out = H mean`."""
     H = tables.H
+    for j in range(0 if len(H.start) else len(out)):
+        out[j] = H.value[j] * mean[H.column[j]]
     for group in range(len(H.start) - 1):
         result = quad()
         for entry in range(H.start[group], H.start[group + 1]):

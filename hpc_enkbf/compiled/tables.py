@@ -9,7 +9,10 @@ LARGEST_TILE = 32
 
 
 class Patches(NamedTuple):
-    """A sparse matrix, four rows at a time. An entry is a column that any of the four uses."""
+    """A sparse matrix, four rows at a time. An entry is a column that any of the four uses.
+
+    One with a single entry in each row has no `start`, and a column and a value for each row.
+    """
 
     start: Indices  # of each patch's entries
     column: Indices

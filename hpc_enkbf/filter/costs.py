@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.compiled.simd import WIDE
 from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.filter.variants import VARIANTS
 from hpc_enkbf.model import Model
 from hpc_enkbf.model.integrators import Euler, Integrator
+from hpc_enkbf.model.pieces.cuts import Cut
 from hpc_enkbf.noise import round_up
 
 SMALL_GAIN, SMALL_SENSORS = 2500, 50
@@ -26,6 +26,8 @@ _STREAM, _NORMAL, _ENTRY, _FLOP = 1.15 * _NS, 0.5 * _NS, 0.055 * _NS, 0.026 * _N
 _ROW, _ROW_ENTRY = 25 * _NS, 1.0 * _NS  # per step
 _CACHED = 2**24  # doubles in an ensemble
 _COMPILED_STEP, _PYTHON_STEP = 200 * _NS, 80_000 * _NS
+_EXCHANGE, _MESSAGE, _HALO = 15_000 * _NS, 3_000 * _NS, 4 * _NS  # the last per particle and row
+_WHOLE = Cut()
 
 
 class Form(Enum):
@@ -109,30 +111,44 @@ class Costs:
             return 4.0 * d * dy * size + self.tamed * dy**2 * (size + dy + 2.0 * d)
         return 2.0 * size**2 * (d + dy) + self.tamed * size**2 * (dy + 3.0 * size)
 
-    def seconds(self, size: int, coupled: bool) -> float:
-        """Core-seconds for one step of a term's finer level, its share of the coarser included."""
+    def seconds(self, size: int, coupled: bool, cut: Cut = _WHOLE) -> float:
+        """Core-seconds for one step of a term's finer level, its share of the coarser included.
+
+        With a `cut`, they are those of one piece.
+        """
         d, dy, form = self.model.dim, self.model.obs_dim, self.form(size)
-        # Particles that do not fill a wide vector cost more, and so does leaving the cache.
-        width = round_up(size) + 0.35 * (round_up(size) % WIDE)
-        stream = _STREAM * (1 + min(0.9, max(0.0, d * size / _CACHED - 1) / 2))
-        entries = sum(_entries(op, d) for op in self.operators) + _entries(self.model.H, d)
-        step = _PYTHON_STEP
+        width, (A, F, H) = round_up(size), self.operators
+        swept = sum(op.nnz for op in (A, F, H, H) if isinstance(op, csr_array))
+        call, rows = _COMPILED_STEP if self.fuses(form) and cut.shards == 1 else _PYTHON_STEP, 0.0
         if self.in_sweep(form):
-            entries += 2 * self.pattern[0] + self.pattern[1]
-            if self.fuses(form):
-                step = _COMPILED_STEP
+            swept += 2 * self.pattern[0] + self.pattern[1]
             if self.tamed and form is Form.DENSE:
-                step += _NS * dy**2 * (d + dy / 6)
+                rows += _NS * dy**2 * (d + dy / 6)
         else:
-            step += _FLOP * self._flops(form, round_up(size)) + _STREAM * width * (d + dy)
-        step += width * (stream * d + _ENTRY * entries) + _ROW * d + _ROW_ENTRY * entries
-        if not isinstance(self._integrator, Euler):
-            each = width * (_STREAM * d + _ENTRY * _entries(self.model.A, d)) + _PYTHON_STEP / 8
-            step += self._integrator.evaluations * each
+            rows += _FLOP * self._flops(form, width) + _STREAM * width * (d + dy)
+        stream = _STREAM * (1 + min(0.9, max(0.0, d * size / cut.shards / _CACHED - 1) / 2))
+        rows += width * (stream * d + _ENTRY * swept) + _ROW * d + _ROW_ENTRY * swept
         if self._variant.transported:
-            step += _PYTHON_STEP + _FLOP * d**2 * (4 * width + 60 * d)
-        draws = self.operators[1].shape[1] + dy * self._variant.perturbed
-        noise = _NORMAL * width * draws
+            rows += _PYTHON_STEP + _FLOP * d**2 * (4 * width + 60 * d)
+
+        # Python applies what is left, to whole particles unless that is sparse and explicit.
+        whole = sum(_ENTRY * _entries(op, d) for op in (A, F, H) if not isinstance(op, csr_array))
+        exchanges = 1 + (self.tamed and dy > 0)
+        if not isinstance(self._integrator, Euler):
+            work = self._integrator.evaluations * (_STREAM * d + _ENTRY * _entries(A, d))
+            call += self._integrator.evaluations * _PYTHON_STEP / 8
+            if isinstance(A, csr_array) and not self._integrator.takes_noise:
+                rows, exchanges = rows + width * work, exchanges + int(self._integrator.evaluations)
+            else:
+                whole += work
+        step = call + rows / cut.shards + whole * -(-size // cut.shards)
+        if cut.shards > 1:
+            step += exchanges * (_EXCHANGE + _MESSAGE * cut.neighbours) + _HALO * cut.halo * d * (
+                width + 8
+            )
+            if whole:
+                step += _MESSAGE * 2 * cut.shards + _HALO * 2 * d * -(-size // cut.shards)
+        noise = _NORMAL * width * (F.shape[1] + dy * self._variant.perturbed) / cut.shards
         if not coupled:
             return step + noise
         quiet = 3.0 if form is Form.ENSEMBLE else 1.8
@@ -164,10 +180,10 @@ class Costs:
         return 8 * (rows * round_up(count) + fixed)
 
     def table_bytes(self) -> int:
-        """Peak memory of the sparse tables, which every rank holds, while they are built."""
+        """Peak memory of the sparse tables of the whole model, while they are built."""
         sparse = sum(op.nnz for op in self.operators if isinstance(op, csr_array))
         if self._integrator.takes_noise:  # a few factors, filled in as those of a 2-D grid are
             sparse += 4 * self.model.dim.bit_length() * _entries(self.model.A, self.model.dim)
         if self.settings.localization is None:
-            return 12 * sparse
-        return 12 * sparse + 44 * self.pattern[0] + 90 * self.pattern[1]
+            return 24 * sparse
+        return 24 * sparse + 26 * self.pattern[0] + 90 * self.pattern[1]

@@ -9,7 +9,7 @@ from hpc_enkbf.arrays import Floats
 from hpc_enkbf.compiled.draw import Draw
 from hpc_enkbf.compiled.rows import squares
 from hpc_enkbf.compiled.tables import Batch
-from hpc_enkbf.model import Model
+from hpc_enkbf.model.pieces import Piece
 from hpc_enkbf.model.prior import draw_prior
 from hpc_enkbf.noise import aligned, round_up
 from hpc_enkbf.parallel import Comm, Domain, shard
@@ -34,12 +34,12 @@ class Ensemble:
     seen: Floats | None = None  # how much each sensor counted in the last step
 
     @classmethod
-    def initial(cls, model: Model, size: int, draw: Draw, comm: Comm) -> "Ensemble":
+    def initial(cls, piece: Piece, size: int, draw: Draw, comm: Comm) -> "Ensemble":
         """Draw `size` particles from the prior, numbered from `draw.particle`. Collective."""
-        own = shard(size, comm.size, comm.rank)
+        own, model = shard(size, comm.size, comm.rank), piece.model
         draw = draw._replace(particle=draw.particle + own.start)
         state = empty_batch(model.dim, len(own))
-        draw_prior(model, draw, state.values[:, : len(own)])
+        draw_prior(piece.whole, draw, state.values[:, : len(own)], piece.states)
         Domain(size, comm).average(state)
         tally = np.zeros((3, model.obs_dim))
         return cls(comm, size, draw, state, tally)
@@ -68,8 +68,11 @@ class Ensemble:
         self.comm.sum(sums)
         return sums / (self.size - 1)
 
-    def average(self, function: Callable[[Floats], Floats]) -> Floats:
-        """The mean over particles of `function`, which maps (d, n) to (k, n). Collective."""
-        sums = np.ascontiguousarray(function(self.particles).sum(axis=1), dtype=np.float64)
+    def average(self, function: Callable[[Floats], Floats], width: int, piece: Piece) -> Floats:
+        """The mean of `function`, which maps whole particles to `width` values. Collective."""
+        whole, sums = piece.whole_particles(self.particles), np.zeros(width)
+        if whole.shape[1]:
+            sums += function(whole).sum(axis=1)
+        piece.team.sum(sums)
         self.comm.sum(sums)
         return sums / self.size

@@ -12,8 +12,8 @@ from scipy.sparse import csr_array
 
 from hpc_enkbf.arrays import Flags, Floats
 from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.model import Model
 from hpc_enkbf.model.linkage import linked_states
+from hpc_enkbf.model.pieces import Piece
 
 
 def _over_rows(reduce: np.ufunc, pattern: csr_array, presence: Floats, out: Floats) -> None:
@@ -31,8 +31,8 @@ class Inflation:
     least present sensor within the taper's reach, or of all sensors if there is no taper.
     """
 
-    def __init__(self, model: Model, settings: FilterSettings) -> None:
-        self._model, self._settings = model, settings
+    def __init__(self, piece: Piece, settings: FilterSettings) -> None:
+        self._piece, self._model, self._settings = piece, piece.model, settings
 
     @cached_property
     def _full(self) -> Floats:
@@ -43,13 +43,13 @@ class Inflation:
     @cached_property
     def reached(self) -> Flags:
         """States within the taper of a sensor, that anything in the model links to one."""
-        model, reached = self._model, np.ones(self._model.dim, bool)
+        model, reached = self._piece.whole, np.ones(self._model.dim, bool)
         if self._settings.localization is not None:
             reached &= np.diff(self._near.indptr) > 0
         parts = model.A, model.C, model.R1_sqrt, model.P0_sqrt
         if all(isinstance(part, csr_array | np.ndarray) for part in parts):
             labels = linked_states(model.A, model.C, model.R2_blocks, *parts[2:])
-            reached &= np.isin(labels, labels[np.diff(self._direct.indptr) > 0])
+            reached &= np.isin(labels[self._piece.states.numbers], labels[model.C.nonzero()[1]])
         return reached
 
     @cached_property
@@ -60,7 +60,9 @@ class Inflation:
     @cached_property
     def _near(self) -> csr_array:
         taper = self._settings.localization
-        return csr_array(self._direct.shape) if taper is None else taper.state_obs(self._model)
+        if taper is None or not self._model.obs_dim:
+            return csr_array(self._direct.shape)
+        return taper.between(self._model.state_coords, self._model.obs_coords, self._piece.whole)
 
     def rates(self, presence: Floats | None) -> Floats:
         """A row of rates per step, or one row for all. No columns if there is no inflation."""

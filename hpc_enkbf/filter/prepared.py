@@ -18,18 +18,21 @@ from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.filter.variants import VARIANTS
 from hpc_enkbf.model import Model
 from hpc_enkbf.model.integrators import Euler, integrator_for
+from hpc_enkbf.model.pieces import Piece
 from hpc_enkbf.model.roots import compressed
 
 
 class PreparedFilter:
     """A model and settings, laid out for stepping. Each table is built when first used."""
 
-    def __init__(self, model: Model, settings: FilterSettings) -> None:
-        self.model, self.settings, self.variant = model, settings, VARIANTS[settings.variant]
-        self.integrator = integrator_for(model, settings.integrator)
-        self.inflation = Inflation(model, settings)
-        self.euler = isinstance(self.integrator, Euler)
-        self.sweeps_drift = self.euler and isinstance(model.A, csr_array)
+    def __init__(self, model: Model | Piece, settings: FilterSettings) -> None:
+        self.piece = piece = model if isinstance(model, Piece) else Piece(model)
+        self.model, self.settings, self.variant = piece.model, settings, VARIANTS[settings.variant]
+        self.integrator = piece.integrator(settings.integrator)
+        self._whole_integrator = integrator_for(piece.whole, settings.integrator)
+        self.inflation = Inflation(piece, settings)
+        self.euler = isinstance(self._whole_integrator, Euler)
+        self.sweeps_drift = self.euler and isinstance(piece.model.A, csr_array)
         """Whether the kernels apply A and b."""
 
     @cached_property
@@ -41,28 +44,29 @@ class PreparedFilter:
 
     @cached_property
     def costs(self) -> Costs:
-        """The projected time and memory of a step."""
-        return Costs(self.model, self.settings, self.integrator, self.F)
+        """The projected time and memory of a step of the whole model."""
+        whole, cut = self.piece.whole, self.piece.sources is not None
+        return Costs(whole, self.settings, self._whole_integrator, whole.R1_sqrt if cut else self.F)
 
     @cached_property
     def rows(self) -> Indices:
         """The states that a sweep moves, patch by patch."""
         local = self.settings.localization is not None
-        return patch_order(self.model.state_coords if local else None, self.model.dim)
+        return patch_order(self.model.state_coords if local else None, self.piece.own)
 
     def taper(self) -> Taper:
         """The weights on P Cᵀ. Without localization they are ones."""
         model, taper = self.model, self.settings.localization
         if taper is None:
             return self._flat(csr_array(np.ones((model.dim, model.obs_dim))))
-        return tapered(taper, model, model.state_coords, self.rows, model.obs_coords)
+        return tapered(taper, self.piece.whole, model.state_coords, self.rows, model.obs_coords)
 
     @cached_property
     def with_gain(self) -> Layout:
         """For a sweep that computes and applies the gain."""
         model, taper = self.model, self.settings.localization
-        if taper is not None and taper.taper == "blocks":
-            cross = taper.between(model.state_coords, model.obs_coords, model)
+        if taper is not None and taper.taper == "blocks" and self.piece.own == model.dim:
+            cross = taper.between(model.state_coords, model.obs_coords, self.piece.whole)
             if tiled := by_tiles(self._operators, cross, self._inner()):
                 return tiled
         return self.by_patches
@@ -95,7 +99,8 @@ class PreparedFilter:
     def _operators(self) -> Operators:
         model = self.model
         A = model.A if self.euler else csr_array((model.dim, model.dim))
-        return Operators(A, model.H, self.F, None, np.arange(model.obs_dim), self.variant.perturbed)
+        sensors = self.piece.sensors.listed(model.obs_dim)
+        return Operators(A, model.H, self.F, self.piece.sources, sensors, self.variant.perturbed)
 
     def _flat(self, weights: csr_array) -> Taper:
         return Taper(self.rows, patches(weights, self.rows))
@@ -107,4 +112,4 @@ class PreparedFilter:
             return None
         if taper is None:
             return csr_array(np.ones((model.obs_dim, model.obs_dim)))
-        return taper.between(model.obs_coords, model.obs_coords, model)
+        return taper.between(model.obs_coords, model.obs_coords, self.piece.whole)

@@ -9,9 +9,8 @@ from scipy.sparse import csr_array
 from hpc_enkbf.arrays import Floats
 from hpc_enkbf.compiled.tables import Batch
 from hpc_enkbf.errors import StepFailure
-from hpc_enkbf.model import Model
-from hpc_enkbf.model.functions import require_defined
 from hpc_enkbf.model.operators import diagonal_of
+from hpc_enkbf.model.pieces import Piece
 from hpc_enkbf.noise import aligned
 from hpc_enkbf.parallel import Domain
 
@@ -27,21 +26,21 @@ def apply(operator: Any, batch: Batch) -> Batch:
 
 
 class Sensors:
-    """The model's sensors, on one rank's particles. With `observe`, every method is collective.
+    """The model's sensors, on one rank's particles. Every method is collective.
 
     A rank on which that function fails keeps the cause in `failure`, and goes on with NaN.
     """
 
-    def __init__(self, model: Model, domain: Domain) -> None:
-        self._model, self._domain, self._diagonal = model, domain, diagonal_of(model.H)
+    def __init__(self, piece: Piece, domain: Domain) -> None:
+        self._piece, self._model, self._domain = piece, piece.model, domain
+        self._diagonal = diagonal_of(piece.model.H)
         self.failure = ""
 
     def nonlinear(self, x: Floats, t: float) -> Batch:
         """`observe` of each particle, and its mean."""
         seen, count = aligned(self._model.obs_dim, x.shape[1]), self._domain.count
         try:
-            own = x[:, :count]
-            seen[:, :count] = require_defined("observe", self._model.predict(own), own, t)
+            seen[:, :count] = self._piece.predict(x[:, :count], t)
         except StepFailure as failure:
             self.failure, seen[:, :count] = self.failure or str(failure), np.nan
         batch = Batch(seen, np.empty(len(seen)))

@@ -5,6 +5,8 @@ up the terms, and apply sparse operators and a small or localized gain themselve
 else is left to do, `FusedStep` stays in them for a whole stretch.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -33,13 +35,13 @@ from hpc_enkbf.filter.fused.sweeper import Sweeper
 from hpc_enkbf.filter.inputs import StepInputs
 from hpc_enkbf.filter.prepared import PreparedFilter
 from hpc_enkbf.filter.sensors import Sensors
-from hpc_enkbf.noise import normals
 from hpc_enkbf.parallel import Comm, Domain
 
 
 def build_step(prepared: PreparedFilter, size: int, comm: Comm, coupled: bool) -> "ComposedStep":
     """The step for ensembles of one size on one communicator. They share its buffers."""
-    fused = comm.size == 1 and prepared.costs.fuses(prepared.costs.form(size))
+    alone = comm.size == prepared.piece.team.size == 1
+    fused = alone and prepared.costs.fuses(prepared.costs.form(size))
     return (FusedStep if fused else ComposedStep)(prepared, Domain(size, comm), coupled)
 
 
@@ -48,8 +50,9 @@ class ComposedStep:
 
     def __init__(self, prepared: PreparedFilter, domain: Domain, coupled: bool) -> None:
         self._prepared, self._comm, form = prepared, domain.comm, prepared.costs.form(domain.size)
+        self._piece, self._watchful = prepared.piece, not prepared.costs.fuses(form)
         self._quiet = coupled and prepared.costs.quiet
-        self._sensors, self._dynamics = Sensors(prepared.model, domain), Dynamics(prepared, domain)
+        self._sensors, self._dynamics = Sensors(prepared.piece, domain), Dynamics(prepared, domain)
         self._analysis: Analysis | None = None
         if form is Form.CORRELATED:
             self._analysis = CorrelatedGain(prepared, domain)
@@ -64,11 +67,17 @@ class ComposedStep:
 
     def advance(self, ensemble: Ensemble, inputs: StepInputs) -> bool:
         """Take the steps of `inputs`. Stops with False if one fails or overflows. Collective."""
+        team, last = self._piece.team, inputs.stretch.count - 1
         with np.errstate(all="ignore"):
             try:
-                return all(self._step(ensemble, inputs, k) for k in range(inputs.stretch.count))
+                for k in range(last + 1):
+                    finite = self._step(ensemble, inputs, k)
+                    # The kernels can go on with NaN, so pieces need not all meet at every step.
+                    if (team.size == 1 or self._watchful or k == last) and team.max(not finite):
+                        return False
             except np.linalg.LinAlgError:
                 return False
+        return True
 
     def take_failure(self) -> str:
         """Why a step failed on this rank, if one did since the last call."""
@@ -88,9 +97,10 @@ class ComposedStep:
 
         if not self._prepared.model.obs_dim:  # between snapshots
             pass
-        elif self._analysis is None:  # the gain, from the covariance over all ranks
-            sweeper.run(COMPARE | MEASURE | IN_PARTS * in_parts, ensemble, inputs, row, observed)
-            self._comm.sum(sweeper.layout.sums)
+        elif self._analysis is None:
+            self._sweep_gain(
+                COMPARE | MEASURE | IN_PARTS * in_parts, ensemble, inputs, row, observed
+            )
         else:  # the whole term K innovation, left in the spare
             sweeper.run(COMPARE, ensemble, inputs, row, observed)
             kick = sweeper.kick.values if split and self._prepared.variant.perturbed else None
@@ -98,9 +108,20 @@ class ComposedStep:
             self._analysis.correct(comparison, sweeper.spare.values, kick)
         how = UPDATE | SPLIT * split | ADDING * self._add_noise(ensemble, dt, now, split)
         drift = self._dynamics.for_sweep(ensemble, t)
-        sweeper.run(how if self._analysis else FINISH | how, ensemble, inputs, row, observed, drift)
+        sweeper.run(how, ensemble, inputs, row, observed, drift)
         self._dynamics.forecast(sweeper.spare, sweeper.kick, t, dt, keep_noise)
+        self._piece.fill(*sweeper.spare, *(sweeper.kick if keep_noise else ()))
         return sweeper.commit(ensemble, 1)
+
+    def _sweep_gain(self, how: int, *given: Any) -> None:
+        """The gain, from the covariance over all ranks. A sensor's owner knows its taming."""
+        sweeper = self._sweeper
+        if self._comm.size > 1:
+            sweeper.run(how, *given)
+            self._comm.sum(sweeper.layout.sums)
+        sweeper.run(FINISH | how * (self._comm.size == 1), *given)
+        if self._prepared.costs.tamed:
+            self._piece.fill_sensors(sweeper.work.column)
 
     def _compare(
         self, batches: list[Batch], observed: list[Batch], inputs: StepInputs, k: int, now: Draw
@@ -139,7 +160,7 @@ class ComposedStep:
             self._transport.add(ensemble.state, dt, spare)
         elif not isinstance(F, csr_array):
             target, W = kick if split else spare, now._replace(tag=now.tag + SIGNAL)
-            target += F @ normals(W, F.shape[1], target.shape[1], (dt / now.span) ** 0.5)
+            target += self._piece.noise(F, W, target.shape[1], (dt / now.span) ** 0.5)
         return True
 
 

@@ -42,8 +42,19 @@ def open_job(path: Path, comm: Comm, machines: Sequence[Node]) -> Iterator[RunSp
             step = time.unit * 2.0**-plan.first if plan else None
             outputs = Outputs.of(source, time.horizon, time.output_every, time.outputs, step)
             _try_functions(model, outputs.start, trial_step(time.unit, plan, outputs))
+            shards = job.parallel.state_shards if job.parallel else None
             report = _report(job, model, path.parent)
-            problem = pose(model, source, settings, job.seed, time.unit, report, outputs, plan)
+            problem = pose(
+                model,
+                source,
+                settings,
+                job.seed,
+                time.unit,
+                report,
+                outputs,
+                plan,
+                shards,
+            )
             # One rank is enough to scan a file for values that a run could not use.
             found = surveyed(problem) if comm.rank == 0 else Survey()
             levels = plan or _goal(job, problem, plan_memory(machines))

@@ -175,6 +175,10 @@ class StudyTable(Table):
     )
 
 
+class ParallelTable(Table):
+    state_shards: Count | None = None
+
+
 class OutputTable(Table):
     path: FileName
     checkpoint_every: NonNegative = RunSpec.checkpoint_every
@@ -198,6 +202,7 @@ class Job(Table):
         description="a [levels] table with a tolerance, or first and particles"
     )
     study: StudyTable | None = None
+    parallel: ParallelTable | None = None
     output: OutputTable = Field(description="an [output] table with a path")
 
     @model_validator(mode="after")

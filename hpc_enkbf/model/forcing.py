@@ -1,11 +1,12 @@
 """The known input b in dX = (A X + b) dt: a constant, a function of time, or a table."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.arrays import Floats
+from hpc_enkbf.arrays import Floats, Ints
 from hpc_enkbf.errors import InputError
 from hpc_enkbf.model.operators import finite_array
 
@@ -44,6 +45,13 @@ class Forcing:
         share = (times - self.times[row - 1]) / (self.times[row] - self.times[row - 1])
         before = self.values[row - 1]
         return before + np.clip(share, 0, 1)[:, None] * (self.values[row] - before)
+
+    def part(self, states: Ints) -> "Forcing":
+        """The same for these states alone."""
+        part = copy.copy(self)
+        part.dim, part.values = len(states), np.ascontiguousarray(self.values[:, states])
+        part.function = self.function and (lambda t: self(t)[states])
+        return part
 
     def require_span(self, start: float, end: float) -> None:
         """Refuse a table that does not cover these times."""

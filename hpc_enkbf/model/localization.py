@@ -159,8 +159,8 @@ class Localization:
         """The weight between each row of `a` and the same row of `b`."""
         weights, known = np.ones(len(a)), placed(a) & placed(b)
         if known.any():
-            both, period = self._measured(np.concatenate([a[known], b[known]]), model)
-            gaps = np.abs(np.subtract(*np.split(wrap(both, period), 2)))
+            both, period = self.flat(np.concatenate([a[known], b[known]]), model)
+            gaps = np.abs(np.subtract(*np.split(both, 2)))
             distance = np.linalg.norm(
                 np.where(period, np.minimum(gaps, period - gaps), gaps), axis=1
             )
@@ -169,13 +169,19 @@ class Localization:
 
     def _search(self, a: Floats, b: Floats, model: Model) -> tuple[Floats, Search]:
         """The queries for ``a``, and a search that finds their partners in ``b``."""
-        both, period = self._measured(np.concatenate([a, b]), model)
-        # Stopping just short leaves out grid points that sit on the radius up to rounding.
-        reach = self.radius * (1 - 1e-9) if self.taper == "gaspari-cohn" else 0.5
-        return both[: len(a)], search_among(both[len(a) :], reach, period)
+        both, period = self.flat(np.concatenate([a, b]), model)
+        if self.taper == "blocks":
+            both, period = _tile_numbers(both), np.zeros(1)
+        return both[: len(a)], search_among(both[len(a) :], self.reach, period)
 
-    def _measured(self, points: Floats, model: Model) -> tuple[Floats, Floats]:
-        """Points and period in a flat space where the taper is round, or else tile numbers."""
+    @property
+    def reach(self) -> float:
+        """How far apart in the `flat` space two points with a weight can be."""
+        # Stopping just short leaves out grid points that sit on the radius up to rounding.
+        return 0.5 if self.taper == "blocks" else self.radius * (1 - 1e-9)
+
+    def flat(self, points: Floats, model: Model) -> tuple[Floats, Floats]:
+        """Points and period in a space where the taper is round. Blocks shrink to points there."""
         states, stretch = _coordinates(model)[0], np.ones(points.shape[1])
         stretch[-1] = self.radius / (self.height_radius or self.radius)
         points, period = points * stretch, stretch * (0 if model.period is None else model.period)
@@ -183,18 +189,17 @@ class Localization:
             points, angle = in_space(points), min(self.radius / EARTH_RADIUS, math.pi) / 2
             points[:, :3] *= angle / math.sin(angle)
             return points, np.zeros(points.shape[1])
-        if self.taper == "gaspari-cohn":
-            return points, period
+        if self.taper != "blocks":
+            return wrap(points, period), period
+        # A point that rounding left just below the edge of a tile belongs to that tile.
         origin = np.nanmin(states, axis=0) * stretch
-        return _tile_numbers(points, origin, self.radius, period), np.zeros(1)
+        slack = 1e-7 * self.radius + 8 * np.spacing(np.nanmax(np.abs(states), axis=0) * stretch)
+        return np.floor(wrap(points - origin + slack, period) / self.radius), 0 * period
 
 
-def _tile_numbers(points: Floats, origin: Floats, side: float, period: Floats) -> Floats:
+def _tile_numbers(cells: Floats) -> Floats:
     """One whole number per tile, as an (n, 1) coordinate on a line."""
-    # A point that rounding left just below the edge of a tile belongs to that tile.
-    slack = 1e-7 * side + 8 * np.spacing(np.abs(points).max(axis=0))
-    cells = np.floor(wrap(points - origin + slack, period) / side)
-    numbers = np.zeros(len(points), dtype=np.int64)
+    numbers = np.zeros(len(cells), dtype=np.int64)
     for column in cells.T:
         distinct, rank = np.unique(column, return_inverse=True)
         numbers = np.unique(numbers * len(distinct) + rank, return_inverse=True)[1]

@@ -5,19 +5,21 @@ import numpy as np
 from hpc_enkbf.arrays import Floats
 from hpc_enkbf.compiled.draw import Draw
 from hpc_enkbf.model.operators import diagonal_of
+from hpc_enkbf.model.pieces import Share
 from hpc_enkbf.model.state_space import Model
 from hpc_enkbf.noise import normals, round_up
 
 _ROWS_PIECE, _COLUMNS_PIECE = 2**16, 2**21
 """Doubles drawn at a time."""
+_ALL = Share()
 
 
-def draw_prior(model: Model, draw: Draw, out: Floats) -> None:
-    """Fill the columns of `out` with the particles from `draw.particle` on."""
+def draw_prior(model: Model, draw: Draw, out: Floats, states: Share = _ALL) -> None:
+    """Fill the columns of `out` with these `states` of the particles from `draw.particle` on."""
     if model.initial is not None:
-        _deal(model.initial, draw, out)
+        _deal(model.initial[states.numbers], draw, out)
     else:
-        _draw_gaussian(model, draw, out)
+        _draw_gaussian(model, draw, out, states)
 
 
 def _deal(samples: Floats, draw: Draw, out: Floats) -> None:
@@ -28,20 +30,20 @@ def _deal(samples: Floats, draw: Draw, out: Floats) -> None:
     out[:] = samples[:, np.argsort(keys, axis=0, kind="stable")[card, deck - deck[0]]]
 
 
-def _draw_gaussian(model: Model, draw: Draw, out: Floats) -> None:
+def _draw_gaussian(model: Model, draw: Draw, out: Floats, states: Share) -> None:
     """Fill `out` with m0 + P0^1/2 z, a piece at a time: by rows if the factor is diagonal."""
     (dim, count), spread = out.shape, diagonal_of(model.P0_sqrt)
     if spread is not None:
-        piece = round_up(max(1, _ROWS_PIECE // count))
+        piece, numbers = round_up(max(1, _ROWS_PIECE // count)), states.listed(dim)
         for top in range(0, dim, piece):
-            rows = slice(top, min(top + piece, dim))
-            white = normals(draw, np.arange(top, rows.stop), count)
+            rows = numbers[top : top + piece]
+            white = normals(draw, rows, count)
             white *= spread[rows, None]
-            np.add(white, model.m0[rows, None], out=out[rows])
+            np.add(white, model.m0[rows, None], out=out[top : top + piece])
         return
-    rank = model.P0_sqrt.shape[1]
-    piece = round_up(max(1, _COLUMNS_PIECE // max(rank, dim)))
+    rank, rows = model.P0_sqrt.shape[1], states.numbers
+    piece = round_up(max(1, _COLUMNS_PIECE // max(rank, model.dim)))
     for start in range(0, count, piece):
         columns = out[:, start : start + piece]
         white = normals(draw._replace(particle=draw.particle + start), rank, columns.shape[1])
-        np.add(model.P0_sqrt @ white, model.m0[:, None], out=columns)
+        np.add((model.P0_sqrt @ white)[rows], model.m0[rows, None], out=columns)

@@ -155,6 +155,22 @@ class Model:
         blind._set_sensors(csr_array((0, self.dim)), csr_array((0, 0)))
         return blind
 
+    def part(
+        self, states: Ints, sensors: Ints, A: Operator | None, C: Operator, R1_sqrt: Operator
+    ) -> "Model":
+        """These rows alone, with the given operators. Functions and the prior stay whole."""
+        part = copy.copy(self)
+        part.dim, part.A, part.R1_sqrt, part.b = (
+            len(states),
+            A,
+            R1_sqrt,
+            self.b and self.b.part(states),
+        )
+        part.state_coords = None if self.state_coords is None else self.state_coords[states]
+        part.obs_coords = None if self.obs_coords is None else self.obs_coords[sensors]
+        part._set_sensors(C, self.R2[sensors][:, sensors])
+        return part
+
     def predict(self, x: Floats) -> Floats:
         """What the sensors would read without noise, for a (d, n) batch."""
         if self.observe is None:

@@ -50,7 +50,12 @@ def warnings_for(problem: Problem, plan: Plan, idle: int) -> list[str]:
     if idle:
         found.append(
             f"{idle} of the ranks will be idle, because a rank takes at least 8 particles of a "
-            "term. Use fewer ranks, or more particles or replicas."
+            "term. Use fewer ranks, or more particles or replicas"
+            + (
+                ", or a localization, with which ranks share the states too."
+                if taper is None
+                else "."
+            )
         )
     return found
 

@@ -103,15 +103,20 @@ class Assimilation:
     def _too_far(self, readings: Readings, time: float) -> Flags:
         """Judged by the multilevel forecast, so that every term rejects the same. Collective."""
         moments = np.zeros((2, len(readings.values)))
+        near = self._problem.analyses.near(readings)
+        owned = near.share.listed(len(near.values))[near.share.owned]
         for running, step in self._work:
             if running.divergence is None:
                 fine, *coarse = (
-                    step.expected(one, readings, time) for one in running.ensembles.values()
+                    step.expected(one, near, time) for one in running.ensembles.values()
                 )
                 if running.comm.rank == 0:
                     share = fine - self._telescoping * sum(coarse)
-                    moments += share / self._replicas[running.term.level]
+                    moments[:, owned] += (
+                        share[:, near.share.owned] / self._replicas[running.term.level]
+                    )
         self._comm.sum(moments)
+        self._problem.piece.team.sum(moments)
         spread = np.sqrt(1 + np.maximum(moments[1], 0) * readings.scale**2)
         limit = (self._problem.settings.gate or math.inf) * spread
         return np.abs(readings.values - moments[0]) * readings.scale > limit

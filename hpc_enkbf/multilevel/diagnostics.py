@@ -3,6 +3,7 @@
 import numpy as np
 
 from hpc_enkbf.arrays import Floats, Ints
+from hpc_enkbf.model.pieces import Piece
 from hpc_enkbf.observations import Source, time_tolerance
 
 WINDOWS = (1, 8, 64)
@@ -18,8 +19,8 @@ class Innovations:
     interval is left out, as no step is short enough there.
     """
 
-    def __init__(self, sensors: int, diffuse: bool) -> None:
-        self._diffuse = diffuse
+    def __init__(self, piece: Piece, sensors: int, diffuse: bool) -> None:
+        self._piece, self._diffuse = piece, diffuse
         self.marks = np.zeros((2 * len(WINDOWS), sensors))  # the totals when each window opened
         self.clock = np.zeros((1, 2))  # output intervals so far, and the tick of the last output
 
@@ -40,15 +41,21 @@ class Innovations:
 
     def _squares(self, innovation: Floats, time: Floats, ever: Floats) -> tuple[float, float]:
         """The sum of a window's squared, standardized innovations, and how many there are."""
+        innovation, time, ever = (
+            one[self._piece.sensors.owned] for one in (innovation, time, ever)
+        )
         seen = time > 1e-12 * ever
-        return float(np.sum(innovation[seen] ** 2 / time[seen])), int(seen.sum())
+        self._piece.team.sum(
+            sums := np.array([np.sum(innovation[seen] ** 2 / time[seen]), seen.sum()])
+        )
+        return float(sums[0]), int(sums[1])
 
 
 class Misfits(Innovations):
     """The same for snapshots, whose totals are sums of dᵀ (C P Cᵀ + R)⁻¹ d, and of readings."""
 
-    def __init__(self) -> None:
-        super().__init__(1, diffuse=False)
+    def __init__(self, piece: Piece) -> None:
+        super().__init__(piece, 1, diffuse=False)
         self.clock[0, 1] = -1  # There may be a snapshot at the start.
 
     def _squares(self, innovation: Floats, time: Floats, ever: Floats) -> tuple[float, float]:
@@ -56,17 +63,13 @@ class Misfits(Innovations):
 
 
 class TrackedData:
-    """The mean reading of a few sensors over each output interval."""
+    """The mean reading over each output interval of a few of the source's `sensors`."""
 
     def __init__(self, source: Source, sensors: Ints) -> None:
         self._source, self._sensors = source, sensors
         # Rows: the increment and the time seen over whole data intervals; both at the last output.
         self.sums = np.zeros((4, len(sensors)))
         self.clock = np.zeros((1, 2))  # where those intervals end, and the last output's offset
-
-    def memory(self) -> dict[str, Floats]:
-        """What a checkpoint must hold."""
-        return {"readings/sums": self.sums, "readings/clock": self.clock}
 
     def follow(self, offset: float) -> Floats:
         """Take in the data intervals that end by `offset`. Returns the share of the next one."""

@@ -3,22 +3,22 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from hpc_enkbf.arrays import Floats
 from hpc_enkbf.events import Clock
-from hpc_enkbf.filter.ensemble import Ensemble, empty_batch
+from hpc_enkbf.filter.ensemble import Ensemble
+from hpc_enkbf.model.pieces.whole import ALL, Share
 from hpc_enkbf.multilevel.diagnostics import Innovations, Misfits, TrackedData
 from hpc_enkbf.multilevel.estimate import Estimate, Telescoped, telescope
-from hpc_enkbf.multilevel.layout import assign_ranks
+from hpc_enkbf.multilevel.layout import arrange
 from hpc_enkbf.multilevel.plan import Plan
 from hpc_enkbf.multilevel.pool import Pool
 from hpc_enkbf.multilevel.problem import Problem
-from hpc_enkbf.multilevel.report import tracked_sensors
+from hpc_enkbf.multilevel.tracked import Tracked
 from hpc_enkbf.multilevel.watch import Watch, gate_notice
 from hpc_enkbf.observations import Instants
 from hpc_enkbf.observations.twin import Twin
-from hpc_enkbf.parallel import Comm, Domain
+from hpc_enkbf.parallel import Comm
 
 _OF_STATES = "mean", "variance", "stderr", "truth"
 
@@ -32,20 +32,32 @@ class Estimator:
     def __init__(
         self, problem: Problem, plan: Plan, comm: Comm, clock: Clock | None = None
     ) -> None:
-        self.problem, self.plan, self.comm = problem, plan, comm
-        self.clock = clock or problem.clock(plan)
-        terms = plan.terms
-        self.pool = Pool(problem, self.clock, terms, assign_ranks(problem, terms, comm.size), comm)
+        self.plan, self.comm, self.clock = plan, comm, clock or problem.clock(plan)
+        with comm.agree():
+            self.layout = layout = arrange(problem, plan.terms, comm.size)
+        team, place = divmod(comm.rank, layout.shards)
+        self._team = comm.split(team, layout.shards)
+        self.peers = comm.split(place, comm.size // layout.shards)
+        """The ranks that hold the same piece."""
+        self.problem = problem = problem.on(self._team)
+        self.piece = piece = problem.piece
+        self.pool = Pool(problem, self.clock, plan.terms, layout.schedule, self.peers)
         self.coarsest = self.pool.coarsest
-        self._watch = Watch(problem, plan, self.pool, comm)
-        self._sensors = tracked_sensors(problem.model)
+        self._watch, self._tracked = Watch(problem, plan, self.pool, comm), Tracked(piece)
         self._quantities = problem.report.quantities(problem.model)
         self._innovations = (
-            Misfits()
+            Misfits(piece)
             if problem.at_instants
-            else Innovations(problem.model.obs_dim, problem.diffuse(plan))
+            else Innovations(piece, piece.model.obs_dim, problem.diffuse(plan))
         )
-        self._readings = self.pool.assimilation or TrackedData(problem.source, self._sensors)
+        self._readings = self.pool.assimilation or TrackedData(problem.data, self._tracked.rows)
+
+    @property
+    def twin(self) -> Twin | None:
+        """The simulation behind the data, as this rank runs it."""
+        return next(
+            (one for one in (self.problem.data, self.problem.source) if isinstance(one, Twin)), None
+        )
 
     @property
     def tick(self) -> int:
@@ -66,58 +78,71 @@ class Estimator:
         self.pool.advance(tick, getattr(self._readings, "follow", None))
         self._watch.stop_if_diverged()
 
-    def estimate(self) -> Estimate:
-        """The estimate now, which must be on the first level's grid. It ends an output interval."""
+    def estimate(self, everywhere: bool = True) -> Estimate:
+        """The estimate now, which must be on the first level's grid. It ends an output interval.
+
+        Unless `everywhere`, ranks other than the first may get only their pieces of it.
+        """
         if self.tick % self.coarsest:
             raise ValueError(f"tick {self.tick} is not a multiple of {self.coarsest}")
-        offset, source = self.offset, self.problem.source
-        model, report = self.problem.model, self.problem.report
-        if self.problem.at_instants:
+        problem, piece, offset = self.problem, self.piece, self.offset
+        if problem.at_instants:
             self.advance(self.tick)  # for a snapshot at the start
         fields, notice = self._variances()
         fields |= self._means()
         self._watch.stop_if_stiff(fields["mean"])
-        if isinstance(source, Twin):
-            fields["truth"] = source.truth(offset)
+        if (twin := self.twin) is not None:
+            fields["truth"] = twin.truth(offset)[
+                ALL if twin.piece is piece else piece.states.numbers
+            ]
         fields |= self._sensor_means(fields) | self._forecast(fields)
-        if report.components is not None:
-            for name in fields:
-                if name.rpartition("/")[2].removeprefix("forecast_") in _OF_STATES:
-                    fields[name] = fields[name][report.states(model)]
-        fields |= self._phi() | self._diagnostics() | self._readings.close(offset)
-        if not model.obs_dim:
+        for name, values in fields.items() if everywhere or self.peers.rank == 0 else ():
+            if name.rpartition("/")[2].removeprefix("forecast_") in _OF_STATES:
+                whole = piece.collect(values, everywhere)
+                chosen = problem.report.components is not None and len(whole)
+                fields[name] = whole[problem.report.states(problem.model)] if chosen else whole
+        fields |= self._phi() | self._diagnostics()
+        for name, values in self._readings.close(offset).items():
+            fields[name] = values if problem.at_instants else self._tracked.collect(values)
+        if not problem.model.obs_dim:
             del fields["sensor_variance"]
-        return Estimate(source.start + offset, fields, notice=notice or gate_notice(fields))
+        return Estimate(problem.source.start + offset, fields, notice=notice or gate_notice(fields))
 
-    def memory(self) -> dict[str, Floats]:
-        """The matrices, alike on all ranks, that a restart needs beside the ensembles."""
-        marks, clock = self._innovations.marks, self._innovations.clock
-        return {"innovations/marks": marks, "innovations/clock": clock, **self._readings.memory()}
+    def memory(self) -> dict[str, tuple[Floats, Share | None]]:
+        """The matrices, alike on all teams, that a restart needs beside the ensembles.
+
+        One that has a column for each of some sensors comes with their share.
+        """
+        innovations, readings, sensors = self._innovations, self._readings, self.piece.sensors
+        found: dict[str, tuple[Floats, Share | None]] = {
+            "innovations/marks": (innovations.marks, None if self.problem.at_instants else sensors),
+            "innovations/clock": (innovations.clock, None),
+        }
+        if not isinstance(readings, TrackedData):
+            return found | {name: (values, None) for name, values in readings.memory().items()}
+        tracked = Share(self._tracked.places) if self._team.size > 1 else None
+        return found | {
+            "readings/sums": (readings.sums, tracked),
+            "readings/clock": (readings.clock, None),
+        }
 
     def close(self) -> None:
-        """Release the terms' communicators."""
+        """Release the communicators."""
         self.pool.close()
-
-    def _observe(self, states: Floats) -> Floats:
-        """What the tracked sensors would read without noise."""
-        model, sensors = self.problem.model, self._sensors
-        if isinstance(model.C, LinearOperator):
-            return np.array(model.predict(states)[sensors])
-        return np.array(model.C[sensors] @ states)
+        self._team.free()
+        self.peers.free()
 
     def _sensor_means(self, fields: dict[str, Floats]) -> dict[str, Floats]:
-        model, sensors = self.problem.model, self._sensors
-        if not len(sensors):
-            return {}
+        tracked = self._tracked
         found = {
-            f"sensor_{name}": self._observe(fields[name][:, None])[:, 0]
+            f"sensor_{name}": tracked.observe(fields[name][:, None])[:, 0]
             for name in ("truth", "mean")
-            if name in fields
+            if name in fields and tracked.count
         }
-        if model.observe is not None:
-            mean = self._telescope(lambda one: one.average(self._observe), len(sensors), False)
+        if self.problem.model.observe is not None:
+            mean = self._telescope(lambda one: tracked.moments(one)[0], len(tracked.rows), False)
             found["sensor_mean"] = mean.shares.sum(axis=0)
-        return found
+        return {name: tracked.collect(values) for name, values in found.items()}
 
     def _forecast(self, fields: dict[str, Floats]) -> dict[str, Floats]:
         """If asked for: the moments before an analysis at this time, or else the present ones."""
@@ -137,10 +162,10 @@ class Estimator:
     ) -> Telescoped:
         shares = [(running, running.share(statistic)) for running in self.pool.running]
         samples = [(one.term.level, share) for one, share in shares if one.comm.rank == 0]
-        return telescope(samples, width, self.plan, self.comm, scatter)
+        return telescope(samples, width, self.plan, self.peers, scatter)
 
     def _means(self) -> dict[str, Floats]:
-        means = self._telescope(lambda ensemble: ensemble.state.mean, self.problem.model.dim)
+        means = self._telescope(lambda ensemble: ensemble.state.mean, self.piece.model.dim)
         fields = means.fields("mean", "stderr")
         for row, level in enumerate(self.plan.levels):
             fields[f"levels/{level}/mean"] = means.shares[row]
@@ -151,12 +176,18 @@ class Estimator:
     def _phi(self) -> dict[str, Floats]:
         if not self._quantities:
             return {}
-        evaluate = self.problem.report.evaluate
-        found = self._telescope(lambda ensemble: ensemble.average(evaluate), self._quantities)
+        evaluate, width = self.problem.report.evaluate, self._quantities
+        found = self._telescope(lambda one: one.average(evaluate, width, self.piece), width)
         return found.fields("phi", "phi_stderr")
 
+    def _log_likelihood(self, ensemble: Ensemble) -> Floats:
+        if self.problem.at_instants:
+            return ensemble.tally[2]
+        self._team.sum(total := ensemble.tally[2, self.piece.sensors.owned].sum(keepdims=True))
+        return total
+
     def _diagnostics(self) -> dict[str, Floats]:
-        likelihood = self._telescope(lambda ensemble: ensemble.tally[2].sum(keepdims=True), 1)
+        likelihood = self._telescope(self._log_likelihood, 1)
         fields = likelihood.fields("log_likelihood", "log_likelihood_stderr")
         width = 2 * self._innovations.marks.shape[1]
         tallies = self._telescope(lambda ensemble: ensemble.tally[:2].ravel(), width, scatter=False)
@@ -166,11 +197,11 @@ class Estimator:
 
     def _variances(self) -> tuple[dict[str, Floats], str]:
         """Telescoped variances or, where negative, the finest ensembles' own; and any notice."""
-        dim = self.problem.model.dim
-        sums, finest = np.zeros((2, dim + len(self._sensors))), None
+        dim = self.piece.model.dim
+        sums, finest = np.zeros((2, dim + len(self._tracked.rows))), None
         for running in self.pool.running:
             pairs = zip(running.variances(), running.ensembles.values(), strict=True)
-            fine, *coarse = (np.append(own, self._sensor_variance(one)) for own, one in pairs)
+            fine, *coarse = (np.append(own, self._tracked.moments(one)[1]) for own, one in pairs)
             if (running.term.level, running.term.replica) == (self.pool.finest, 0):
                 finest = fine[:dim]
             if running.comm.rank == 0 and running.divergence is None:
@@ -179,18 +210,12 @@ class Estimator:
                 if running.term.level == self.pool.finest:
                     sums[1] += fine / replicas
         self._watch.stop_if_diverged()
-        self.comm.sum(sums)
+        self.peers.sum(sums)
         negative = sums[0] < 0
         variance = np.where(negative, sums[1], sums[0])
+        self._team.sum(replaced := np.array(float(negative[: self.piece.own].sum())))
         return {
             "variance": variance[:dim],
-            "sensor_variance": variance[dim:],
-            "variance_replaced": np.array(float(negative[:dim].sum())),
+            "sensor_variance": self._tracked.collect(variance[dim:]),
+            "variance_replaced": replaced,
         }, self._watch.coarse_step(finest)
-
-    def _sensor_variance(self, ensemble: Ensemble) -> Floats:
-        seen = empty_batch(len(self._sensors), ensemble.count)
-        with np.errstate(all="ignore"):
-            seen.values[:, : ensemble.count] = self._observe(ensemble.particles)
-        Domain(ensemble.size, ensemble.comm).average(seen)
-        return ensemble.variance(seen)

@@ -1,46 +1,114 @@
-"""Share out ranks among terms by cost."""
+"""Share out ranks among terms by cost.
 
+Ranks form equal teams, which cut the states alike. A term runs on one team or more, which share
+out its particles.
+"""
+
+import functools
 import heapq
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from hpc_enkbf.compiled.simd import NARROW
+from hpc_enkbf.errors import InputError
+from hpc_enkbf.model.pieces.cuts import Cut
 from hpc_enkbf.multilevel.plan import Term
 from hpc_enkbf.multilevel.problem import Problem
+from hpc_enkbf.observations.twin import Twin
 
 _SHARDING_LOSS = 0.02
 """Time lost per doubling of a term's ranks, beyond the work that every rank repeats."""
 _MISJUDGED = 0.15
 """How far a projected time may be off. That unbalances ranks, unless they all share the task."""
+_WHITEN, _SIMULATE, _TWIN_STEP = 12e-9, 25e-9, 20e-6
+"""Seconds for a sensor in a step of the finest level, and for a state and a call in the twin's."""
 
 Assignment = list[tuple[int, tuple[int, ...]]]
 """Indices of terms with their ranks. Every rank keeps to this order, so none can deadlock."""
 
 
-def term_seconds(problem: Problem, term: Term) -> float:
-    """Projected core-seconds per unit of model time."""
-    dt, analyses = problem.dt(term.level), problem.snapshot_costs
-    seconds = problem.prepared.costs.seconds(term.particles, term.coupled) / dt
-    return seconds + (analyses.seconds(term.particles, dt) * (1 + term.coupled) if analyses else 0)
+class Arrangement(NamedTuple):
+    """Team k has the `shards` ranks from k `shards` on."""
+
+    shards: int
+    schedule: Assignment  # to teams
+    seconds: float  # of wall clock per unit of model time, projected
+
+    def ranks(self, teams: Sequence[int]) -> list[int]:
+        """The ranks of these teams."""
+        return [team * self.shards + piece for team in teams for piece in range(self.shards)]
 
 
-def assign_ranks(problem: Problem, terms: Sequence[Term], ranks: int) -> Assignment:
-    """Assign ranks to terms. A rank gets at least a vector's worth of particles, or stays idle."""
-    costs = [term_seconds(problem, term) for term in terms]
-    limits = [-(-term.particles // NARROW) for term in terms]
-    # What the smallest shard costs is about what each added rank repeats and communicates.
-    repeated = [0.8 * term_seconds(problem, term._replace(particles=2)) for term in terms]
-    return share_out(costs, limits, ranks, repeated)
+def term_seconds(problem: Problem, term: Term, shards: int = 1) -> float:
+    """Projected core-seconds per unit of model time, for one of this many pieces."""
+    dt, analyses, cut = problem.dt(term.level), problem.snapshot_costs, Cut()
+    if shards > 1:
+        cut = problem.cuts(shards)
+    seconds = problem.prepared.costs.seconds(term.particles, term.coupled, cut) / dt
+    return seconds + (
+        analyses.seconds(term.particles, dt, cut) * (1 + term.coupled) if analyses else 0
+    )
 
 
-def share_out(
-    costs: Sequence[float], limits: Sequence[int], ranks: int, repeated: Sequence[float] = ()
-) -> Assignment:
-    """The quickest of a few schedules for tasks of these costs, each on at most `limits` ranks.
+def data_seconds(problem: Problem, terms: Sequence[Term], shards: int) -> float:
+    """Likewise to read or simulate the data, which every team does."""
+    cut, source, model = (
+        problem.cuts(shards) if shards > 1 else Cut(),
+        problem.source,
+        problem.model,
+    )
+    seconds = (
+        0.0
+        if problem.at_instants
+        else _WHITEN * model.obs_dim * cut.held / problem.dt(max(terms).level)
+    )
+    if isinstance(source, Twin):
+        step = _SIMULATE * model.dim * (1.0 if problem.at_instants else cut.held)
+        seconds += (step + _TWIN_STEP * min(shards, 3)) / source.dt
+    return seconds
 
-    `repeated` is the part of each cost that more ranks do not shrink; by default none.
-    """
-    repeated = repeated or [0.0] * len(costs)
+
+def shard_choices(problem: Problem, ranks: int) -> list[int]:
+    """Into how many pieces these ranks may cut the states."""
+    choices = [n for n in range(1, min(ranks, problem.model.dim) + 1) if ranks % n == 0]
+    if (forced := problem.state_shards) is not None:
+        if forced not in choices:
+            raise InputError(
+                f"state_shards is {forced}, which does not divide the {ranks} rank(s) of this run. "
+                f"Use a multiple of {forced} ranks, or remove state_shards to have it chosen."
+            )
+        return [forced]
+    return choices if problem.settings.localization else [1]
+
+
+def arrange(problem: Problem, terms: Sequence[Term], ranks: int) -> Arrangement:
+    """The quickest way to run these terms."""
+    ways = (_arranged(problem, terms, n, ranks // n) for n in shard_choices(problem, ranks))
+    return min(ways, key=lambda one: one.seconds)
+
+
+def _arranged(problem: Problem, terms: Sequence[Term], shards: int, teams: int) -> Arrangement:
+    """A team gets a vector's worth of particles or more, unless a user's function moves them."""
+    seconds = functools.cache(lambda term: term_seconds(problem, term, shards))
+    kinds = [term._replace(replica=0) for term in terms]
+    least = shards if problem.model.A is None else NARROW
+    limits = [-(-term.particles // min(least, NARROW)) for term in terms]
+    # What the smallest shard costs is about what each added team repeats and communicates.
+    repeated = [0.8 * seconds(term._replace(particles=2)) for term in kinds]
+    wall, schedule = _quickest(list(map(seconds, kinds)), limits, teams, repeated)
+    return Arrangement(shards, schedule, wall + data_seconds(problem, terms, shards))
+
+
+def share_out(costs: Sequence[float], limits: Sequence[int], ranks: int) -> Assignment:
+    """A quick schedule for tasks of these costs, each on at most `limits` ranks."""
+    return _quickest(costs, limits, ranks, [0.0] * len(costs))[1]
+
+
+def _quickest(
+    costs: Sequence[float], limits: Sequence[int], ranks: int, repeated: Sequence[float]
+) -> tuple[float, Assignment]:
+    """The best of a few. `repeated` is the part of each cost that more ranks do not shrink."""
     candidates = [_apportion(costs, limits, ranks)]
     for slack in (1.5, 1.2, 1.0, 0.7, 0.5, 0.3):
         most = slack * sum(costs) / ranks
@@ -52,10 +120,10 @@ def share_out(
         shared = set(best[:count])
         candidates.append([min(ranks, n) if k in shared else 1 for k, n in enumerate(limits)])
     schedules = [_schedule(costs, repeated, widths, ranks) for widths in candidates]
-    seconds, quickest = min(schedules, key=lambda timed: timed[0])
+    quickest = min(schedules, key=lambda timed: timed[0])
     # Given a rank for each, tasks keep ranks of their own unless that is clearly slower.
-    apart = ranks >= len(costs) and schedules[0][0] <= (1 + _MISJUDGED) * seconds
-    return schedules[0][1] if apart else quickest
+    apart = ranks >= len(costs) and schedules[0][0] <= (1 + _MISJUDGED) * quickest[0]
+    return schedules[0] if apart else quickest
 
 
 def _apportion(costs: Sequence[float], limits: Sequence[int], ranks: int) -> list[int]:

@@ -30,7 +30,7 @@ class Pool:
         comm: Comm,
         purpose: Purpose = Purpose.FILTER,
     ) -> None:
-        """Draw the initial ensembles. Collective."""
+        """Draw the initial ensembles. `comm` has the ranks that hold this piece. Collective."""
         self._problem, self.clock = problem, clock
         self._gives_up = purpose is Purpose.PILOT and problem.settings.gate is None
         self.finest = max(term.level for term in terms)
@@ -50,7 +50,7 @@ class Pool:
         self.assimilation = None
         if problem.at_instants:
             self.assimilation = Assimilation(problem, clock, terms, self.running, comm)
-        per_tick = float(problem.model.obs_dim + problem.model.dim)
+        per_tick = problem.piece.row_doubles
         if isinstance(problem.source, Twin):  # so that its cache serves every term
             per_tick *= max(1.0, problem.dt(self.finest) / problem.source.dt)
         self._window = 1 << max(0, int(2 * _WINDOW / per_tick).bit_length() - 1)

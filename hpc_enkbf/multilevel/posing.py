@@ -45,6 +45,7 @@ def pose(
     report: Report,
     outputs: Outputs | None,
     plan: Plan | None,
+    state_shards: int | None = None,
 ) -> Problem:
     """The checked problem. Without a `plan`, the planner is left to choose the integrator."""
     source: Source = Stream(model.obs_dim, data.start)  # until a twin takes its place
@@ -53,7 +54,7 @@ def pose(
     if isinstance(source, Instants) and not source.dim:
         model = model.without_sensors()
     model.check_drift(data.start, trial_step(unit, plan, outputs))
-    problem = Problem(model, source, settings, seed, unit, report, outputs)
+    problem = Problem(model, source, settings, seed, unit, report, outputs, state_shards)
     problem.check(plan)
     if plan is not None and settings.integrator == "auto" and model.step is None:
         judge, steps = problem.soundness, problem.steps(plan)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from numbers import Integral
 
 import numpy as np
 
@@ -16,12 +17,18 @@ from hpc_enkbf.filter.snapshots.costs import SnapshotCosts
 from hpc_enkbf.filter.snapshots.prepared import PreparedSnapshots
 from hpc_enkbf.model import Model
 from hpc_enkbf.model.operators import row_norms
+from hpc_enkbf.model.pieces import Piece
+from hpc_enkbf.model.pieces.cuts import Cuts
+from hpc_enkbf.model.pieces.shared import SharedPiece
 from hpc_enkbf.model.soundness import Soundness
 from hpc_enkbf.multilevel.plan import Plan
 from hpc_enkbf.multilevel.report import Report
 from hpc_enkbf.noise import MAX_COUNTER
 from hpc_enkbf.observations import Instants, Source
 from hpc_enkbf.observations.forecast import longest_blind
+from hpc_enkbf.observations.selection import selected
+from hpc_enkbf.observations.twin import Twin
+from hpc_enkbf.parallel import Comm
 
 _DIFFUSE = 64.0
 """A prior is diffuse if one step's data are this many times as precise."""
@@ -40,6 +47,7 @@ class Problem:
     unit: float = 1.0
     report: Report = field(default_factory=Report)
     outputs: Outputs | None = None
+    state_shards: int | None = None  # by default they are chosen
 
     def check(self, plan: Plan | None = None) -> None:
         """Refuse parts that do not belong together, or not with this plan."""
@@ -80,6 +88,16 @@ class Problem:
                 f"{self.horizon}, which is the limit. Use fewer levels or a shorter horizon."
             )
         self.report.check(model)
+        if (shards := self.state_shards) is not None:
+            if not isinstance(shards, Integral) or not 1 <= shards <= model.dim:
+                raise InputError(
+                    f"state_shards is {shards!r}; expected a whole number, 1 to d = {model.dim}."
+                )
+            if shards > 1 and settings.localization is None:
+                raise InputError(
+                    f"state_shards is {shards}, but only a localized filter can be cut into "
+                    "pieces. Add a localization, or remove state_shards."
+                )
 
     @property
     def horizon(self) -> float:
@@ -97,19 +115,43 @@ class Problem:
         return self.at_instants and self.model.drift is not None
 
     @cached_property
+    def piece(self) -> Piece:
+        """The part of the model that this rank steps."""
+        return Piece(self.model)
+
+    @cached_property
+    def data(self) -> Source:
+        """The source as the piece reads it."""
+        return self.source
+
+    def on(self, team: Comm) -> "Problem":
+        """The same problem, with its states cut into a piece for each rank. Collective."""
+        if team.size == 1:
+            return self
+        assert self.settings.localization is not None
+        other, data = replace(self), self.source
+        piece = SharedPiece(self.model, self.settings.localization, team)
+        if type(data) is Twin and data.model is self.model:
+            data = data.on(piece)
+        elif not self.at_instants:
+            data = selected(data, piece.sensors.numbers)
+        vars(other).update(piece=piece, data=data, soundness=self.soundness)
+        return other
+
+    @cached_property
     def prepared(self) -> PreparedFilter:
         """The parts and tables of a step. Between snapshots, that has no sensors."""
         if not self.at_instants:
-            return PreparedFilter(self.model, self.settings)
+            return PreparedFilter(self.piece, self.settings)
         plain = FilterSettings(
             self.settings.variant, "euler", "plain", integrator=self.settings.integrator
         )
-        return PreparedFilter(self.model.without_sensors(), plain)
+        return PreparedFilter(self.piece.without_sensors(), plain)
 
     @cached_property
     def analyses(self) -> PreparedSnapshots:
         """What the analyses of snapshots share."""
-        return PreparedSnapshots(self.model, self.settings)
+        return PreparedSnapshots(self.piece, self.settings)
 
     @cached_property
     def snapshot_costs(self) -> SnapshotCosts | None:
@@ -138,6 +180,14 @@ class Problem:
         """How the gain is computed for `size` particles."""
         return (self.snapshot_costs or self.prepared.costs).form(size)
 
+    @cached_property
+    def cuts(self) -> Cuts:
+        """How much a piece's halo adds to it."""
+        entries, sensors = self.prepared.costs.pattern[0], self.model.obs_dim
+        if self.snapshot_costs is not None:
+            entries, sensors = self.snapshot_costs.entries or 0, self.snapshot_costs.readings
+        return Cuts.of(self.model, self.settings.localization, entries / max(1, sensors))
+
     def buffer_bytes(self, size: int, count: int, coupled: bool) -> int:
         """Memory that a rank needs for its `count` of `size` particles, ensembles aside."""
         analyses = self.snapshot_costs.buffer_bytes(size, count) if self.snapshot_costs else 0
@@ -156,7 +206,9 @@ class Problem:
     @cached_property
     def _prior_gain(self) -> float:
         """The largest variance of a whitened sensor at the start: the rate at which it shrinks."""
-        return float(row_norms(self.model.P0_sqrt, self.prepared.model.H).max(initial=0.0)) ** 2
+        return (
+            float(row_norms(self.model.P0_sqrt, self.prepared.piece.whole.H).max(initial=0.0)) ** 2
+        )
 
     @property
     def integrator(self) -> str:
@@ -175,7 +227,7 @@ class Problem:
     def reseeded(self, offset: int) -> "Problem":
         """The same problem and data with other particles, sharing the filter's tables."""
         other = replace(self, seed=self.seed + offset)
-        vars(other)["prepared"] = self.prepared
+        vars(other).update(prepared=self.prepared, piece=self.piece)
         return other
 
     def dt(self, level: int) -> float:

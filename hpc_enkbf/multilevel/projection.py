@@ -1,15 +1,18 @@
 """What a plan will need, worked out without building an ensemble."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hpc_enkbf.multilevel.advice import warnings_for
-from hpc_enkbf.multilevel.layout import assign_ranks, term_seconds
+from hpc_enkbf.multilevel.layout import arrange, data_seconds, term_seconds
 from hpc_enkbf.multilevel.plan import Plan
 from hpc_enkbf.multilevel.problem import Problem
 from hpc_enkbf.parallel import shard
 
 _BASE_BYTES = 300 * 2**20
 """The interpreter with its libraries, and the bounded caches of data."""
+_OUTPUT, _WRITTEN = 2e-3, 4e8
+"""Seconds for any output, and the bytes of it that are gathered and written in a second."""
+_MOST_RANKS = 2**14
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,7 @@ class TermProjection:
     gain_form: str
     share: float  # of the cost
     ranks: tuple[int, ...]
+    particle_shards: int  # the most of any replica
 
 
 @dataclass(frozen=True)
@@ -33,26 +37,36 @@ class Projection:
     memory: list[int]  # bytes on each rank
     core_seconds: float  # per unit of model time
     warnings: list[str]
+    state_shards: int
+    wall_seconds: float  # likewise, with data and outputs
+    efficiency: float  # one rank's wall time over that of all these together
 
 
 def project(problem: Problem, plan: Plan, ranks: int) -> Projection:
     """Lay out `plan` on this many ranks."""
     model, costs, terms = problem.model, problem.prepared.costs, plan.terms
-    outputs = 8 * (model.dim + model.obs_dim) * (8 * len(plan.levels) + 40)
-    memory = [_BASE_BYTES + model.nbytes + costs.table_bytes() + outputs] * ranks
-    seconds = dict.fromkeys(plan.levels, 0.0)
+    layout = arrange(problem, terms, ranks)
+    held = problem.cuts(layout.shards).held if layout.shards > 1 else 1.0
+    vectors = 8 * (model.dim + model.obs_dim) * (4 * len(plan.levels) + 24)
+    part = model.nbytes * (layout.shards > 1) + costs.table_bytes() + vectors
+    memory = [_BASE_BYTES + model.nbytes + int(held * part)] * ranks
+    memory[0] += _output_bytes(problem, plan) * 3
+    seconds, widths = dict.fromkeys(plan.levels, 0.0), dict.fromkeys(plan.levels, 1)
     workers: dict[int, set[int]] = {level: set() for level in plan.levels}
     stepped = set()
-    for index, group in assign_ranks(problem, terms, ranks):
+    for index, teams in layout.schedule:
         term = terms[index]
         seconds[term.level] += term_seconds(problem, term)
-        workers[term.level].update(group)
-        for place, rank in enumerate(group):
-            count = len(shard(term.particles, len(group), place))
-            memory[rank] += (1 + term.coupled) * costs.ensemble_bytes(count)
-            if (term.level, group) not in stepped:
-                memory[rank] += problem.buffer_bytes(term.particles, count, term.coupled)
-        stepped.add((term.level, group))
+        workers[term.level].update(layout.ranks(teams))
+        widths[term.level] = max(widths[term.level], len(teams))
+        for place, team in enumerate(teams):
+            count = len(shard(term.particles, len(teams), place))
+            needed = (1 + term.coupled) * costs.ensemble_bytes(count)
+            if (term.level, teams) not in stepped:
+                needed += problem.buffer_bytes(term.particles, count, term.coupled)
+            for rank in layout.ranks([team]):
+                memory[rank] += int(held * needed)
+        stepped.add((term.level, teams))
     total = sum(seconds.values())
     rows = [
         TermProjection(
@@ -63,10 +77,51 @@ def project(problem: Problem, plan: Plan, ranks: int) -> Projection:
             problem.form(size).value,
             seconds[level] / total,
             tuple(sorted(workers[level])),
+            widths[level],
         )
         for level, size, replicas in zip(plan.levels, plan.particles, plan.replicas, strict=True)
     ]
     idle = ranks - len(set().union(*workers.values()))
-    if problem.outputs and not problem.at_instants:  # Outputs between the steps add more.
-        total *= problem.clock(plan).steps * problem.dt(plan.first) / problem.horizon
-    return Projection(rows, memory, total, warnings_for(problem, plan, idle))
+    wall = _wall_seconds(problem, plan, layout.seconds)
+    alone = _wall_seconds(problem, plan, total + data_seconds(problem, terms, 1))
+    found = warnings_for(problem, plan, idle)
+    return Projection(
+        rows,
+        memory,
+        total * _extra_steps(problem, plan),
+        found,
+        layout.shards,
+        wall,
+        min(1.0, alone / wall / ranks),
+    )
+
+
+def worthwhile_ranks(problem: Problem, plan: Plan) -> int:
+    """The largest power of two that is projected to be at least half efficient."""
+    problem, ranks = replace(problem, state_shards=None), 1
+
+    def wall(count: int) -> float:
+        return _wall_seconds(problem, plan, arrange(problem, plan.terms, count).seconds)
+
+    alone = wall(1)
+    while ranks < _MOST_RANKS and wall(2 * ranks) * ranks <= alone:
+        ranks *= 2
+    return ranks
+
+
+def _extra_steps(problem: Problem, plan: Plan) -> float:
+    """Outputs between the steps add more of them."""
+    if not problem.outputs or problem.at_instants:
+        return 1.0
+    return problem.clock(plan).steps * problem.dt(plan.first) / problem.horizon
+
+
+def _output_bytes(problem: Problem, plan: Plan) -> int:
+    return 8 * problem.model.dim * (3 + 2 * len(plan.levels))
+
+
+def _wall_seconds(problem: Problem, plan: Plan, stepping: float) -> float:
+    outputs = (problem.outputs.count + 1 if problem.outputs else 0) / problem.horizon
+    return stepping * _extra_steps(problem, plan) + outputs * (
+        _OUTPUT + _output_bytes(problem, plan) / _WRITTEN
+    )

@@ -50,7 +50,9 @@ class Window:
         if stretch not in self._data:
             problem, none = self._problem, StepData(np.empty((stretch.count, 0)))
             self._data[stretch] = (
-                none if problem.at_instants else step_data(problem.model, problem.source, *stretch)
+                none
+                if problem.at_instants
+                else step_data(problem.piece.model, problem.data, *stretch)
             )
         return self._data[stretch]
 
@@ -80,11 +82,11 @@ class RunningTerm:
         step: ComposedStep,
         purpose: Purpose,
     ) -> None:
-        self.term, self.comm = term, comm
+        self.term, self.comm, self._team = term, comm, problem.piece.team
         self._problem, self._clock, self._step = problem, clock, step
         draw = address(problem.seed, purpose, term.level, term.coupled, term.replica)
         draw = draw._replace(particle=term.offset)
-        fine = Ensemble.initial(problem.model, term.particles, draw, comm)
+        fine = Ensemble.initial(problem.piece, term.particles, draw, comm)
         if problem.at_instants:
             fine.tally = np.zeros(TALLY)
         self.ensembles = {term.level: fine}
@@ -112,7 +114,9 @@ class RunningTerm:
 
     def fail(self, level: int, cause: str) -> None:
         """Give up the ensemble on `level`, with the first cause that any rank knows."""
-        self._give_up(level, next(filter(None, self.comm.allgather(cause)), ""))
+        for comm in self.comm, self._team:
+            cause = next(filter(None, comm.allgather(cause)), "")
+        self._give_up(level, cause)
 
     def share(self, statistic: Callable[[Ensemble], Floats]) -> Floats:
         """The term's share of a statistic: that of the fine ensemble less that of the coarse."""
@@ -124,7 +128,7 @@ class RunningTerm:
         found = []
         for level, ensemble in self.ensembles.items():
             found.append(ensemble.variance())
-            if not found[-1].max() < _HUGE_VARIANCE or self._lost(level, found[-1]):
+            if not self._team.max(found[-1].max()) < _HUGE_VARIANCE or self._lost(level, found[-1]):
                 self._give_up(level)
         return found
 
@@ -133,18 +137,19 @@ class RunningTerm:
 
         This is how much more precise one step's data are than the ensemble. Collective.
         """
-        ensemble, H = self.ensembles[level], self._problem.model.H
+        ensemble, piece = self.ensembles[level], self._problem.piece
         if ensemble.seen is None:
             return 0.0
-        weight = self._clock.length(ensemble.steps - 1, level) * ensemble.seen**2
-        if isinstance(H, csr_array) and (weight * (abs(H) @ np.sqrt(variance)) ** 2).max() < least:
-            return 0.0
-        gain = float(
-            (
-                weight
-                * ensemble.variance(apply(self._problem.model.whitener, self.readings(ensemble)))
-            ).max()
+        weight, H = self._clock.length(ensemble.steps - 1, level) * ensemble.seen**2, piece.model.H
+        bound = (
+            (weight * (abs(H) @ np.sqrt(variance)) ** 2).max()
+            if isinstance(H, csr_array)
+            else math.inf
         )
+        if self._team.max(bound) < least:
+            return 0.0
+        seen = ensemble.variance(apply(piece.model.whitener, self.readings(ensemble)))
+        gain = self._team.max((weight * seen).max())
         return 0.0 if gain < least else gain
 
     def readings(self, ensemble: Ensemble) -> Batch:
@@ -153,7 +158,7 @@ class RunningTerm:
             ensemble.steps, self.term.level + 1 - ensemble.draw.span
         )
         with np.errstate(all="ignore"):
-            return Sensors(self._problem.model, Domain(ensemble.size, self.comm)).raw(
+            return Sensors(self._problem.piece, Domain(ensemble.size, self.comm)).raw(
                 [ensemble.state], t
             )[0]
 

@@ -59,6 +59,7 @@ class Watch:
         if problem.model.drift is None or problem.prepared.integrator.takes_noise or not due:
             return
         self._checked, name, t = steps, problem.integrator, problem.source.start + pool.offset
+        mean = problem.piece.collect(mean)
         with self._comm.agree():
             if flaw := problem.soundness.runaway_at(name, pool.clock.longest_taken, mean, t):
                 level = self._plan.first + math.ceil(math.log2(flaw.dt * abs(flaw.rate)))

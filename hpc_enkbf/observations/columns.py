@@ -7,8 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.arrays import Floats
+from hpc_enkbf.arrays import Floats, Ints
 from hpc_enkbf.observations.validate import as_floats
+
+_WORTH_SKIPPING = 4096
+"""A gap of this many columns costs more to read than another request does."""
 
 
 class Columns:
@@ -34,14 +37,48 @@ class Columns:
         width = sum(math.prod(np.delete(one.shape, axis).tolist()) for one, axis in variables)
         self.shape = len(self._rows), width
 
-    def __getitem__(self, rows: slice) -> Floats:
-        wanted, parts = self._rows[rows], []
+    def __getitem__(self, where: slice | tuple[slice, slice]) -> Floats:
+        rows, columns = where if isinstance(where, tuple) else (where, slice(None))
+        wanted, (low, high, _), parts = self._rows[rows], columns.indices(self.shape[1]), []
         for variable, axis in self._variables:
-            block = variable[(slice(None),) * axis + (slice(wanted.start, wanted.stop),)]
-            values = as_floats(block)
-            for code in self._missing:  # compared as stored, so that single precision matches
-                values[np.ma.getdata(block) == code] = np.nan
-            parts.append(np.moveaxis(values, axis, 0).reshape(len(wanted), -1))
+            shape = np.delete(variable.shape, axis).tolist()
+            if low < math.prod(shape) and high > 0:
+                # Whole lines of the slowest axis are read, and then trimmed.
+                line = math.prod(shape[1:])
+                first = max(low, 0) // line
+                index = [slice(first, -(-high // line))][: len(shape)] + [slice(None)] * (
+                    len(shape) - 1
+                )
+                index.insert(axis, slice(wanted.start, wanted.stop))
+                values = np.moveaxis(self._decoded(variable[tuple(index)]), axis, 0)
+                parts.append(
+                    values.reshape(len(wanted), -1)[
+                        :, max(low, 0) - first * line : high - first * line
+                    ]
+                )
+            low, high = low - math.prod(shape), high - math.prod(shape)
         if (length := os.fstat(self._descriptor).st_size) < self._length:
             raise OSError(f"the file shrank from {self._length} to {length} bytes")
         return np.ascontiguousarray(np.hstack(parts))
+
+    def _decoded(self, block: Any) -> Floats:
+        values = as_floats(block)
+        for code in self._missing:  # compared as stored, so that single precision matches
+            values[np.ma.getdata(block) == code] = np.nan
+        return values
+
+
+class SomeColumns:
+    """Rising columns of a table. It reads the runs of columns that hold them."""
+
+    dtype = np.dtype(np.float64)
+
+    def __init__(self, table: Any, columns: Ints) -> None:
+        self._table, self.shape = table, (table.shape[0], len(columns))
+        self._runs = np.split(columns, 1 + np.flatnonzero(np.diff(columns) > _WORTH_SKIPPING))
+
+    def __getitem__(self, rows: slice) -> Floats:
+        spans = (
+            (self._table[rows, int(run[0]) : int(run[-1]) + 1], run - run[0]) for run in self._runs
+        )
+        return np.hstack([as_floats(values)[:, columns] for values, columns in spans])

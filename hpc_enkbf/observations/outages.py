@@ -26,9 +26,13 @@ class WithOutages:
         self._readings = readings
         self.shape = len(self._rows), readings.shape[1]
 
-    def __getitem__(self, rows: slice) -> Floats:
+    def __getitem__(self, where: slice | tuple[slice, slice]) -> Floats:
+        rows, columns = where if isinstance(where, tuple) else (where, slice(None))
         wanted = self._rows[rows]
-        values, real = np.full((len(wanted), self.shape[1]), np.nan), wanted[wanted >= 0]
+        values, real = (
+            np.full((len(wanted), len(range(self.shape[1])[columns])), np.nan),
+            wanted[wanted >= 0],
+        )
         if len(real):
-            values[wanted >= 0] = as_floats(self._readings[real[0] : real[-1] + 1])
+            values[wanted >= 0] = as_floats(self._readings[real[0] : real[-1] + 1, columns])
         return values

@@ -6,9 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from hpc_enkbf.arrays import Floats
+from hpc_enkbf.arrays import Floats, Ints
 from hpc_enkbf.cache import Cache
 from hpc_enkbf.errors import InputError
+from hpc_enkbf.observations.columns import SomeColumns
 from hpc_enkbf.observations.instants import Instants, Snapshot, checked_start, require_variances
 from hpc_enkbf.observations.outages import WithOutages
 from hpc_enkbf.observations.source import time_tolerance
@@ -94,6 +95,11 @@ class Observations:
             increments = self._cache.get(base, partial(self._read_piece, base))
             yield self._edges[row : end + 1], increments[row - base : end - base]
             row = end
+
+    def only(self, sensors: Ints) -> "Observations":
+        """The same data for these rising columns alone. It leaves any file to this one to close."""
+        table: dict[str, Any] = {self.form: SomeColumns(self._values, sensors)}
+        return Observations(self.time, **table, origin=self.origin)
 
     def limited_to(self, longest: float, stamp: str = "end") -> "Observations":
         """The same readings, none covering more than `longest`. The rest is not observed."""

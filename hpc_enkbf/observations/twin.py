@@ -1,5 +1,6 @@
 """A twin experiment: the truth and its observations, simulated as they are asked for."""
 
+import copy
 import math
 from collections.abc import Iterator
 
@@ -9,8 +10,8 @@ from hpc_enkbf.arrays import Floats
 from hpc_enkbf.compiled.draw import SENSOR, SIGNAL
 from hpc_enkbf.errors import DivergenceError, InputError, StepFailure
 from hpc_enkbf.model import Model
-from hpc_enkbf.model.functions import require_defined
-from hpc_enkbf.model.integrators import INTEGRATORS, integrator_for
+from hpc_enkbf.model.integrators import INTEGRATORS
+from hpc_enkbf.model.pieces import Piece
 from hpc_enkbf.model.prior import draw_prior
 from hpc_enkbf.model.soundness import Soundness
 from hpc_enkbf.noise import MAX_LEVEL, Purpose, address, normals, round_up
@@ -87,12 +88,22 @@ class Twin:
         self.model, self.seed, self.dim, self._unit = model, seed, model.obs_dim, unit
         self._steps = min(64, round_up(max(1, _BLOCK // (model.dim + self.dim))))
         self._capacity = max(2, _CACHE // (self._steps * (model.dim + self.dim)))
+        self.piece = Piece(model)
+        """The rows that this rank simulates."""
         self.set_steps(level, integrator)
+
+    def on(self, piece: Piece) -> "Twin":
+        """The same path on a piece of the model. Reading it is collective over the piece's team."""
+        part = copy.copy(self)
+        part.piece, part.dim = piece, piece.model.obs_dim
+        part._capacity = max(2, int(_CACHE / self._steps / piece.row_doubles))
+        part.set_steps(self.level, self.integrator)
+        return part
 
     def set_steps(self, level: int, integrator: str) -> None:
         """Start the path anew with these steps."""
         self.level, self.dt = level, self._unit * 2.0**-level
-        self.integrator, self._dynamics = integrator, integrator_for(self.model, integrator)
+        self.integrator, self._dynamics = integrator, self.piece.integrator(integrator)
         self._starts: dict[int, Floats] = {}
         self._blocks: dict[int, tuple[Floats, Floats]] = {}
 
@@ -142,17 +153,17 @@ class Twin:
         return self._blocks[wanted]
 
     def _simulate(self, block: int) -> tuple[Floats, Floats]:
-        model, steps, root = self.model, self._steps, math.sqrt(self.dt)
+        piece, steps, root = self.piece, self._steps, math.sqrt(self.dt)
         # Time takes the particle's place in the counter, so that a block is drawn in one call.
         draw = address(self.seed, Purpose.TWIN)._replace(particle=block * steps)
-        path = np.empty((steps + 1, model.dim))
+        path = np.empty((steps + 1, piece.model.dim))
         if block:
             path[0] = self._starts[block]
         else:
-            draw_prior(model, draw, path[0][:, None])
-        dW = normals(draw._replace(tag=draw.tag + SIGNAL), model.R1_sqrt.shape[1], steps, root)
-        path[1:] = (model.R1_sqrt @ dW).T
-        del dW
+            draw_prior(self.model, draw, path[0][:, None], piece.states)
+        path[1:] = piece.noise(
+            piece.model.R1_sqrt, draw._replace(tag=draw.tag + SIGNAL), steps, root
+        ).T
         dynamics = self._dynamics
         try:
             with np.errstate(all="ignore"):
@@ -165,7 +176,8 @@ class Twin:
                         noise += dynamics.advance(x, t, self.dt)
         except StepFailure as failure:
             raise DivergenceError(f"in the truth of the twin experiment, {failure}") from None
-        if not np.isfinite(path[-1]).all():
+        piece.fill(path.T)
+        if piece.team.max(not np.isfinite(path[-1]).all()):
             raise DivergenceError(
                 f"the truth of the twin experiment overflowed before time "
                 f"{(block + 1) * steps * self.dt:g}. Raise twin.level (now {self.level}), or "
@@ -175,14 +187,15 @@ class Twin:
 
     def _increments(self, path: Floats, first: int) -> Floats:
         draw = address(self.seed, Purpose.TWIN)._replace(particle=first)
-        dV = normals(draw._replace(tag=draw.tag + SENSOR), self.dim, len(path) - 1, self.dt**0.5)
+        sensors = self.piece.sensors.drawn(self.dim)
+        dV = normals(draw._replace(tag=draw.tag + SENSOR), sensors, len(path) - 1, self.dt**0.5)
         dY = self.dt * self._read(np.ascontiguousarray(path[:-1].T), first * self.dt)
-        dY += self.model.R2_sqrt @ dV
+        dY += self.piece.model.R2_sqrt @ dV
         return np.ascontiguousarray(dY.T)
 
     def _read(self, x: Floats, t: float) -> Floats:
         try:
             with np.errstate(all="ignore"):
-                return require_defined("observe", self.model.predict(x), x, t)
+                return self.piece.predict(x, t)
         except StepFailure as failure:
             raise DivergenceError(f"in the truth of the twin experiment, {failure}") from None

@@ -1,5 +1,6 @@
 """A group of processes, and the few collective operations that the filter needs."""
 
+import math
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +14,8 @@ from hpc_enkbf.errors import EnkbfError
 
 T = TypeVar("T")
 Counts: TypeAlias = Sequence[int] | Ints
+Parcels: TypeAlias = Sequence[tuple[int, Floats]]
+"""Arrays, each with the rank that it goes to or comes from."""
 
 # Before MPI 4, counts are 32-bit. Sums go in chunks and exchanges are counted in blocks.
 SUM_CHUNK = 2**26
@@ -35,11 +38,11 @@ class Traffic:
     seconds: float = 0.0
 
     @contextmanager
-    def measure(self, nbytes: int = 0) -> Iterator[None]:
-        """Count the body as one collective."""
+    def measure(self, nbytes: int = 0, calls: int = 1) -> Iterator[None]:
+        """Count the body as one collective, or as this many messages."""
         started = time.perf_counter()
         yield
-        self.calls += 1
+        self.calls += calls
         self.bytes += nbytes
         self.seconds += time.perf_counter() - started
 
@@ -97,6 +100,32 @@ class Comm:
         finally:
             block.Free()
 
+    def max(self, value: float) -> float:
+        """The largest of the ranks' numbers. NaN counts as infinity."""
+        number = np.array([math.inf if math.isnan(value) else value], np.float64)
+        if self.size > 1:
+            from mpi4py import MPI
+
+            with self.traffic.measure(number.nbytes):
+                self._mpi.Allreduce(MPI.IN_PLACE, number, MPI.MAX)
+        return float(number[0])
+
+    def trade(self, outgoing: Parcels, incoming: Parcels) -> None:
+        """Send and receive contiguous arrays. Only the ranks that are named wait for each other."""
+        from mpi4py import MPI
+
+        with self.traffic.measure(sum(array.nbytes for _, array in outgoing), len(outgoing)):
+            requests = [self._mpi.Irecv(array, rank) for rank, array in incoming]
+            requests += [self._mpi.Isend(array, rank) for rank, array in outgoing]
+            MPI.Request.Waitall(requests)
+
+    def alltoall(self, values: list[T]) -> list[T]:
+        """Send a Python object to each rank, and return those that came from each."""
+        if self.size == 1:
+            return values
+        with self.traffic.measure():
+            return self._mpi.alltoall(values)
+
     def allgather(self, value: T) -> list[T]:
         """Every rank's small Python object, in rank order."""
         if self.size == 1:
@@ -138,8 +167,17 @@ class Comm:
         group._owned = True
         return group
 
+    def split(self, colour: int, size: int) -> "Comm":
+        """The `size` ranks that pass this `colour`, in their order. They call `free` when done."""
+        if size == 1:
+            return Comm(traffic=self.traffic)
+        with self.traffic.measure():
+            group = Comm(self._mpi.Split(colour, self.rank), self.traffic)
+        group._owned = True
+        return group
+
     def free(self) -> None:
-        """Release a group made by `subgroup`. A communicator given by the caller stays theirs."""
+        """Release a group made from another. A communicator given by the caller stays theirs."""
         if self._owned:
             self._mpi.Free()
             self._owned = False

@@ -8,7 +8,7 @@ from hpc_enkbf.parallel.partition import shard
 
 
 class Domain:
-    """Every row of this rank's `count` of the `size` particles."""
+    """This rank's `count` of the `size` particles. The ranks of `comm` hold the same rows."""
 
     def __init__(self, size: int, comm: Comm) -> None:
         self.size, self.comm = size, comm

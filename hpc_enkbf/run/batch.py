@@ -34,12 +34,9 @@ def run_to_file(
         estimator = Estimator(spec.problem, spec.plan, comm, earlier.clock if earlier else None)
         saver = _Saver(spec, estimator, recorder, earlier.checkpoint if earlier else None)
         tick_seconds = (
-            expected.core_seconds
-            * spec.horizon
-            / max(1, estimator.tick_at(spec.horizon))
-            / comm.size
+            expected.wall_seconds * spec.horizon / max(1, estimator.tick_at(spec.horizon))
         )
-        for pause in drive(estimator, spec.outputs, comm, tick_seconds):
+        for pause in drive(estimator, spec.outputs, comm, tick_seconds, everywhere=False):
             with comm.agree():
                 if recorder:
                     recorder.record(pause, estimator.offset)

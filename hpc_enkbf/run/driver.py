@@ -61,7 +61,11 @@ class Slicer:
 
 
 def drive(
-    estimator: Estimator, outputs: Outputs, comm: Comm, tick_seconds: float = SLICE_SECONDS
+    estimator: Estimator,
+    outputs: Outputs,
+    comm: Comm,
+    tick_seconds: float = SLICE_SECONDS,
+    everywhere: bool = True,
 ) -> Iterator[Pause]:
     """Advance to the last of `outputs`, pausing at each output and about once a second.
 
@@ -73,13 +77,14 @@ def drive(
         for tick in slicer.until(due):
             yield Pause(tick / end, None)
         yield Pause(
-            due / end if end else 1.0, replace(checked_estimate(estimator, comm), time=when)
+            due / end if end else 1.0,
+            replace(checked_estimate(estimator, comm, everywhere), time=when),
         )
 
 
-def checked_estimate(estimator: Estimator, comm: Comm) -> Estimate:
+def checked_estimate(estimator: Estimator, comm: Comm, everywhere: bool = True) -> Estimate:
     """The estimate now, if all of it is finite. Collective."""
-    estimate = estimator.estimate()
+    estimate = estimator.estimate(everywhere)
     with comm.agree():
         _require_finite(estimate)
     return estimate

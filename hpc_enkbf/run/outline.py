@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from hpc_enkbf.multilevel import Goal, Projection
 from hpc_enkbf.multilevel.planner import pilot_shape
+from hpc_enkbf.multilevel.projection import worthwhile_ranks
 from hpc_enkbf.multilevel.start import candidates
 from hpc_enkbf.run.preflight import result_bytes
 from hpc_enkbf.run.spec import RunSpec
@@ -70,7 +71,7 @@ def _caveat(spec: RunSpec) -> list[tuple[str, ...]]:
 
 def _terms(spec: RunSpec, expected: Projection) -> Sequence[Sequence[str]]:
     step = spec.problem.steps(spec.plan)[0]
-    return [("Term", "Step", "Particles", "Replicas", "Gain", "Cost", "On ranks")] + [
+    return [("Term", "Step", "Particles", "Replicas", "Gain", "Cost", "Shards", "On ranks")] + [
         (
             f"level {term.level}" + (f" - level {term.level - 1}" if term.coupled else ""),
             f"{math.ldexp(step, spec.plan.first - term.level):.4g}",
@@ -78,6 +79,7 @@ def _terms(spec: RunSpec, expected: Projection) -> Sequence[Sequence[str]]:
             str(term.replicas),
             term.gain_form,
             f"{term.share:.0%}",
+            f"{term.particle_shards} x {expected.state_shards}",
             format_ranks(term.ranks),
         )
         for term in expected.terms
@@ -90,10 +92,23 @@ def _resources(spec: RunSpec, expected: Projection) -> Sequence[Sequence[str]]:
     per_rank = most if least == most else f"{least} to {most}"
     return [
         ("Ranks", f"{len(expected.memory):,}"),
+        (
+            "Layout",
+            f"{expected.state_shards:,} state shard(s); a term's shards are particles x states",
+        ),
         ("Memory", f"{per_rank} per rank, {format_bytes(sum(expected.memory))} in all"),
         (
             "Core time",
             f"roughly {format_seconds(seconds).replace(' h', ' core-hours')}, projected",
+        ),
+        (
+            "Wall time",
+            f"roughly {format_seconds(expected.wall_seconds * spec.horizon)} after set-up, at "
+            f"{expected.efficiency:.0%} efficiency, projected",
+        ),
+        (
+            "Worthwhile",
+            f"up to {worthwhile_ranks(spec.problem, spec.plan):,} rank(s), for 50% efficiency",
         ),
         ("Result", f"{spec.output}, at least {format_bytes(result_bytes(spec))}"),
     ]

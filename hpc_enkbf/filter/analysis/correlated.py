@@ -28,7 +28,7 @@ class CorrelatedGain:
     """The kernels sum the covariances. The innovations are mixed here, block by block."""
 
     def __init__(self, prepared: PreparedFilter, domain: Domain) -> None:
-        model, self._domain = prepared.model, domain
+        model, self._piece, self._domain = prepared.model, prepared.piece, domain
         cross, inner = prepared.unswept_tapers
         self._cross = TaperedCovariance(cross, model.dim, domain)
         self._inner = inner and TaperedCovariance(inner, model.obs_dim, domain)
@@ -39,7 +39,7 @@ class CorrelatedGain:
             BlockLayout(model.R2_blocks),
         )
         self._complete = self._blocks.stacks(self._whitener)
-        self._noise = Components(model.obs_dim)
+        self._noise = Components(self._piece.sensors.drawn(model.obs_dim))
 
     def correct(self, step: Comparison, out: Floats, kick: Floats | None) -> None:
         """See `Analysis.correct`. Collective."""
@@ -65,7 +65,8 @@ class CorrelatedGain:
         if self._inner is None:
             return np.zeros(len(present))
         self._inner.measure(seen, anomalies)
-        return step.taming * self._inner.dot(np.ones(len(present)), absolute=True)
+        self._piece.fill_sensors(sums := self._inner.dot(np.ones(len(present)), absolute=True))
+        return step.taming * sums
 
     def _mixed(self, z: Floats, step: Comparison, damping: Floats) -> Floats:
         """Bᵀ (I + B damping Bᵀ)⁻¹ z."""

@@ -11,7 +11,7 @@ from hpc_enkbf.compiled.simd import NARROW, WIDE
 from hpc_enkbf.compiled.tables import LARGEST_TILE, Patches, Tables, Tiles, Work
 from hpc_enkbf.compiled.tapered import Taper
 from hpc_enkbf.filter.fused.feeds import Lifetimes, errors_for, scratch_rows, triangle
-from hpc_enkbf.filter.fused.patches import entry_patches, joined, padded, patches, used_columns
+from hpc_enkbf.filter.fused.patches import entry_patches, joined, operator, padded, used_columns
 from hpc_enkbf.noise import aligned, round_up
 
 _SCRATCH = 2**17
@@ -69,7 +69,7 @@ class Layout:
 
 def identity(size: int, rows: Indices | None = None) -> Patches:
     """Stands in for an operator that Python applies."""
-    return patches(eye_array(size, format="csr"), rows)
+    return operator(eye_array(size, format="csr"), rows)
 
 
 def by_patches(
@@ -82,7 +82,7 @@ def by_patches(
     (A, H, F, _, numbers, perturbed), (rows, cross) = operators, taper
     users, sensors = len(rows) // PATCH, len(numbers)
 
-    factor = patches(F if isinstance(F, csr_array) else csr_array((dim, 0)), rows)
+    factor = operator(F if isinstance(F, csr_array) else csr_array((dim, 0)), rows)
     sources = operators.numbered(used_columns(factor))
     noise, row = Lifetimes(
         int(sources.max(initial=0)) + 1, users, entry_patches(factor), sources
@@ -100,10 +100,10 @@ def by_patches(
 
     tables = Tables(
         rows=rows,
-        A=patches(A, rows) if isinstance(A, csr_array) else identity(dim, rows),
+        A=operator(A, rows) if isinstance(A, csr_array) else identity(dim, rows),
         F=factor,
         noise=noise,
-        H=patches(H) if isinstance(H, csr_array) else identity(sensors),
+        H=operator(H) if isinstance(H, csr_array) else identity(sensors),
         sensors=feed,
         errors=errors_for(numbers, len(feed.group), np.arange(len(drawn)) // PATCH, drawn),
         cross=cross,

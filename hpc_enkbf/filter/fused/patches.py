@@ -68,6 +68,16 @@ def patches(matrix: csr_array, rows: Indices | None = None) -> Patches:
     return joined(matrix[rows[top : top + _CHUNK]] for top in range(0, len(rows), _CHUNK))
 
 
+def operator(matrix: csr_array, rows: Indices | None = None) -> Patches:
+    """Likewise, in the short form if each of those rows has a single entry."""
+    rows = padded(np.arange(matrix.shape[0])) if rows is None else rows
+    if (np.diff(matrix.indptr)[rows] != 1).any():
+        return patches(matrix, rows)
+    entries = matrix.indptr[rows]
+    column = np.append(matrix.indices[entries], np.zeros(SLACK, np.int32)).astype(np.uint32)
+    return Patches(np.empty(0, np.uint32), column, matrix.data[entries])
+
+
 def tapered(taper: Localization, model: Model, points: Any, rows: Indices, others: Any) -> Taper:
     """The weights between these `rows` of `points` and all `others`, in the model's space."""
     return Taper(rows, joined(taper.in_parts(points[rows], others, model)))
@@ -75,6 +85,8 @@ def tapered(taper: Localization, model: Model, points: Any, rows: Indices, other
 
 def entry_patches(matrix: Patches) -> Ints:
     """The patch of each entry."""
+    if not len(matrix.start):
+        return np.arange(len(matrix.value)) // PATCH
     return np.repeat(np.arange(len(matrix.start) - 1), np.diff(matrix.start))
 
 

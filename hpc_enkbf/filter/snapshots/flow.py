@@ -19,7 +19,9 @@ from hpc_enkbf.filter.analysis.tapered import TaperedCovariance
 from hpc_enkbf.filter.ensemble import empty_batch
 from hpc_enkbf.filter.sensors import plain
 from hpc_enkbf.filter.snapshots.prediction import Fit, Prediction, Predictor
+from hpc_enkbf.model.pieces import Piece
 from hpc_enkbf.noise import normals
+from hpc_enkbf.observations.whitening.readings import Readings
 from hpc_enkbf.parallel import Domain
 
 OVERESTIMATE = 16.0
@@ -36,8 +38,8 @@ class _Gain(NamedTuple):
 class Flow:
     """Analyses ensembles of one size, and owns their buffers."""
 
-    def __init__(self, dim: int, domain: Domain) -> None:
-        self._domain, self._dim = domain, dim
+    def __init__(self, piece: Piece, domain: Domain) -> None:
+        self._domain, self._dim, self._team = domain, piece.model.dim, piece.team
         self._buffers: list[Batch] = []
         self._K: TaperedCovariance
 
@@ -51,9 +53,13 @@ class Flow:
         if noise is not None:
             x, perturbed_stage = self._buffer(1), self._buffer(2)
             x.values[:], x.mean[:] = state
-            errors = self._errors(noise, len(predict.readings.values), state.values.shape[1])
+            errors = self._errors(noise, predict.readings, state.values.shape[1])
         gain, s, log_det = self._gain(x, predict), 0.0, 0.0
-        prior = gain.seen.white_residual
+        owned = predict.readings.share.owned
+        prior, squares = (
+            gain.seen.white_residual[owned],
+            gain.seen.white_residual**2 / (1 + gain.variances),
+        )
         while s < 1 and math.isfinite(gain.fastest):
             h = min(1 - s, reach * max(1 / max(gain.fastest, 1e-300), s / OVERESTIMATE))
             s, before = 1.0 if h == 1 - s else s + h, gain.variances
@@ -66,22 +72,25 @@ class Flow:
                     seen = _weighted(predict(perturbed_stage if second else state), predict, errors)
                     self._pull(state, perturbed_stage, second, seen, length, 1.0)
             gain = self._gain(x, predict, measure=s < 1)
-            log_det += h * _mean_over_step(before, gain.variances)
+            log_det += h * _mean_over_step(before[owned], gain.variances[owned])
         if s < 1:
             state.mean[:] = np.nan
-        posterior = gain.seen.white_residual
-        misfit = float(prior @ posterior)
-        return Fit(misfit, log_det, misfit - float(posterior @ posterior), gain.variances.sum())
+        posterior = gain.seen.white_residual[owned]
+        pull = (prior - posterior) @ posterior
+        self._team.sum(
+            fit := np.array([prior @ posterior, log_det, pull, gain.variances[owned].sum()])
+        )
+        return Fit._make([*fit.tolist(), squares])
 
     def _buffer(self, number: int) -> Batch:
         while len(self._buffers) <= number:
             self._buffers.append(empty_batch(self._dim, self._domain.count))
         return self._buffers[number]
 
-    def _errors(self, noise: Draw, readings: int, width: int) -> Batch:
+    def _errors(self, noise: Draw, readings: Readings, width: int) -> Batch:
         """Each particle's whitened errors, as anomalies and their mean. Collective."""
-        errors, count = empty_batch(readings, width), self._domain.count
-        errors.values[:, :count] = normals(noise, readings, count)
+        errors, count = empty_batch(len(readings.values), width), self._domain.count
+        errors.values[:, :count] = normals(noise, readings.share.drawn(len(readings.values)), count)
         self._domain.average(errors)
         errors.values[:, :count] -= errors.mean[:, None]
         return errors
@@ -99,7 +108,9 @@ class Flow:
             spread = abs(mixer) @ (abs(mixer) @ np.sqrt(predict.variances(seen.anomalies)))
         rates = self._K.dot(spread, absolute=True) / (np.sqrt(self._K.variance) + 1e-300)
         # A reading of many states is closer to itself than to any of them.
-        return _Gain(seen, variances, rates, float(np.maximum(rates.max(), variances.max())))
+        return _Gain(
+            seen, variances, rates, self._team.max(np.maximum(rates.max(), variances.max()))
+        )
 
     def _pull(
         self,

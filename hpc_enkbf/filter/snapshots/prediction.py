@@ -8,6 +8,7 @@ from hpc_enkbf.arrays import Floats
 from hpc_enkbf.compiled.rows import centre, squares
 from hpc_enkbf.compiled.tables import Batch
 from hpc_enkbf.filter.sensors import Sensors, apply, plain
+from hpc_enkbf.model.pieces import Piece
 from hpc_enkbf.noise import aligned
 from hpc_enkbf.observations.whitening.readings import Readings
 from hpc_enkbf.parallel import Domain
@@ -20,6 +21,7 @@ class Fit(NamedTuple):
     log_det: float  # of I + S
     pull: float  # dᵀ (I + S)⁻¹ S (I + S)⁻¹ d
     expected_pull: float  # its mean if S is right: the trace of S (I + S)⁻¹
+    squares: Floats | None = None  # with a taper: each reading's d² / (1 + its entry of S)
 
 
 class Prediction(NamedTuple):
@@ -37,12 +39,17 @@ class Prediction(NamedTuple):
 class Predictor:
     """For the readings of one snapshot. Its methods are collective."""
 
-    def __init__(self, sensors: Sensors, domain: Domain, readings: Readings, t: float) -> None:
+    def __init__(
+        self, piece: Piece, sensors: Sensors, domain: Domain, readings: Readings, t: float
+    ) -> None:
+        self._piece = piece
         self._sensors, self._domain, self.readings, self._t = sensors, domain, readings, t
 
     def raw(self, state: Batch) -> Batch:
         """The readings of each particle, without noise."""
         C = self.readings.C
+        if self.readings.coords is None:  # The C of other readings fetches its own halo.
+            self._piece.fill(*state)
         return self._sensors.nonlinear(state.values, self._t) if C is None else apply(C, state)
 
     def __call__(self, state: Batch) -> Prediction:

@@ -1,15 +1,17 @@
 """One ensemble's analysis of one snapshot: inflation, the update, and the account of its fit."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from hpc_enkbf.arrays import Floats
 from hpc_enkbf.compiled.draw import SENSOR
+from hpc_enkbf.compiled.tapered import row_sums
 from hpc_enkbf.filter.ensemble import Ensemble
 from hpc_enkbf.filter.sensors import Sensors
 from hpc_enkbf.filter.snapshots.flow import Flow
-from hpc_enkbf.filter.snapshots.inflation import inflate, learn, learnt_factors
+from hpc_enkbf.filter.snapshots.inflation import inflate, learn, learnt_factors, surprise
 from hpc_enkbf.filter.snapshots.kalman import Kalman
 from hpc_enkbf.filter.snapshots.prediction import Fit, Predictor
 from hpc_enkbf.filter.snapshots.prepared import Occasion, PreparedSnapshots
@@ -25,9 +27,13 @@ class SnapshotStep:
     """Analyses ensembles of one size on one communicator. Every method is collective."""
 
     def __init__(self, prepared: PreparedSnapshots, domain: Domain) -> None:
-        model, self._settings, self._domain = prepared.model, prepared.settings, domain
-        self._sensors = Sensors(model, domain)
-        self._update = (Flow if self._settings.localization else Kalman)(model.dim, domain)
+        self._piece, self._settings, self._domain = prepared.piece, prepared.settings, domain
+        self._sensors = Sensors(self._piece, domain)
+        self._update = (
+            Flow(self._piece, domain)
+            if self._settings.localization
+            else Kalman(prepared.model.dim, domain)
+        )
 
     def take_failure(self) -> str:
         """Why an analysis failed on this rank, if one did since the last call."""
@@ -37,7 +43,9 @@ class SnapshotStep:
     def expected(self, ensemble: Ensemble, readings: Readings, t: float) -> Floats:
         """The mean and the variance of the predicted readings, shaped (2, readings)."""
         with np.errstate(all="ignore"):
-            seen = Predictor(self._sensors, self._domain, readings, t).raw(ensemble.state)
+            seen = Predictor(self._piece, self._sensors, self._domain, readings, t).raw(
+                ensemble.state
+            )
             return np.stack([seen.mean, ensemble.variance(seen)])
 
     def assimilate(self, ensemble: Ensemble, occasion: Occasion, fineness: float) -> bool:
@@ -57,15 +65,27 @@ class SnapshotStep:
             ensemble.tally[:3, 0] += fit.misfit, readings.count, density
             if before is not None and occasion.reached is not None:
                 learn(ensemble.tally[3], fit)
-                shrunk = before, ensemble.variance()
+                least = ensemble.tally[3, 0] + self._surprise(occasion, fit)
                 factors = learnt_factors(
-                    ensemble.tally[3], *shrunk, occasion.reached, ensemble.size
+                    least, before, ensemble.variance(), occasion.reached, ensemble.size
                 )
                 inflate(state, ensemble.count, factors)
-        return math.isfinite(density) and bool(np.isfinite(state.mean).all())
+        self._piece.fill(*state)
+        return math.isfinite(density) and not self._piece.team.max(
+            not np.isfinite(state.mean).all()
+        )
+
+    def _surprise(self, occasion: Occasion, fit: Fit) -> Any:
+        """Of all readings or, with a taper, of those near each state."""
+        if fit.squares is None or (taper := occasion.taper) is None:
+            return surprise(fit.misfit, occasion.readings.count)
+        sums = np.zeros((2, self._piece.model.dim))
+        for out, values in zip(sums, (fit.squares, 1.0 * occasion.near.present), strict=True):
+            row_sums(taper, taper.weights.value, values, True, out)
+        return surprise(*sums)
 
     def _analyse(self, ensemble: Ensemble, occasion: Occasion, fineness: float) -> Fit:
-        predict = Predictor(self._sensors, self._domain, occasion.readings, occasion.time)
+        predict = Predictor(self._piece, self._sensors, self._domain, occasion.near, occasion.time)
         draw, noise = ensemble.draw, None
         if VARIANTS[self._settings.variant].perturbed:  # Both ensembles of a pair draw the same.
             noise = draw._replace(tag=draw.tag + SENSOR, step=occasion.number, span=1)

@@ -1,7 +1,7 @@
 """A snapshot's readings, with what predicts them and what whitens them."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -16,6 +16,7 @@ from hpc_enkbf.model.blocks import block_rows, join_rows
 from hpc_enkbf.model.geometry import require_on_sphere
 from hpc_enkbf.model.interpolation import Interpolation
 from hpc_enkbf.model.operators import stored_bytes
+from hpc_enkbf.model.pieces import Share
 from hpc_enkbf.model.roots import correlation_modes
 from hpc_enkbf.observations.instants import Snapshot
 
@@ -32,6 +33,7 @@ class Readings:
     mixer: csr_array | None = None  # the inverse root of the correlations of those present
     log_mixer: float = 0.0  # the logarithm of its determinant
     outside: int = 0  # readings that were left out, as they lie outside the domain
+    share: Share = field(default_factory=Share)  # of all of the snapshot's
 
     @cached_property
     def present(self) -> Flags:

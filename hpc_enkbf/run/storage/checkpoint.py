@@ -3,23 +3,24 @@
 import json
 import shutil
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpc_enkbf.arrays import Floats
+from hpc_enkbf.arrays import Floats, Ints
 from hpc_enkbf.errors import InputError, StorageError
 from hpc_enkbf.events import Anchor, Clock
+from hpc_enkbf.model.pieces.whole import ALL, Piece, Share
 from hpc_enkbf.multilevel import Estimator, Plan, Problem
-from hpc_enkbf.observations.twin import Twin
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.run.storage.durable import replacing, storing, sync
-from hpc_enkbf.run.storage.shards import ShardReader, damage, write_shard
+from hpc_enkbf.run.storage.shards import Part, ShardReader, damage, write_shard
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 has no lists of rows or columns. It is written where none are needed."""
 _PREFIX, _MANIFEST = "checkpoint-", "manifest.json"
 
 
@@ -51,17 +52,55 @@ def remove(work: Path, keep: tuple[Path | None, ...] = ()) -> None:
             shutil.rmtree(folder, ignore_errors=True)
 
 
-def _pieces(estimator: Estimator, everywhere: bool) -> Iterator[tuple[str, int, Floats]]:
-    """Views of this rank's state. What a term's ranks all hold comes from one, or `everywhere`."""
+class _Held(NamedTuple):
+    """A view of some of this rank's state."""
+
+    name: str
+    values: Floats
+    writes: bool  # whether this rank's team is the one that saves it
+    columns: Share | int = 0  # or the first of them
+    rows: Share | None = None
+
+
+def _state(estimator: Estimator) -> Iterator[_Held]:
+    piece, leads = estimator.piece, estimator.peers.rank == 0
+    sensors = 0 if estimator.problem.at_instants else piece.sensors
     for running in estimator.pool.running:
         for level, ensemble in running.ensembles.items():
-            name = f"{running.term.level}/{running.term.replica}/{level}"
-            yield f"{name}/particles", ensemble.draw.particle, ensemble.particles
-            if everywhere or running.comm.rank == 0:
-                yield f"{name}/mean", 0, ensemble.state.mean[None]
-                yield f"{name}/tally", 0, ensemble.tally
-    if everywhere or estimator.comm.rank == 0:
-        yield from ((name, 0, values) for name, values in estimator.memory().items())
+            name, first = (
+                f"{running.term.level}/{running.term.replica}/{level}",
+                running.comm.rank == 0,
+            )
+            yield _Held(
+                f"{name}/particles", ensemble.particles, True, ensemble.draw.particle, piece.states
+            )
+            yield _Held(f"{name}/mean", ensemble.state.mean[None], first, piece.states)
+            yield _Held(f"{name}/tally", ensemble.tally, first, sensors)
+    for name, (values, share) in estimator.memory().items():
+        yield _Held(name, values, leads, share or 0)
+
+
+def _parts(state: Iterable[_Held], piece: Piece) -> Iterator[Part]:
+    """What this rank owns of those. One that all of a team hold comes from its first rank."""
+    lists: dict[int, str] = {}
+    for name, values, writes, columns, rows in state:
+        share, first = rows or columns, columns if isinstance(columns, int) else 0
+        if not writes:
+            continue
+        if isinstance(share, int) or share.numbers is ALL:
+            yield from [Part(name, values, first)] * (piece.team.rank == 0)
+            continue
+        if id(share) not in lists:
+            lists[id(share)] = f"numbers/{len(lists)}"
+            yield Part(lists[id(share)], share.numbers[share.owned][None])
+        if rows is None:
+            yield Part(name, values[:, share.owned], columns=lists[id(share)])
+        else:
+            yield Part(name, values[share.owned], first, rows=lists[id(share)])
+
+
+def _numbers(share: Share | None) -> Ints | None:
+    return None if share is None or share.numbers is ALL else share.numbers
 
 
 def _checksum(version: int, body: Mapping[str, Any]) -> int:
@@ -78,29 +117,32 @@ class Checkpoint:
     @classmethod
     def write(cls, work: Path, estimator: Estimator, notes: Mapping[str, Any]) -> "Checkpoint":
         """Save the estimator, with rank 0's `notes`. Collective. A failure leaves nothing."""
-        comm, source, folder = estimator.comm, estimator.problem.source, work
+        comm, twin, folder = estimator.comm, estimator.twin, work
         what = f"a checkpoint in {work}"
         with comm.agree(), storing(what):
             if comm.rank == 0:
                 folder = work / f"{_PREFIX}{max(map(_number, folders(work)), default=0) + 1:06d}"
                 folder.mkdir()
         folder = comm.broadcast(folder)
-        pieces, clock = list(_pieces(estimator, everywhere=False)), estimator.clock
+        state, clock = list(_state(estimator)), estimator.clock
+        version = FORMAT_VERSION if estimator.layout.shards > 1 else 1
         position = clock.position(estimator.tick, estimator.pool.finest)
         body = {**notes, "tick": estimator.tick, "anchor": clock.anchor, "position": position}
+        if twin is not None:
+            body["twin_step"], truth = twin.bookmark(position.start)
+            state.append(_Held("twin", truth[None], estimator.peers.rank == 0, twin.piece.states))
         try:
             with comm.agree(), storing(what):
-                if comm.rank == 0 and isinstance(source, Twin):
-                    body["twin_step"], state = source.bookmark(position.start)
-                    pieces.append(("twin", 0, state[None]))
-                shard = write_shard(folder / f"shard-{comm.rank}.bin", pieces)
+                shard = write_shard(
+                    folder / f"shard-{comm.rank}.bin", _parts(state, estimator.piece)
+                )
             body["shards"] = comm.allgather(shard)
             with comm.agree(), storing(what):
                 if comm.rank == 0:
                     sync(folder)
                     record = {
-                        "format_version": FORMAT_VERSION,
-                        "crc32": _checksum(FORMAT_VERSION, body),
+                        "format_version": version,
+                        "crc32": _checksum(version, body),
                         "body": body,
                     }
                     with replacing(folder / _MANIFEST) as draft:
@@ -152,15 +194,16 @@ class Checkpoint:
 
     def restore(self, estimator: Estimator) -> None:
         """Put the saved state into a new estimator, on any number of ranks. Collective."""
-        reader, source = self.reader, estimator.problem.source
+        reader, twin = self.reader, estimator.twin
         with estimator.comm.agree():
             try:
-                for name, first, out in _pieces(estimator, everywhere=True):
-                    reader.read(name, first, out)
-                if isinstance(source, Twin):
-                    state = np.empty((1, estimator.problem.model.dim))
-                    reader.read("twin", 0, state)
-                    source.resume(self.manifest["twin_step"], state[0])
+                for name, out, _, columns, rows in _state(estimator):
+                    listed = columns if isinstance(columns, int) else _numbers(columns)
+                    reader.read(name, out, _numbers(rows), 0 if listed is None else listed)
+                if twin is not None:
+                    truth, listed = np.empty((1, twin.piece.model.dim)), _numbers(twin.piece.states)
+                    reader.read("twin", truth, columns=0 if listed is None else listed)
+                    twin.resume(self.manifest["twin_step"], truth[0])
             except (OSError, ValueError) as error:
                 raise StorageError(
                     f"Cannot read the checkpoint {self.folder}: {error}. Resume again; if it is "
@@ -178,9 +221,9 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
         raise Damaged(f"{_MANIFEST} cannot be read: {error}") from error
     if not intact:
         raise Damaged(f"{_MANIFEST} fails its checksum")
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{folder} has format_version {version}; expected {FORMAT_VERSION}. "
+            f"{folder} has format_version {version}; expected at most {FORMAT_VERSION}. "
             "Resume it with the version of hpc_enkbf that wrote it."
         )
     return dict(body)

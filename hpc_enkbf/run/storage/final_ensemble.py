@@ -1,6 +1,7 @@
 """Copy the last ensembles from a checkpoint into the result, a few rows at a time."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import h5py
 import numpy as np
@@ -22,7 +23,7 @@ class _Replica:
     def shape(self) -> tuple[int, ...]:
         return tuple(self.dataset.shape[1:])
 
-    def __setitem__(self, where: tuple[slice, slice], values: Floats) -> None:
+    def __setitem__(self, where: tuple[Any, slice], values: Floats) -> None:
         self.dataset[self.index, *where] = values
 
 
@@ -41,4 +42,4 @@ def store_ensembles(saved: Checkpoint, plan: Plan, dim: int, file: h5py.File) ->
             for axis, scale in zip(dataset.dims, scales, strict=True):
                 axis.attach_scale(scale)
             for replica in range(replicas):
-                reader.read(f"{level}/{replica}/{own}/particles", 0, _Replica(dataset, replica))
+                reader.read(f"{level}/{replica}/{own}/particles", _Replica(dataset, replica))

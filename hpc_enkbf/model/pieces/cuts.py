@@ -1,0 +1,56 @@
+"""The size of a piece and of its halo, estimated without cutting the model."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from hpc_enkbf.model.geometry import placed
+from hpc_enkbf.model.localization import Localization
+from hpc_enkbf.model.state_space import Model
+
+
+class Cut(NamedTuple):
+    """One of `shards` pieces. Sizes are shares of all states."""
+
+    shards: int = 1
+    halo: float = 0.0
+    neighbours: int = 0
+
+    @property
+    def held(self) -> float:
+        """What it owns, and its halo."""
+        return 1 / self.shards + self.halo
+
+
+class Cuts(NamedTuple):
+    """Pieces are taken to be cubes, and a halo to be `reach` states thick."""
+
+    dim: int
+    axes: int
+    reach: float
+
+    @classmethod
+    def of(cls, model: Model, taper: Localization | None, near: float) -> "Cuts":
+        """For a taper that has `near` states within reach of a sensor."""
+        places = [one for one in (model.state_coords, model.obs_coords) if one is not None]
+        if (
+            taper is None
+            or isinstance(model.C, np.ndarray)
+            or not all(placed(one).all() for one in places)
+        ):
+            return cls(model.dim, 1, math.inf)
+        axes = places[0].shape[1]
+        ball = math.pi ** (axes / 2) / math.gamma(axes / 2 + 1)
+        wide = isinstance(model.C, csr_array) and np.diff(model.C.indptr).max(initial=0)
+        states = max(float(wide), 0.0 if taper.taper == "blocks" else near)
+        return cls(model.dim, axes, max(1.0, (states / ball) ** (1 / axes)))
+
+    def __call__(self, shards: int) -> Cut:
+        if shards == 1:
+            return Cut()
+        across = 2 * self.reach / (self.dim / shards) ** (1 / self.axes)
+        halo = min((1 + across) ** self.axes - 1, shards - 1)
+        neighbours = (1 + 2 * math.ceil(min(across / 2, shards))) ** self.axes - 1
+        return Cut(shards, halo / shards, min(neighbours, shards - 1))

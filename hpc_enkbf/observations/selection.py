@@ -1,0 +1,28 @@
+"""Some of the sensors of a source."""
+
+from collections.abc import Iterator
+
+from hpc_enkbf.arrays import Floats, Ints
+from hpc_enkbf.observations.forecast import WithForecast
+from hpc_enkbf.observations.series import Observations
+from hpc_enkbf.observations.source import Source
+
+
+def selected(source: Source, sensors: Ints) -> Source:
+    """These rising columns alone. Of a file, little more than them is read."""
+    if isinstance(source, WithForecast):
+        return WithForecast(selected(source.recorded, sensors), source.duration)
+    return source.only(sensors) if type(source) is Observations else _Selection(source, sensors)
+
+
+class _Selection:
+    def __init__(self, source: Source, sensors: Ints) -> None:
+        self._source, self._sensors = source, sensors
+        self.dim, self.start = len(sensors), source.start
+
+    @property
+    def duration(self) -> float:
+        return self._source.duration
+
+    def pieces(self, t0: float, t1: float) -> Iterator[tuple[Floats, Floats]]:
+        return ((edges, dY[:, self._sensors]) for edges, dY in self._source.pieces(t0, t1))

@@ -1,0 +1,61 @@
+"""Copies of the rows that neighbouring ranks own."""
+
+import numpy as np
+
+from hpc_enkbf.arrays import Floats, Ints
+from hpc_enkbf.parallel.comm import Comm, Parcels
+
+
+def parcels(array: Floats, spans: list[tuple[int, slice]]) -> Parcels:
+    """The rows of `array` that belong to each rank."""
+    return [(rank, array[rows]) for rank, rows in spans]
+
+
+def spans_of(counts: Ints | list[int]) -> list[tuple[int, slice]]:
+    """For runs of rows of these lengths, each rank that has any, and its rows."""
+    ends = np.cumsum(counts).tolist()
+    return [
+        (rank, slice(end - int(n), end))
+        for rank, (n, end) in enumerate(zip(counts, ends, strict=True))
+        if n
+    ]
+
+
+class Halo:
+    """The plan of that exchange. Making one and every method are collective.
+
+    Rows are named by their numbers in the whole model. This rank needs those in `wanted`, which
+    belong to `owners`. Its arrays begin with the rows in `held`, which rise.
+    """
+
+    def __init__(self, comm: Comm, held: Ints, wanted: Ints, owners: Ints) -> None:
+        self._comm = comm
+        self.order = np.argsort(owners, kind="stable")
+        """The entries of `wanted`, as they arrive."""
+        counts = np.bincount(owners, minlength=comm.size)
+        asked = comm.alltoall(np.split(wanted[self.order], np.cumsum(counts)[:-1]))
+        self._sent = np.searchsorted(held, np.concatenate(asked))
+        self._to, self._from = spans_of([len(rows) for rows in asked]), spans_of(counts)
+        self._buffers: dict[int, tuple[Floats, Floats, Parcels, Parcels]] = {}
+
+    def fetch(self, *arrays: Floats) -> list[Floats]:
+        """The wanted rows of each array, until the next call. Each neighbour gets one message."""
+        edges = np.cumsum([0, *(1 if one.ndim == 1 else one.shape[1] for one in arrays)]).tolist()
+        if (width := edges[-1]) not in self._buffers:
+            out, into = np.empty((len(self._sent), width)), np.zeros((len(self.order), width))
+            self._buffers[width] = out, into, parcels(out, self._to), parcels(into, self._from)
+        out, into, *mail = self._buffers[width]
+        places = [
+            at if one.ndim == 1 else slice(at, at + one.shape[1])
+            for one, at in zip(arrays, edges, strict=False)
+        ]
+        for array, columns in zip(arrays, places, strict=True):
+            out[:, columns] = array[self._sent]
+        self._comm.trade(*mail)
+        return [into[:, columns] for columns in places]
+
+    def fill(self, rows: Ints, *arrays: Floats) -> None:
+        """Put those rows in the arrays themselves, at `rows`."""
+        arrivals = rows[self.order]
+        for array, values in zip(arrays, self.fetch(*arrays), strict=True):
+            array[arrivals] = values

@@ -1,0 +1,49 @@
+"""From some rows of all particles to all rows of some, and back."""
+
+import numpy as np
+
+from hpc_enkbf.arrays import Floats, Ints
+from hpc_enkbf.parallel.comm import Comm
+from hpc_enkbf.parallel.halo import parcels, spans_of
+from hpc_enkbf.parallel.partition import shard
+
+
+class Transpose:
+    """For rows that belong to `owners`. Every method is collective.
+
+    The first ranks get the most columns, and later ones may get none.
+    """
+
+    def __init__(self, comm: Comm, owners: Ints) -> None:
+        self._comm, self._order = comm, np.argsort(owners, kind="stable").astype(np.uint32)
+        counts = np.bincount(owners, minlength=comm.size)
+        self._spans, self._height = spans_of(counts), int(counts[comm.rank])
+
+    def _columns(self, count: int) -> list[tuple[int, slice]]:
+        ranks = range(min(count, self._comm.size) if self._height else 0)
+        return spans_of([len(shard(count, self._comm.size, rank)) for rank in ranks])
+
+    def gather(self, own: Floats) -> Floats:
+        """This rank's columns, whole, from each rank's `own` rows."""
+        width = len(shard(own.shape[1], self._comm.size, self._comm.rank))
+        arrived, whole = (np.empty((len(self._order), width)) for _ in range(2))
+        outgoing = [
+            (rank, np.ascontiguousarray(own[:, part])) for rank, part in self._columns(own.shape[1])
+        ]
+        self._comm.trade(outgoing, parcels(arrived, self._spans) if width else [])
+        whole[self._order] = arrived
+        return whole
+
+    def scatter(self, whole: Floats, count: int) -> Floats:
+        """This rank's rows of all `count` columns, from each rank's `whole` ones."""
+        incoming = [
+            (rank, np.empty((self._height, part.stop - part.start)))
+            for rank, part in self._columns(count)
+        ]
+        ordered = np.ascontiguousarray(whole[self._order], np.float64)
+        self._comm.trade(parcels(ordered, self._spans) if whole.shape[1] else [], incoming)
+        return (
+            np.hstack([part for _, part in incoming])
+            if incoming
+            else np.empty((self._height, count))
+        )
