@@ -2,11 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 MPIEXEC ?= $(BIN)/mpiexec
-TEST_RANKS ?= 2 3 5
+TEST_RANKS ?= 2 3 6
 TEST_WORKERS ?= 2
 SERIAL_TESTS := $(BIN)/python -m pytest -q --ignore tests/mpi -n $(TEST_WORKERS)
 
-.PHONY: run test test-serial test-mpi test-launches test-openmpi lint
+.PHONY: run test test-serial test-mpi test-launches test-openmpi test-kernels lint
 
 run: $(VENV)/.installed-run
 	$(MPIEXEC) -n 2 $(BIN)/enkbf run jobs/quickstart.toml --overwrite
@@ -34,6 +34,14 @@ test-openmpi: $(VENV)/.installed-test
 	OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
 	OMPI_MCA_pml=ob1 OMPI_MCA_btl=self,vader OMPI_MCA_oob_tcp_if_include=lo \
 	$(MAKE) test-mpi test-launches MPIEXEC="mpiexec.openmpi --oversubscribe"
+
+# The step again, compiled for AVX2: with its own widths of vector, and then with those of AVX-512.
+test-kernels: $(VENV)/.installed-test
+	for features in +avx2,+fma +avx512f,-avx512f,+avx2,+fma; do \
+		NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=$$features \
+		$(BIN)/python -m pytest -q -n $(TEST_WORKERS) tests/test_step.py tests/test_noise.py \
+			tests/test_snapshots.py -k "test_step or test_noise or its_equations" || exit 1; \
+	done
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from . import plots, report
 
-NAMES = ("steps", "peer", "scaling", "large", "stiff", "letkf", "scores")
+NAMES = ("steps", "peer", "scaling", "projection", "large", "memory", "stiff", "letkf", "scores")
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 
 

@@ -23,6 +23,7 @@ class Watched:
     """An mpi4py communicator that tallies its traffic.
 
     A barrier before each collective tells the time spent waiting from the time spent sending.
+    The wait for a halo counts as computing.
     """
 
     def __init__(self, mpi: Any, tally: Counter) -> None:
@@ -30,6 +31,10 @@ class Watched:
 
     def __getattr__(self, name: str) -> Any:
         method = getattr(self._mpi, name)
+        if name == "Irecv":
+            return lambda array, rank: (
+                self._tally.update(messages=1, message_bytes=array.nbytes) or method(array, rank)
+            )
         if name not in ("Allreduce", "Alltoallv", "allgather", "bcast", "Barrier"):
             return method
 
@@ -124,13 +129,36 @@ def job(task: dict, comm: Comm, tally: Counter) -> dict[str, float]:
         return _timed(lambda: commands.run(path, Context(comm, sys.stderr)), comm, tally)
 
 
+def pieces(task: dict, comm: Comm, tally: Counter) -> dict[str, float]:
+    """A job's steps on all ranks and, in turns with them, on rank 0 alone."""
+    from hpc_enkbf.multilevel import Estimator
+
+    from .projection import opened, stepping
+
+    with opened(task["tables"]) as spec:
+        shared = Estimator(spec.problem, spec.plan, comm)
+        sent = stepping(shared, tally, task["steps"], 1)[1]
+        if not task["rounds"]:
+            return sent
+        alone, runs = Estimator(spec.problem, spec.plan, Comm()) if comm.rank == 0 else None, []
+        for _ in range(task["rounds"] + 1):
+            solo = stepping(alone, tally, task["steps"], 1)[0] if alone else 0.0
+            comm.barrier()
+            seconds = comm.max(stepping(shared, tally, task["steps"], 1)[0])
+            runs.append((seconds, solo / seconds))
+    seconds, ratio = np.median(runs[1:], axis=0)
+    return {"seconds": seconds, "speed-up": ratio, "shards": shared.layout.shards}
+
+
 def main() -> None:
     limit_threads()
     from mpi4py import MPI
 
     task, tally = json.loads(sys.argv[1]), Counter()
     comm = Comm(Watched(MPI.COMM_WORLD, tally))
-    figures = (job if "job" in task else step)(task, comm, tally)
+    figures = dict(
+        (job if "job" in task else pieces if "tables" in task else step)(task, comm, tally)
+    )
     figures |= {"ranks": comm.size, "nodes": len(nodes(comm))}
     if comm.rank == 0:
         print(json.dumps(figures))

@@ -3,8 +3,6 @@
 import itertools
 from collections.abc import Iterable, Sequence
 
-from .scaling import PAYS
-
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
@@ -64,40 +62,9 @@ def scaling(results: dict[str, list[dict]]) -> dict[str, str]:
         + [f"{r[part] / r['seconds']:.0%}" for part in parts]
         for r in results["timings"]
     ]
-    keys = ("allreduces", "allreduce_bytes", "messages", "message_bytes")
-    counts = [
-        [r["form"], r["ranks"], *(f"{r[key]:,}" for key in keys), f"{r['misfit']:.2%}"]
-        for r in sorted(results["counted"], key=lambda row: row["form"])
-    ]
-    projected = []
-    for (form, size), curve in groups(results["projection"], "form", "size"):
-        gains = [a["seconds"] / b["seconds"] for a, b in itertools.pairwise(curve)]
-        last = curve[next((k for k, gain in enumerate(gains) if gain < PAYS), -1)]
-        speed_ups = (f"{curve[0]['seconds'] / row['seconds']:.0f}" for row in (last, curve[-1]))
-        projected.append(
-            [form, size, last["ranks"], next(speed_ups), curve[-1]["ranks"], *speed_ups]
-        )
-    return {
-        "scaling": table(
-            ["What", "Scaling", "Ranks", "Seconds", "One rank / this", *parts], timings
-        ),
-        "traffic": table(
-            [
-                "Form",
-                "Ranks",
-                "Allreduces",
-                "Their bytes",
-                "Alltoall messages",
-                "Their bytes",
-                "Off the model by",
-            ],
-            counts,
-        ),
-        "projection": table(
-            ["Form", "N", "Pays up to (ranks)", "Speed-up there", "Most ranks", "Speed-up there"],
-            projected,
-        ),
-    }
+    header = ["What", "Scaling", "Ranks", "Seconds", "One rank / this", *parts]
+    others = {name: rows for name, rows in results.items() if name != "timings"}
+    return {"scaling": table(header, timings), **tables(others)}
 
 
 def large(results: dict[str, list[dict]]) -> dict[str, str]:

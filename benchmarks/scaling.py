@@ -1,19 +1,17 @@
-"""Strong and weak scaling, a count of messages, and a projection to many ranks."""
+"""Strong and weak scaling, by particles and by states, and a count of messages."""
 
 import json
-import math
 import os
 import subprocess
 import sys
+from collections import Counter
 from collections.abc import Sequence
 
-import numpy as np
-
-from hpc_enkbf.filter.settings import FilterSettings
+from hpc_enkbf.multilevel import Estimator
 
 from .launch import launcher
+from .projection import Imagined, opened, stepping
 from .steps import CASES, RING
-from .timing import our_steps, race
 
 FORMS = {
     "localized": "localized",
@@ -26,10 +24,10 @@ FIVE_LEVELS = {
     "filter": {"variant": "vanilla", "localization": {"radius": RING["localization"].radius}},
     "levels": {"first": 4, "particles": [1024, 128, 64, 32, 16]},
 }
-LATENCY, BANDWIDTH = 2e-6, 5e9
-"""Assumed for the projection: seconds per message, and bytes per second for each rank."""
-PAYS = 1.3
-"""Doubling the ranks pays while it is at least this many times faster."""
+PIECES = {
+    "ring, d = 10⁵": ({"dim": 100_000}, 4.0),
+    "300 × 300, radius 8": ({"shape": [300, 300]}, 8.0),
+}
 
 
 def on_ranks(ranks: int, task: dict) -> dict:
@@ -75,56 +73,50 @@ def timings(counts: Sequence[int]) -> list[dict]:
     return rows + [{"what": "five-level job"} | run | alone for run in (first, *others)]
 
 
-def traffic(form: str, dim: int, size: int, ranks: int) -> dict[str, float]:
-    """The cost model: what a rank passes to MPI in one vanilla Euler step on the ring."""
-    entries = {"localized": 7 * dim, "dense": dim * dim, "ensemble space": size * (size + 1)}[form]
-    transposes = 2 * (form == "ensemble space")
+def _tables(model: dict, radius: float, particles: list[int], shards: int | None = None) -> dict:
     return {
-        "allreduces": 2,
-        "allreduce_bytes": 8 * (entries + dim),
-        "messages": transposes * (ranks - 1),
-        "message_bytes": transposes * 8 * dim * size / ranks * (1 - 1 / ranks),
-    }
+        "model": {"kind": "advection-diffusion", **model},
+        "time": {"horizon": 64.0},
+        "filter": {"localization": {"radius": radius}},
+        "levels": {"first": 8, "particles": particles},
+    } | ({"parallel": {"state_shards": shards}} if shards else {})
 
 
-def counted(counts: Sequence[int]) -> list[dict]:
-    """Traffic counted on real ranks, however few cores there are, beside the cost model."""
-    rows, size = [], 8 * max(counts)
-    for ranks in counts:
-        for form, dim in ("localized", 4096), ("ensemble space", 4096), ("dense", 200):
-            run, model = (
-                on_ranks(ranks, _step_task(form, size, 0, dim, 1)),
-                traffic(form, dim, size, ranks),
-            )
-            found = {key: run.get(key, 0) for key in model}
-            misfit = max(abs(found[key] - model[key]) / max(model[key], 1) for key in model)
-            rows.append({"form": form, "ranks": ranks, **found, "misfit": misfit})
+def small_ensembles(ranks: int) -> list[dict]:
+    """N = 16 in the layout that is chosen, data included. Five runs, in turns with one rank."""
+    rows = []
+    for name, (model, radius) in PIECES.items():
+        task = {
+            "steps": 64 if "dim" in model else 16,
+            "rounds": 5,
+            "tables": _tables(model, radius, [16]),
+        }
+        run = on_ranks(ranks, task)
+        rows.append(
+            {
+                "model": name,
+                "ranks": ranks,
+                "state shards": run["shards"],
+                "ms per step": 1e3 * run["seconds"],
+                "one rank / this": run["speed-up"],
+            }
+        )
     return rows
 
 
-def projection() -> list[dict]:
-    """Projected seconds per step on up to 1,024 ranks: one core's fitted time, plus the model's.
-
-    An Allreduce is taken as a reduce-scatter and a gather: 2 log2 K messages, and twice its bytes.
-    """
+def counted(counts: Sequence[int]) -> list[dict]:
+    """Traffic counted on real ranks, however few cores there are, beside the projection's count."""
     rows = []
-    for form, case in FORMS.items():
-        dim, shards = CASES[case].dim, (16, 64, 128)
-        model, settings = (
-            CASES[case].build(dim),
-            FilterSettings("vanilla", "euler", **CASES[case].options),
-        )
-        seconds = race({n: our_steps(model, settings, n) for n in shards}, rounds=7)
-        powers = 3 if form == "ensemble space" else 2  # its GEMMs grow as N times the shard
-        fit = np.polynomial.polynomial.polyfit(shards, list(seconds.values()), powers - 1)
-        for size in (128, 8192) if form != "ensemble space" else (128, 1024, 8192):
-            for ranks in (2**k for k in range(11) if 8 * 2**k <= size):
-                sent, shard = traffic(form, dim, size, ranks), size / ranks
-                messages = sent["messages"] + 2 * sent["allreduces"] * math.log2(ranks)
-                volume = sent["message_bytes"] + 2 * sent["allreduce_bytes"] * (1 - 1 / ranks)
-                compute = float(np.dot(fit.clip(0), [1, shard, shard * size][:powers]))
-                total = compute + LATENCY * messages + volume / BANDWIDTH
-                rows.append({"form": form, "size": size, "ranks": ranks, "seconds": total})
+    for ranks, shards in ((n, shards) for n in counts for shards in (n, n // 2)):
+        tables = _tables({"shape": [128, 128]}, 8.0, [64], shards)
+        run = on_ranks(ranks, {"steps": 8, "rounds": 0, "tables": tables})
+        with opened(tables) as spec:
+            estimator = Estimator(spec.problem, spec.plan, Imagined(0, ranks, tally := Counter()))
+            imagined = stepping(estimator, tally, 8, 1)[1]
+        keys = "messages", "message_bytes", "allreduces", "allreduce_bytes"
+        found = {key.replace("_", " "): float(run.get(key, 0)) for key in keys}
+        misfit = max(abs(run.get(key, 0) - imagined[key]) / max(imagined[key], 1) for key in keys)
+        rows.append({"shards": f"{ranks // shards} × {shards}", **found, "off by": f"{misfit:.1%}"})
     return rows
 
 
@@ -132,4 +124,5 @@ def measure() -> dict[str, list[dict]]:
     """Rank counts come from `$BENCHMARK_RANKS`, or are 1 and 2."""
     counts = [int(count) for count in os.environ.get("BENCHMARK_RANKS", "1 2").split()]
     more = [count for count in counts if count > 2] or [4, 8, 16]
-    return {"timings": timings(counts), "counted": counted(more), "projection": projection()}
+    small = [row for ranks in counts if ranks > 1 for row in small_ensembles(ranks)]
+    return {"timings": timings(counts), "small ensembles": small, "traffic": counted(more)}

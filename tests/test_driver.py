@@ -34,7 +34,7 @@ class Counter:
     def tick_at(self, offset):
         return round(offset) * self.coarsest
 
-    def estimate(self):
+    def estimate(self, everywhere):
         return Estimate(self.offset, {"mean": np.array([self.value]), "tick": self.tick})
 
 

@@ -45,10 +45,10 @@ def test_the_checkpoint_extends_to_the_stored_numbers(stored):
 
 def test_a_later_checkpoint_format_is_refused(stored):
     body = json.loads((stored / MANIFEST).read_text())["body"]
-    crc32 = zlib.crc32(json.dumps([2, body], sort_keys=True).encode())
-    (stored / MANIFEST).write_text(json.dumps({"format_version": 2, "crc32": crc32, "body": body}))
+    crc32 = zlib.crc32(json.dumps([3, body], sort_keys=True).encode())
+    (stored / MANIFEST).write_text(json.dumps({"format_version": 3, "crc32": crc32, "body": body}))
     refused = command("run", stored / "job.toml", "--resume", status=2)
-    assert "format_version 2; expected 1" in refused.stderr
+    assert "format_version 3; expected at most 2" in refused.stderr
 
 
 def test_a_later_result_format_is_refused(stored):

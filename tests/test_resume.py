@@ -88,6 +88,38 @@ def test_any_number_of_ranks_continues(tmp_path, python, case, first, second):
     assert_result(job, uninterrupted(job), 1e-10)
 
 
+NEAR = {"localization": {"radius": 3}}
+IN_PIECES = {
+    "twin": {"filter": NEAR | {"variant": "vanilla"}, "output": {"final_ensemble": True}},
+    "file": {"filter": NEAR, **ON_FILE, "output": {"components": [7, 2]}},
+    "points": {
+        "filter": NEAR | {"inflation": "auto", "gate": 3.0},
+        "twin": {"every": 0.2, "readings": 9, "variance": 0.5},
+    },
+}
+
+
+@pytest.mark.parametrize(
+    ("case", "layouts"),
+    [
+        ("twin", [(2, 2), (3, 3)]),
+        ("file", [(1, 1), (4, 2)]),
+        ("file", [(3, 3), (1, 1)]),
+        ("points", [(2, 2), (3, 1)]),
+    ],
+)
+def test_any_layout_continues(tmp_path, python, case, layouts):
+    write_data(tmp_path)
+    commands = [("-c", STOP_AT_TICK_13), MODULE]
+    for (ranks, shards), words, status in zip(layouts, commands, (75, 0), strict=True):
+        job = write_job(tmp_path, **IN_PIECES[case], parallel={"state_shards": shards})
+        done = python(*words, "run", job, "--resume", ranks=ranks)
+        assert done.returncode == status, done.stderr
+        assert json.loads(attribute(job, "plan"))["state_shards"] == shards
+    assert "Resuming at" in done.stderr
+    assert_result(job, uninterrupted(write_job(tmp_path, **IN_PIECES[case])), 1e-10)
+
+
 def stop_ranks(process, number, victims):
     for rank in victims:
         ranks_of(process)[rank].send_signal(number)

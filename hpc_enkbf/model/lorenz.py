@@ -6,11 +6,10 @@ import numpy as np
 from scipy.sparse import eye_array
 
 from hpc_enkbf.arrays import Floats
+from hpc_enkbf.compiled.lorenz import ring_tendency
 from hpc_enkbf.model.builtin import require_integer, require_number
+from hpc_enkbf.model.functions import read_only
 from hpc_enkbf.model.state_space import Model
-
-_PIECE = 2**15
-"""Values worked on at a time, so that temporaries stay in cache."""
 
 
 def lorenz96(
@@ -62,12 +61,6 @@ def _convection(state: Floats) -> Floats:
 
 
 def _tendency(x: Floats, forcing: float) -> Floats:
-    out, height = np.empty(x.shape), max(1, _PIECE // x.shape[1])
-    for top in range(0, len(x), height):
-        rows = out[top : top + height]
-        near = x[np.arange(top - 2, top + len(rows) + 1) % len(x)]
-        np.subtract(near[3:], near[:-3], out=rows)
-        rows *= near[1:-2]
-        rows -= near[2:-1]
-        rows += forcing
-    return out
+    batch = read_only(np.ascontiguousarray(x, np.float64).reshape(len(x), -1))
+    ring_tendency(out := np.empty(batch.shape), batch, float(forcing))
+    return out.reshape(x.shape)

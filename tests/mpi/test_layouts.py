@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from layouts import run, share_every_term
 from scipy.sparse import block_diag, csr_array, diags_array, vstack
 from scipy.sparse.linalg import aslinearoperator
 from twins import random_fields, random_model
@@ -21,7 +22,7 @@ from hpc_enkbf import (
     advection_diffusion,
 )
 from hpc_enkbf.events import Outputs
-from hpc_enkbf.multilevel import Estimator, Plan, Problem, Report
+from hpc_enkbf.multilevel import Plan, Problem, Report
 from hpc_enkbf.parallel import Comm, world
 
 pytestmark = [pytest.mark.mpi, pytest.mark.timeout(180)]
@@ -177,27 +178,13 @@ def problem_of(name, variant):
     return Problem(model, source, settings, 5, 1.0, report, Outputs.of(source, 3 * DT, None))
 
 
-def run(problem, plan, comm):
-    estimator = Estimator(problem, plan, comm)
-    try:
-        estimator.advance(1)
-        estimator.advance(estimator.tick_at(problem.horizon))
-        return estimator.estimate().fields, estimator
-    finally:
-        estimator.close()
-
-
-def share_every_term(costs, limits, teams, repeated):
-    return 0.0, [(task, tuple(range(min(teams, limit)))) for task, limit in enumerate(limits)]
-
-
 @pytest.mark.parametrize("variant", ["vanilla", "deterministic"])
 @pytest.mark.parametrize("name", JOBS)
 def test_every_layout_agrees_with_one_rank(name, variant, monkeypatch):
-    monkeypatch.setattr("hpc_enkbf.multilevel.layout._quickest", share_every_term)
+    share_every_term(monkeypatch)
     plan, comm = Plan(6, (53, 5), (1, 1)), world()
     alone, _ = run(problem_of(name, variant), plan, Comm())
-    for shards in (n for n in (1, 3, comm.size) if comm.size % n == 0):
+    for shards in [3] if comm.size == 6 else [1, comm.size]:  # On six, both at once.
         shared, ran = run(replace(problem_of(name, variant), state_shards=shards), plan, comm)
         assert (ran.pool.running[0].comm.size, ran.piece.team.size) == (comm.size // shards, shards)
         assert (ran.piece.own < ran.problem.model.dim) == (shards > 1)

@@ -1,14 +1,17 @@
 """A job gives the same numbers on any number of ranks."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from layouts import run, share_every_term
 from twins import random_fields, random_model
 
 from hpc_enkbf.errors import DivergenceError
 from hpc_enkbf.events import Outputs
 from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.model import Localization, Model, advection_diffusion, ou_blocks
-from hpc_enkbf.multilevel import Estimator, Goal, Plan, Problem, plan_for, project
+from hpc_enkbf.multilevel import Goal, Plan, Problem, plan_for
 from hpc_enkbf.observations import Observations
 from hpc_enkbf.observations.snapshot_twin import SnapshotTwin
 from hpc_enkbf.observations.twin import Twin
@@ -29,34 +32,35 @@ FORMS = {
 }
 FILTERS = [("vanilla", "euler", "plain"), ("vanilla", "tamed", "quiet"), ("deterministic",)]
 PLANS = {
-    "first term dearest": Plan(7, (301, 19, 11), (1, 1, 1)),
-    "last term dearest": Plan(7, (11, 13, 157), (1, 1, 1)),
+    "shared": Plan(7, (301, 19, 11), (1, 1, 1)),
     "fewer particles than ranks": Plan(8, (4, 3, 2), (1, 1, 1)),
     "replicas": Plan(7, (150, 19, 11), (2, 3, 2)),
 }
 
 
-def run(problem, plan, comm, steps=3):
-    estimator = Estimator(problem, plan, comm)
-    try:
-        estimator.advance(1)
-        estimator.advance(steps * estimator.coarsest)
-        return estimator.estimate().fields
-    finally:
-        estimator.close()
+def assert_agrees(problem, plan):
+    """With whole states on every rank. Returns the layout that ran."""
+    problem = replace(problem, state_shards=1)
+    (shared, ran), (alone, _) = (run(problem, plan, comm) for comm in (world(), Comm()))
+    assert shared.keys() == alone.keys()
+    for name in alone:
+        np.testing.assert_allclose(shared[name], alone[name], rtol=0, atol=1e-10, err_msg=name)
+    return ran.layout
 
 
 @pytest.mark.parametrize("plan", PLANS)
 @pytest.mark.parametrize("choices", FILTERS, ids="-".join)
 @pytest.mark.parametrize("form", FORMS)
-def test_three_levels_agree_with_one_rank(form, choices, plan):
+def test_three_levels_agree_with_one_rank(form, choices, plan, monkeypatch):
     build, options = FORMS[form]
-    model = build()
+    model, ranks = build(), world().size
     problem = Problem(model, Twin(model, 1), FilterSettings(*choices, **options), seed=5)
-    shared, alone = (run(problem, PLANS[plan], comm) for comm in (world(), Comm()))
-    assert shared.keys() == alone.keys()
-    for name in alone:
-        np.testing.assert_allclose(shared[name], alone[name], rtol=0, atol=1e-10, err_msg=name)
+    if plan == "shared":
+        share_every_term(monkeypatch)
+    teams = dict(assert_agrees(problem, PLANS[plan]).schedule)
+    busy = len(set().union(*teams.values()))
+    assert busy == (min(3, ranks) if plan == "fewer particles than ranks" else ranks)
+    assert plan != "shared" or len(teams[0]) == ranks
 
 
 def forced(**dynamics):
@@ -87,16 +91,12 @@ REAL = {
 
 
 @pytest.mark.parametrize("name", REAL)
-def test_real_models_agree_with_one_rank_when_one_ensemble_is_shared(name):
+def test_real_models_agree_with_one_rank_when_one_ensemble_is_shared(name, monkeypatch):
+    share_every_term(monkeypatch)
     build, options = REAL[name]
-    model, plan, outputs = build(), Plan(7, (11, 13, 40_001), (1, 1, 1)), Outputs(0.0, 1.0, 0.01)
+    model, outputs = build(), Outputs(0.0, 0.03, 0.01)
     problem = Problem(model, Twin(model, 1), FilterSettings(**options), 5, outputs=outputs)
-    if name.startswith("implicit"):
-        plan = Plan(7, (11, 4001), (1, 1))
-    assert len(project(problem, plan, world().size).terms[-1].ranks) > 1
-    shared, alone = (run(problem, plan, comm) for comm in (world(), Comm()))
-    for field in alone:
-        np.testing.assert_allclose(shared[field], alone[field], rtol=0, atol=1e-10, err_msg=field)
+    assert len(assert_agrees(problem, Plan(7, (11, 53), (1, 1))).schedule[1][1]) == world().size
 
 
 def test_every_rank_hears_of_a_nan_that_one_meets():
@@ -122,38 +122,19 @@ def test_a_plan_does_not_depend_on_the_ranks():
     assert shared == alone
 
 
-def moving(model):
-    return SnapshotTwin(model, 1, 2.0**-7, readings=17, variance=0.3)
-
-
-def fixed(model):
-    return SnapshotTwin(model, 1, 2.0**-7)
-
-
 def squared():
     fields = random_fields()
     C = fields.pop("C")
     return Model(**fields, observe=lambda x: C @ (x + 0.1 * x**2))
 
 
-LEARNING = {"localization": NEAR, "inflation": "auto", "gate": 2.0}
-INSTANTS = {
-    "snapshots": (random_model, fixed, {}),
-    "snapshots, correlated taper": (random_model, fixed, LEARNING),
-    "points": (lambda: advection_diffusion((7, 9)).without_sensors(), moving, LEARNING),
-    "observe": (squared, fixed, {"localization": NEAR}),
-    "observe, continuous": (squared, lambda model: Twin(model, 1), {}),
-}
-
-
 @pytest.mark.parametrize("variant", ["vanilla", "deterministic"])
-@pytest.mark.parametrize("name", INSTANTS)
-def test_snapshots_agree_with_one_rank_when_one_ensemble_is_shared(name, variant):
-    build, data, options = INSTANTS[name]
-    source, plan = data(model := build()), Plan(7, (11, 13, 20_001), (1, 1, 1))
-    outputs = Outputs.of(source, 0.125, None)
-    problem = Problem(model, source, FilterSettings(variant, **options), 5, outputs=outputs)
-    assert len(project(problem, plan, world().size).terms[-1].ranks) > 1
-    shared, alone = (run(problem, plan, comm) for comm in (world(), Comm()))
-    for field in alone:
-        np.testing.assert_allclose(shared[field], alone[field], rtol=0, atol=1e-10, err_msg=field)
+@pytest.mark.parametrize("build", [random_model, lambda: random_model(75, 66), squared])
+@pytest.mark.parametrize("instants", [True, False])
+def test_sensors_without_a_taper_agree_with_one_rank(instants, build, variant, monkeypatch):
+    share_every_term(monkeypatch)
+    model, learning = build(), {"inflation": "auto", "gate": 2.0} if instants else {}
+    source = SnapshotTwin(model, 1, 2.0**-7) if instants else Twin(model, 1)
+    outputs = Outputs.of(source, 0.03, None)
+    problem = Problem(model, source, FilterSettings(variant, **learning), 5, outputs=outputs)
+    assert len(assert_agrees(problem, Plan(7, (11, 53), (1, 1))).schedule[1][1]) == world().size

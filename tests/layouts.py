@@ -1,0 +1,25 @@
+"""Run a plan on several ranks, in a layout that the test chooses."""
+
+from hpc_enkbf.multilevel import Estimator
+
+
+def run(problem, plan, comm, steps=3):
+    """The last estimate's fields, and the estimator. Without outputs it takes `steps` steps."""
+    estimator = Estimator(problem, plan, comm)
+    try:
+        estimator.advance(1)
+        estimator.advance(
+            (estimator.clock.steps if problem.outputs else steps) * estimator.coarsest
+        )
+        return estimator.estimate().fields, estimator
+    finally:
+        estimator.close()
+
+
+def share_every_term(monkeypatch):
+    """Give each term as many teams as it can use, however little that pays."""
+
+    def schedule(costs, limits, teams, repeated):
+        return 0.0, [(task, tuple(range(min(teams, limit)))) for task, limit in enumerate(limits)]
+
+    monkeypatch.setattr("hpc_enkbf.multilevel.layout._quickest", schedule)
