@@ -71,6 +71,8 @@ class Components:
         if isinstance(numbers, np.ndarray):
             self._groups, place = np.unique(numbers.astype(np.int64) // GROUP, return_inverse=True)
             self._rows = GROUP * place + numbers % GROUP
+            if len(numbers) and (np.diff(self._rows) == 1).all():  # A run needs no copy.
+                self._rows = slice(self._rows[0], self._rows[-1] + 1)
         else:
             self._groups, self._rows = groups_of(0, numbers), slice(numbers)
 

@@ -93,21 +93,17 @@ def advection_diffusion(
         raise InputError("obs_variance is 0; expected a positive number. Give the sensors noise.")
 
     dim = math.prod(sides)
-    grid = np.arange(dim).reshape(sides)
-    identity = eye_array(dim, format="csr")
-    A = -(damping + 2 * diffusion * len(sides)) * identity
-    laplacian = -2 * len(sides) * identity
-    for axis in range(len(sides)):
-        shift = identity[np.roll(grid, -1, axis).ravel()]
-        A = A + (diffusion + advection) * shift + (diffusion - advection) * shift.T
-        laplacian = laplacian + shift + shift.T
+    A = _stencil(
+        sides, -(damping + 2 * diffusion * len(sides)), diffusion + advection, diffusion - advection
+    )
     if hyperdiffusion:
+        laplacian = _stencil(sides, -2.0 * len(sides), 1.0, 1.0)
         A = A - hyperdiffusion * (laplacian @ laplacian)
     coords = np.indices(sides).reshape(len(sides), dim).T
     observed = np.flatnonzero((coords % observe_every == 0).all(axis=1))
     return Model(
         A=A,
-        C=identity[observed],
+        C=eye_array(dim, format="csr")[observed],
         R1=signal_variance,
         R2=obs_variance,
         m0=initial_mean,
@@ -116,6 +112,16 @@ def advection_diffusion(
         obs_coords=coords[observed],
         period=sides,
     )
+
+
+def _stencil(sides: tuple[int, ...], own: float, ahead: float, behind: float) -> csr_array:
+    """These weights on each point and on its two neighbours along every axis of a torus."""
+    dim, width = math.prod(sides), 1 + 2 * len(sides)
+    grid = np.arange(dim, dtype=np.int32 if dim * width < 2**31 else np.int64).reshape(sides)
+    near = [np.roll(grid, shift, axis) for axis in range(len(sides)) for shift in (-1, 1)]
+    weights = np.tile([own, *[ahead, behind] * len(sides)], dim)
+    starts = width * np.arange(dim + 1, dtype=grid.dtype)
+    return csr_array((weights, np.stack([grid, *near], axis=-1).ravel(), starts), (dim, dim))
 
 
 def require_integer(name: str, value: Any, least: int) -> None:

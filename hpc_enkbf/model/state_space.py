@@ -186,6 +186,14 @@ class Model:
         """Memory held by the model's arrays, apart from any inside a LinearOperator."""
         return sum(stored_bytes(value) for value in vars(self).values())
 
+    def array_places(self) -> list[tuple[Any, str]]:
+        """The object and attribute of each array, those inside sparse matrices included."""
+        sparse = {id(one): one for one in vars(self).values() if isinstance(one, csr_array)}
+        parts = [(one, name) for one in sparse.values() for name in ("data", "indices", "indptr")]
+        return [
+            (self, name) for name, one in vars(self).items() if isinstance(one, np.ndarray)
+        ] + parts
+
     @property
     def depends_on_time(self) -> bool:
         """Whether the dynamics may differ from one time to another."""

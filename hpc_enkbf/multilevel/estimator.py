@@ -19,6 +19,7 @@ from hpc_enkbf.multilevel.watch import Watch, gate_notice
 from hpc_enkbf.observations import Instants
 from hpc_enkbf.observations.twin import Twin
 from hpc_enkbf.parallel import Comm
+from hpc_enkbf.parallel.one_copy import keep_one_copy
 
 _OF_STATES = "mean", "variance", "stderr", "truth"
 
@@ -41,6 +42,8 @@ class Estimator:
         """The ranks that hold the same piece."""
         self.problem = problem = problem.on(self._team)
         self.piece = piece = problem.piece
+        if layout.shards > 1:
+            keep_one_copy(problem.model.array_places(), comm)
         self.pool = Pool(problem, self.clock, plan.terms, layout.schedule, self.peers)
         self.coarsest = self.pool.coarsest
         self._watch, self._tracked = Watch(problem, plan, self.pool, comm), Tracked(piece)

@@ -135,7 +135,10 @@ class Problem:
             data = data.on(piece)
         elif not self.at_instants:
             data = selected(data, piece.sensors.numbers)
-        vars(other).update(piece=piece, data=data, soundness=self.soundness)
+        vars(other).update(
+            piece=piece, data=data, soundness=self.soundness, _prior_gain=self._prior_gain
+        )
+        vars(other.prepared)["costs"] = self.prepared.costs
         return other
 
     @cached_property

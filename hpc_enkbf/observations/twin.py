@@ -188,9 +188,9 @@ class Twin:
     def _increments(self, path: Floats, first: int) -> Floats:
         draw = address(self.seed, Purpose.TWIN)._replace(particle=first)
         sensors = self.piece.sensors.drawn(self.dim)
-        dV = normals(draw._replace(tag=draw.tag + SENSOR), sensors, len(path) - 1, self.dt**0.5)
-        dY = self.dt * self._read(np.ascontiguousarray(path[:-1].T), first * self.dt)
-        dY += self.piece.model.R2_sqrt @ dV
+        dY = normals(draw._replace(tag=draw.tag + SENSOR), sensors, len(path) - 1, self.dt**0.5)
+        dY = self.piece.model.R2_sqrt @ dY
+        dY += self.dt * self._read(np.ascontiguousarray(path[:-1].T), first * self.dt)
         return np.ascontiguousarray(dY.T)
 
     def _read(self, x: Floats, t: float) -> Floats:

@@ -40,7 +40,9 @@ def run_to_file(
             with comm.agree():
                 if recorder:
                     recorder.record(pause, estimator.offset)
-            if pause.done < 1:
+            done = pause.done
+            del pause  # Its estimate may be large.
+            if done < 1:
                 saver.at_pause(context.stopping())
         extras = None
         if spec.final_ensemble:

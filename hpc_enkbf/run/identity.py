@@ -3,7 +3,7 @@
 import copy
 import hashlib
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -86,7 +86,8 @@ def inherit(spec: RunSpec, saved: Mapping[str, Any]) -> RunSpec:
 
 
 def _probe(rows: int) -> Floats:
-    return np.cos(np.arange(1, rows + 1)[:, None] * np.array([1.0, 2.0**0.5]))
+    angles = np.arange(1, rows + 1)[:, None] * np.array([1.0, 2.0**0.5])
+    return np.cos(angles, out=angles)
 
 
 def _fingerprint(image: Floats) -> list[float]:
@@ -99,21 +100,33 @@ def _fingerprints(spec: RunSpec) -> dict[str, list[float]]:
 
     Unlike a hash, this covers functions, and allows for another machine's rounding.
     """
+    return {name: _fingerprint(image) for name, image in _images(spec)}
+
+
+def _images(spec: RunSpec) -> Iterator[tuple[str, Floats]]:
     model, report = spec.problem.model, spec.problem.report
-    operators = {"C": model.C, "R1": model.R1_sqrt, "R2": model.R2, "P0": model.P0_sqrt}
-    images = {name: operator @ _probe(operator.shape[1]) for name, operator in operators.items()}
-    if model.A is not None:
-        images["A"] = model.A @ _probe(model.dim)
-    else:
-        images["drift" if model.step is None else "step"] = InputProbe(spec).dynamics(0.0)
+    operators = {
+        "C": model.C,
+        "R1": model.R1_sqrt,
+        "R2": model.R2,
+        "P0": model.P0_sqrt,
+        "A": model.A,
+    }
+    for name, operator in operators.items():
+        if operator is not None:
+            yield name, operator @ _probe(operator.shape[1])
+    if model.A is None:
+        yield "drift" if model.step is None else "step", InputProbe(spec).dynamics(0.0)
     if model.b is not None:
-        images["b"] = model.b(spec.outputs.start)
+        yield "b", model.b(spec.outputs.start)
     if report.phi is not None:
-        images["phi"] = report.evaluate(model.m0[:, None] + images["P0"])
+        yield (
+            "phi",
+            report.evaluate(model.m0[:, None] + model.P0_sqrt @ _probe(model.P0_sqrt.shape[1])),
+        )
     for name in ("m0", "initial", "state_coords", "obs_coords", "period"):
         if (values := getattr(model, name)) is not None:
-            images[name] = values
-    return {name: _fingerprint(image) for name, image in images.items()}
+            yield name, values
 
 
 def changes(saved: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:

@@ -1,6 +1,7 @@
 """Collectives on however many ranks the launcher started."""
 
 import os
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import pytest
 from hpc_enkbf.errors import DivergenceError, InputError
 from hpc_enkbf.parallel import comm as comm_module
 from hpc_enkbf.parallel import is_shared, nodes
+from hpc_enkbf.parallel.one_copy import keep_one_copy
 
 pytestmark = [pytest.mark.mpi(min_size=2), pytest.mark.timeout(60)]
 
@@ -76,3 +78,19 @@ def test_broadcast_and_nodes_agree_on_all_ranks(comm):
     machines = nodes(comm)
     assert comm.broadcast((comm.rank, machines)) == (0, machines)
     assert sorted(rank for node in machines for rank in node.ranks) == list(range(comm.size))
+
+
+def test_ranks_that_hold_an_array_alike_keep_one_copy(comm):
+    same, own = (
+        SimpleNamespace(x=np.arange(2.0**18) + k, small=np.ones(3)) for k in (0, comm.rank)
+    )
+    for holder in same, own:
+        keep_one_copy([(holder, "x"), (holder, "small")], comm)
+    assert (same.x.flags.owndata, same.small.flags.owndata, own.x.flags.owndata) == (
+        comm.size == 1,
+        True,
+        True,
+    )
+    same.x[comm.rank] = -1.0  # A write stays on its rank.
+    comm.barrier()
+    assert list(np.flatnonzero(same.x != np.arange(2.0**18))) == [comm.rank]

@@ -25,11 +25,13 @@ def append_row(path: Path, index: int, row: Row) -> None:
     """Add row number `index` of the result to the journal at `path`."""
     shapes = {name: values.shape for name, values in row.items()}
     layout = json.dumps({"index": index, "shapes": shapes}).encode()
-    data = b"".join(values.astype(_DOUBLE, copy=False).tobytes() for values in row.values())
+    data = [np.ascontiguousarray(values, _DOUBLE).data for values in row.values()]
+    checksum = zlib.crc32(layout)
+    for part in data:
+        checksum = zlib.crc32(part, checksum)
     with path.open("ab") as file:
-        file.write(_HEAD.pack(len(layout), len(data), zlib.crc32(data, zlib.crc32(layout))))
-        file.write(layout)
-        file.write(data)
+        file.write(_HEAD.pack(len(layout), sum(part.nbytes for part in data), checksum))
+        file.writelines([layout, *data])
 
 
 def read_rows(path: Path) -> Iterator[tuple[int, Row]]:
@@ -55,8 +57,12 @@ def _records(path: Path) -> Iterator[tuple[int, Row, int]]:
             if zlib.crc32(data, zlib.crc32(layout)) != checksum:
                 return
             record = json.loads(layout)
-            row = _split(np.frombuffer(data, _DOUBLE), record["shapes"])
-            yield record["index"], row, file.tell()
+            yield (
+                record["index"],
+                _split(np.frombuffer(data, _DOUBLE), record["shapes"]),
+                file.tell(),
+            )
+            del data
 
 
 def _split(values: Floats, shapes: Mapping[str, list[int]]) -> Row:
