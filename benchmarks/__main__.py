@@ -11,14 +11,26 @@ from threadpoolctl import threadpool_limits
 
 from . import plots, report
 
-NAMES = ("steps", "peer", "scaling", "projection", "large", "memory", "stiff", "letkf", "scores")
-PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
+NAMES = (
+    "steps",
+    "peer",
+    "scaling",
+    "projection",
+    "large",
+    "memory",
+    "stiff",
+    "letkf",
+    "scores",
+    "records",
+    "tapers",
+)
+DOCS = Path(__file__).parents[1] / "docs"
 
 
 @click.command()
 @click.argument("names", nargs=-1, type=click.Choice(NAMES))
 @click.option("--out", default="benchmarks/results", type=Path, help="Folder for JSON and plots.")
-@click.option("--docs", is_flag=True, help="Also put the tables into docs/performance.md.")
+@click.option("--docs", is_flag=True, help="Also put the tables into the manual.")
 def main(names: tuple[str, ...], out: Path, docs: bool) -> None:
     """Write each benchmark's results as JSON and a plot, and print its tables."""
     out.mkdir(parents=True, exist_ok=True)
@@ -34,7 +46,8 @@ def main(names: tuple[str, ...], out: Path, docs: bool) -> None:
             click.echo(f"{title}\n\n{text}\n")
             if docs:
                 slot = rf"(<!-- {title} -->\n\n)(?:\|.*\n)*"
-                PAGE.write_text(re.sub(slot, rf"\g<1>{text}\n", PAGE.read_text()))
+                for page in DOCS.glob("*.md"):
+                    page.write_text(re.sub(slot, rf"\g<1>{text}\n", page.read_text()))
 
 
 if __name__ == "__main__":

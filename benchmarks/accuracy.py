@@ -8,16 +8,23 @@ import numpy as np
 from hpc_enkbf.exact import exact_filter
 from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.model import Localization, Model, advection_diffusion, ou_blocks
-from hpc_enkbf.multilevel import Estimate, Estimator, Goal, Plan, Problem, measure_level, plan_for
+from hpc_enkbf.multilevel import Estimate, Estimator, Plan, Problem
 from hpc_enkbf.observations.twin import Twin
 from hpc_enkbf.parallel import Comm
+from hpc_enkbf.planning import Goal, Notes, measure_level, plan_for
+from hpc_enkbf.planning.probe import Probe
 from hpc_enkbf.run.text import format_table
 
 HORIZON, TAPER = 1.0, Localization("gaspari-cohn", 4.0)
 
 
 def problem_of(model: Model, twin_level: int = 8, **settings: object) -> Problem:
-    return Problem(model, Twin(model, seed=1, level=twin_level), FilterSettings(**settings), seed=0)
+    return Problem(
+        model,
+        Twin(model, seed=1, level=twin_level),
+        FilterSettings(**{"centred": True} | settings),
+        seed=0,
+    )
 
 
 def final(problem: Problem, plan: Plan) -> Estimate:
@@ -41,7 +48,10 @@ def variance_rates() -> list[tuple[str, ...]]:
         options, rates = {"variant": variant, "scheme": scheme, "localization": taper}, []
         for coupling in ("plain", "quiet"):
             problem = problem_of(advection_diffusion(dim), levels[-1], coupling=coupling, **options)
-            samples = [measure_level(problem, HORIZON, level, 64, 48, Comm()) for level in levels]
+            samples = [
+                measure_level(problem, Probe.whole(HORIZON), level, 64, 48, Notes(Comm()))
+                for level in levels
+            ]
             variances = [sample.difference.variance for sample in samples]
             rates.append(f"{-np.polyfit(levels, np.log2(variances), 1)[0]:.2f}")
         rows.append((ring, variant, scheme, *rates))
@@ -51,19 +61,21 @@ def variance_rates() -> list[tuple[str, ...]]:
 def error_bars() -> list[tuple[str, ...]]:
     """The RMS of `stderr` over the RMS scatter of the mean, from 300 seeds."""
     plans = {"single": Plan(6, (64,), (4,)), "multilevel": Plan(3, (256, 32, 16), (4, 4, 4))}
-    rows = [("Ring", "Variant", *plans)]
-    for (dim, taper), variant in itertools.product(
-        ((10, None), (40, TAPER)), ("vanilla", "deterministic")
+    rows = [("Ring", "Variant", "Centred", *plans)]
+    for (dim, taper), variant, centred in itertools.product(
+        ((10, None), (40, TAPER)), ("vanilla", "deterministic"), (False, True)
     ):
         problem, ratios = (
-            problem_of(advection_diffusion(dim), variant=variant, localization=taper),
+            problem_of(
+                advection_diffusion(dim), variant=variant, localization=taper, centred=centred
+            ),
             [],
         )
         for plan in plans.values():
             runs = [final(problem.reseeded(seed), plan) for seed in range(300)]
             scatter = np.std([run.mean for run in runs], axis=0, ddof=1)
             ratios.append(f"{rms([run.stderr for run in runs]) / rms(scatter):.2f}")
-        rows.append((f"d = {dim}" + ", radius 4" * bool(taper), variant, *ratios))
+        rows.append((f"d = {dim}" + ", radius 4" * bool(taper), variant, str(centred), *ratios))
     return rows
 
 

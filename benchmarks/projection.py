@@ -63,6 +63,9 @@ class Imagined(Comm):
     def broadcast(self, value: object) -> object:
         return self.allgather(value)[0]
 
+    def barrier(self) -> None:
+        self.allgather(None)
+
     def subgroup(self, ranks: tuple) -> Comm | None:
         return (
             Imagined(ranks.index(self.rank), len(ranks), self.tally) if self.rank in ranks else None

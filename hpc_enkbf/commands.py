@@ -10,9 +10,10 @@ import click
 
 from hpc_enkbf.errors import InputError
 from hpc_enkbf.job import open_job, study_of
-from hpc_enkbf.multilevel import Goal, Projection, project
+from hpc_enkbf.multilevel import Projection, project
 from hpc_enkbf.multilevel.layout import shard_choices
 from hpc_enkbf.parallel import Comm, Node, nodes
+from hpc_enkbf.planning import Goal
 from hpc_enkbf.run.batch import run_to_file
 from hpc_enkbf.run.context import Context
 from hpc_enkbf.run.measurements import (

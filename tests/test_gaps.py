@@ -7,8 +7,10 @@ from test_convergence import rms
 from twins import dense, random_fields, random_model
 
 import hpc_enkbf as enkbf
-from hpc_enkbf.multilevel import Problem, measure_level
+from hpc_enkbf.multilevel import Problem
 from hpc_enkbf.parallel import Comm
+from hpc_enkbf.planning import Notes, measure_level
+from hpc_enkbf.planning.probe import Probe
 
 
 def without_rows(model, times, rate, steps=200):
@@ -51,7 +53,10 @@ def test_levels_converge_with_a_tenth_of_the_entries_missing(variant, taper):
         Problem(model, enkbf.Observations(times, rate=rate), settings, 1),
         range(4, 10),
     )
-    pairs = [measure_level(problem, 1.0, level, 64, 16, Comm()).difference for level in levels]
+    pairs = [
+        measure_level(problem, Probe.whole(1.0), level, 64, 16, Notes(Comm())).difference
+        for level in levels
+    ]
     bias, variance = -np.polyfit(levels, np.log2([(p.size, p.variance) for p in pairs]), 1)[0]
     print(f"bias rate {bias:.2f}, variance rate {variance:.2f}")
     assert bias > 0.8 and variance > 1.7

@@ -10,8 +10,10 @@ from hpc_enkbf.events import Outputs
 from hpc_enkbf.model.integrators import INTEGRATORS
 from hpc_enkbf.model.jacobian import Jacobians
 from hpc_enkbf.model.roots import compressed, factor
-from hpc_enkbf.multilevel import Problem, measure_level
+from hpc_enkbf.multilevel import Problem
 from hpc_enkbf.parallel import Comm
+from hpc_enkbf.planning import Notes, measure_level
+from hpc_enkbf.planning.probe import Probe
 
 ORDERS = {"euler": 1, "rk4": 4, "implicit": 1}
 BLIND = enkbf.Observations([1.0, 3.0], rate=[[np.nan]])
@@ -53,7 +55,10 @@ def variance_rate(name, variant, coupling, every):
     settings = enkbf.FilterSettings(variant, coupling=coupling, integrator=name)
     outputs = Outputs(0.0, 0.5, every)
     problem = Problem(model, enkbf.Twin(model, 1, level=10), settings, 0, outputs=outputs)
-    coarse, fine = (measure_level(problem, 0.5, k, 32, 32, Comm()).difference for k in (6, 9))
+    coarse, fine = (
+        measure_level(problem, Probe.whole(0.5), k, 32, 32, Notes(Comm())).difference
+        for k in (6, 9)
+    )
     return np.log2(coarse.variance / fine.variance) / 3
 
 

@@ -11,10 +11,11 @@ from hpc_enkbf.errors import InputError
 from hpc_enkbf.exact import exact_filter
 from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.model import Localization, Model, advection_diffusion, ou_blocks
-from hpc_enkbf.multilevel import Goal, Problem, plan_for
-from hpc_enkbf.multilevel.allocation import plan_bytes
+from hpc_enkbf.multilevel import Problem
 from hpc_enkbf.observations.twin import Twin
 from hpc_enkbf.parallel import Comm
+from hpc_enkbf.planning import Goal, plan_for
+from hpc_enkbf.planning.allocation import plan_bytes
 
 CASES = {
     "ring": (lambda: advection_diffusion(10), {}),

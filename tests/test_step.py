@@ -78,6 +78,10 @@ CASES = {
     "ensemble space, matrix-free": (matrix_free, {"gain": "ensemble"}),
     "localized ring": (lambda: advection_diffusion(43), GC),
     "localized torus": (lambda: advection_diffusion((9, 11), observe_every=2), GC),
+    "localized, flat top": (
+        lambda: advection_diffusion((7, 6)),
+        {"localization": Localization("flat-top", 3.0)},
+    ),
     "localized blocks": (lambda: ou_blocks(35), blocks_of(10.0)),
     "localized odd blocks": (odd_blocks, blocks_of(5.0)),
     "localized uneven tiles": (uneven_tiles, blocks_of(1.0)),
@@ -102,7 +106,8 @@ def run_pair(model, settings, size, dY):
 def numpy_pair(model, settings, draw, start, dY):
     fine = coarse = start
     for k in range(0, STEPS, 2):
-        (W1, V1), (W2, V2) = (increments(draw, s, model, start.shape[1], DT) for s in (k, k + 1))
+        noise = [z for s in (k, k + 1) for z in increments(draw, s, model, start.shape[1], DT)]
+        W1, V1, W2, V2 = (z - bool(settings.centred) * z.mean(axis=1, keepdims=True) for z in noise)
         fine, n = numpy_step(model, settings, fine, dY[k], W1, V1, DT, t=k * DT)
         kick = n if settings.coupling == "quiet" and settings.variant != "transport" else None
         fine, _ = numpy_step(model, settings, fine, dY[k + 1], W2, V2, DT, kick, (k + 1) * DT)
@@ -129,8 +134,8 @@ def test_a_coupled_pair_follows_the_equations(case, variant, scheme, coupling):
     build, options = CASES[case]
     model, settings = build(), FilterSettings(variant, scheme, coupling, **options)
     assert_matches(model, settings, 171, data(model))
-    for size in (13, 45):
-        assert_matches(model, replace(settings, inflation=0.3), size, data(model))
+    for size, centred in (13, False), (45, True):
+        assert_matches(model, replace(settings, inflation=0.3, centred=centred), size, data(model))
 
 
 @pytest.mark.parametrize("variant", ["vanilla", "deterministic"])
@@ -169,7 +174,7 @@ def test_every_integrator_follows_the_equations(case, form, integrator):
     model = forced(build(), form)
     for variant in "vanilla", "deterministic":
         settings = FilterSettings(variant, integrator=integrator, inflation=0.3, **options)
-        assert_matches(model, settings, 43, data(model))
+        assert_matches(model, replace(settings, centred=variant == "vanilla"), 43, data(model))
 
 
 @pytest.mark.parametrize(("form", "integrator"), WAYS)

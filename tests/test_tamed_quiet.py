@@ -7,9 +7,11 @@ from test_convergence import final, rms
 from hpc_enkbf.errors import DivergenceError
 from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.model import Localization, advection_diffusion
-from hpc_enkbf.multilevel import Plan, Problem, measure_level
+from hpc_enkbf.multilevel import Plan, Problem
 from hpc_enkbf.observations.twin import Twin
 from hpc_enkbf.parallel import Comm
+from hpc_enkbf.planning import Notes, measure_level
+from hpc_enkbf.planning.probe import Probe
 
 VARIANTS = pytest.mark.parametrize("variant", ["vanilla", "deterministic"])
 TAPERS = pytest.mark.parametrize("taper", [None, Localization("gaspari-cohn", 3.0)], ids=bool)
@@ -29,7 +31,10 @@ def test_they_are_the_defaults():
 @pytest.mark.parametrize(("coupling", "low", "high"), [("plain", 0.8, 1.3), ("quiet", 1.8, 2.2)])
 def test_the_variance_rate(variant, taper, coupling, low, high):
     problem, levels = ring(11, variant=variant, localization=taper, coupling=coupling), (7, 11)
-    coarse, fine = (measure_level(problem, 0.5, k, 32, 24, Comm()).difference for k in levels)
+    coarse, fine = (
+        measure_level(problem, Probe.whole(0.5), k, 32, 24, Notes(Comm())).difference
+        for k in levels
+    )
     # Each variance is known to about 10%, and so the rate to 0.05.
     assert low < np.log2(coarse.variance / fine.variance) / 4 < high
 

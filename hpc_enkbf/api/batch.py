@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,28 +10,26 @@ from typing import Any
 import numpy as np
 
 from hpc_enkbf.api.common import DEFAULTS, Phi, launch, plan_of, warn
+from hpc_enkbf.api.pilot import Log, planned_for
 from hpc_enkbf.arrays import Floats
 from hpc_enkbf.errors import DivergenceError, InputError
 from hpc_enkbf.events import Outputs, require_positive
 from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.model import Model
-from hpc_enkbf.multilevel import (
-    Estimate,
-    Estimator,
-    Goal,
-    Plan,
-    Report,
-    plan_for,
-)
+from hpc_enkbf.multilevel import Estimate, Estimator, Plan, Report
 from hpc_enkbf.multilevel.advice import integrator_note
+from hpc_enkbf.multilevel.exact import as_exact, require_no_ensemble
 from hpc_enkbf.multilevel.layout import shard_choices
 from hpc_enkbf.multilevel.posing import Simulation, pose, surveyed
 from hpc_enkbf.multilevel.start import coarsest_level
 from hpc_enkbf.observations import Source
 from hpc_enkbf.parallel import Comm, is_shared, nodes
+from hpc_enkbf.planning import Goal, Planned
 from hpc_enkbf.run.driver import drive
 from hpc_enkbf.run.health import health_warnings
 from hpc_enkbf.run.preflight import plan_memory
+from hpc_enkbf.run.progress import progress_on
+from hpc_enkbf.run.verdict import Verdict, verdict
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +38,7 @@ class Result(Estimate):
 
     `fields` has every dataset of a result file. `ensembles` has this rank's final particles, shaped
     (d, n), by (term's level, replica, ensemble's level), if they were asked for. Outputs after
-    `data_end`, which is None if there are none, are forecasts.
+    `data_end`, which is None if there are none, are forecasts. `planned` has what a pilot found.
     """
 
     time: Floats  # type: ignore[assignment]
@@ -49,6 +47,12 @@ class Result(Estimate):
     integrator: str = "euler"
     data_end: float | None = None
     state_shards: int = 1
+    planned: Planned | None = None
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """For a tolerance: the error that the run's own error bars and finest correction show."""
+        return verdict(self.fields, self.planned) if self.planned else None
 
     def __repr__(self) -> str:
         size = f"{len(self.time)} outputs of {self.mean.shape[1]} states"
@@ -66,6 +70,7 @@ def run_filter(
     particles: int | Sequence[int] | None = None,
     replicas: int | Sequence[int] | None = None,
     tolerance: float | None = None,
+    tolerance_on: str = "final",
     settings: FilterSettings = DEFAULTS,
     unit: float = 1.0,
     seed: int = 0,
@@ -75,14 +80,15 @@ def run_filter(
     forecast: bool = False,
     comm: Any = None,
     state_shards: int | None = None,
+    progress: bool = True,
 ) -> Result:
     """Filter `observations`, or simulated ones if there are none, and return the estimates.
 
     Give `first` and `particles`, or else a `tolerance`. `horizon` is by default the whole record.
     Arguments mean what the job keys of the same names do. A `DivergenceError` carries the outputs
-    so far as its `result`.
+    so far as its `result`. With `progress`, a run of more than a few seconds shows the time left.
     """
-    group = Comm(comm)
+    group, log, exact = Comm(comm), Log(progress), settings.variant == "exact"
     report = Report(phi, None if components is None else tuple(components), forecast)
     with group.agree():
         require_positive(unit=unit, tolerance=tolerance)
@@ -95,35 +101,50 @@ def run_filter(
             raise InputError(
                 "tolerance takes the place of first, particles and replicas. Give it or them."
             )
-        plan = None if tolerance else plan_of(first, particles, replicas)
+        if tolerance is None and tolerance_on != "final":
+            raise InputError(
+                "tolerance_on shapes the plan for a tolerance. Give one, or remove it."
+            )
+        plan = None if tolerance or exact else plan_of(first, particles, replicas)
         source = Simulation(seed) if observations is None else observations
         step = unit * 2.0**-plan.first if plan else None
         due = Outputs.of(source, horizon, output_every, outputs, step)
         problem = pose(model, source, settings, seed, unit, report, due, plan, state_shards)
         shard_choices(problem, group.size)
         warn(surveyed(problem).warnings if group.rank == 0 else (), group)
+        if exact:
+            require_no_ensemble(final_ensemble)
+            problem, plan = as_exact(problem, first)
+    planned = None
     if plan is None:
-        goal = Goal(
-            tolerance or 0.0, problem.horizon, coarsest_level(problem), plan_memory(nodes(group))
-        )
-        planned = plan_for(problem, goal, group)
-        problem, plan = problem.using(planned.integrator), planned.plan
+        memory = plan_memory(nodes(group))
+        with group.agree():
+            goal = Goal(
+                tolerance or 0.0, problem.horizon, coarsest_level(problem), memory, tolerance_on
+            ).check(problem)
+        planned = planned_for(problem, goal, group, log)
+        problem, plan = planned.settle(problem), planned.plan
+        warn(planned.warnings(), group)
     elif settings.integrator == "auto":
         warn(integrator_note(problem, plan), group)
-
     estimator, estimates = launch(problem, plan, group), []
+    shown = progress_on(log if group.rank == 0 else Log(False))
     try:
         for pause in drive(estimator, due, group):
             estimates += [pause.estimate] if pause.estimate else []
+            shown.update(pause.done)
     except DivergenceError as error:
         error.result = _collect(estimates, estimator, False) if estimates else None
         if is_shared(error):
             estimator.close()
         raise
-    result = _collect(estimates, estimator, final_ensemble)
+    finally:
+        shown.close()
+    result = replace(_collect(estimates, estimator, final_ensemble), planned=planned)
     estimator.close()
     innovations = result.fields["innovation_ratio"], result.fields["innovation_count"]
     warn(health_warnings(*innovations, result.notice), group)
+    warn(result.verdict.warnings() if result.verdict else (), group)
     return result
 
 
@@ -145,7 +166,7 @@ def _collect(estimates: list[Estimate], estimator: Estimator, final_ensemble: bo
         (running.term.level, running.term.replica, level): estimator.piece.whole_particles(
             ensemble.particles
         )
-        for running in (estimator.pool.running if final_ensemble else ())
+        for running in (estimator.running if final_ensemble else ())
         for level, ensemble in running.ensembles.items()
     }
     problem, due = estimator.problem, estimator.problem.outputs

@@ -15,6 +15,7 @@ from hpc_enkbf.multilevel import (
     Problem,
     project,
 )
+from hpc_enkbf.multilevel.exact import estimator_for
 from hpc_enkbf.parallel import Comm, nodes
 from hpc_enkbf.run.preflight import check_memory
 
@@ -48,7 +49,7 @@ def launch(problem: Problem, plan: Plan, comm: Comm, quietly: bool = False) -> E
         expected = project(problem, plan, comm.size)
         check_memory(expected.memory, machines)
     warn(() if quietly else expected.warnings, comm, depth=4)
-    return Estimator(problem, plan, comm)
+    return estimator_for(problem, plan, comm)
 
 
 def warn(messages: Sequence[str], comm: Comm, depth: int = 3) -> None:

@@ -52,6 +52,10 @@ class OnlineFilter:
         report = Report(phi, None if components is None else tuple(components), forecast)
         with self._comm.agree():
             require_positive(unit=unit)
+            if settings.variant == "exact":
+                raise InputError(
+                    'OnlineFilter has no variant "exact". Use run_filter, or an ensemble.'
+                )
             self._plan = plan_of(first, particles, replicas)
         self._pose = partial(
             pose,
@@ -165,7 +169,7 @@ class OnlineFilter:
                     f"{stream.start + stream.duration:.12g}. Give the data in order of time."
                 )
             self._require_forcing(data.time)
-            model, taper = estimator.problem.model, self._settings.localization
+            model, taper = estimator.problem.model, self._settings.taper
             found = survey_instants(data, model, taper, range(len(offsets)))
         self._say([text for text in found.warnings if "no reading up to" not in text], "data")
         self._latest = None

@@ -1,7 +1,7 @@
 """Operations on single rows of particles."""
 
 from ..arrays import Floats
-from .jit import Kernel
+from .jit import Kernel, inline
 from .simd import NARROW, fma, keep, load, narrow, prefetch, store, total
 
 LOOKAHEAD = 24
@@ -30,3 +30,14 @@ def squares(out: Floats, values: Floats, count: int, mean: Floats) -> None:
             anomaly = keep(load(result, values, row, p) - mean[row], count - p)
             result = fma(anomaly, anomaly, result)
         out[row] = total(result)
+
+
+def _subtract(values: Floats, count: int, shift: Floats) -> None:
+    """Take each row's `shift` from its `count` particles. It starts where an update ends."""
+    for row in range(len(values) - 1, -1, -1):
+        for p in range(0, values.shape[1], NARROW):
+            prefetch(values, row - LOOKAHEAD, p)
+            store(values, row, p, keep(load(narrow(), values, row, p) - shift[row], count - p))
+
+
+subtract, subtract_within = Kernel(_subtract), inline(_subtract)

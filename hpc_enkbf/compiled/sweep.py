@@ -7,6 +7,7 @@ from ..arrays import Floats
 from . import covariance, taming, tile_covariance, tile_update, update
 from .draw import Draw
 from .jit import Kernel, by_type, inline
+from .rows import subtract_within
 from .tables import Batch, Inputs, Move, Rule, Tables, Tiles, Work
 
 COMPARE, MEASURE, FINISH, UPDATE = 1, 2, 4, 8
@@ -15,6 +16,8 @@ SPLIT, IN_PARTS, QUIET, ADDING = 16, 32, 64, 128
 """How they run. SPLIT also writes the fresh noise n to the kick. IN_PARTS measures cov(x - n) +
 cov(n). QUIET is SPLIT on even steps and IN_PARTS on odd ones. With ADDING, the spare and the kick
 already hold terms that were computed elsewhere."""
+CENTRE = 256
+"""After the update, take the mean of its noise out again. For an ensemble on one rank."""
 
 
 class Arrays(NamedTuple):
@@ -100,6 +103,10 @@ def _sweep(
         if phases & UPDATE:
             _update(tables, work, rule, move, now)
             state, spare = spare, state
+            if phases & CENTRE:
+                subtract_within(state.values, rule.local, kick.mean)
+                for i in range(len(state.mean)):
+                    state.mean[i] -= kick.mean[i]
             finite = True
             for i in range(len(state.mean)):
                 finite &= math.isfinite(state.mean[i])

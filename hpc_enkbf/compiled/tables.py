@@ -138,3 +138,4 @@ class Rule(NamedTuple):
     perturbed: bool
     tamed: bool
     localized: bool
+    centred: bool  # an update then always leaves the mean of its noise in the kick

@@ -57,10 +57,13 @@ def _fold_tile(tiles: Tiles, work: Work, rule: Rule, move: Move, tile: int) -> N
 
 
 @inline
-def _put(out: Floats, sums: Floats, i: int, r: int, at: int, live: int, values: Any) -> None:
-    """Store row i + r, and add it to row r of `sums`."""
+def _put(
+    out: Floats, sums: Floats, i: int, r: int, at: int, live: int, values: Any, stored: bool
+) -> None:
+    """Add row i + r to row r of `sums`, and perhaps store it."""
     values = keep(values, live)
-    store(out, i + r, at, values)
+    if stored:
+        store(out, i + r, at, values)
     store(sums, r, 0, load(narrow(), sums, r, 0) + fold(values))
 
 
@@ -79,16 +82,16 @@ def _advance(
                 prefetch(kick, later, line)
     strip = accumulate(filled(like), small[_F], row, W, noise, p)
     strip = accumulate(strip, small[_K], row, V, errors, p)
-    if split:
+    if split or rule.centred:
         for k in range(STRIP):
             if row + k < len(own):
-                _put(kick, small[_KICKS], i, row + k, at, live, strip[k])
+                _put(kick, small[_KICKS], i, row + k, at, live, strip[k], split)
     strip = accumulate(strip, small[_M], row, x, own, at)
     for k in range(STRIP):
         r = row + k
         if r < len(own):
             new = load(like, x, i + r, at) + (strip[k] + broadcast(like, small[_H], r, 0))
-            _put(out, small[_SUMS], i, r, at, live, new)
+            _put(out, small[_SUMS], i, r, at, live, new, True)
 
 
 def update(tables: Tiles, work: Work, rule: Rule, move: Move, draw: Draw) -> None:
@@ -130,5 +133,5 @@ def update(tables: Tiles, work: Work, rule: Rule, move: Move, draw: Draw) -> Non
                     load(narrow(), small[_KICKS], r, 0),
                 )
                 out.mean[i + r] = share * total(sums) + (out.mean[i + r] if first else 0.0)
-                if move.split:
+                if move.split or rule.centred:
                     kick.mean[i + r] = share * total(kicks) + (kick.mean[i + r] if first else 0.0)

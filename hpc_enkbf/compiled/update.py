@@ -117,5 +117,5 @@ def update(tables: Tables, work: Work, rule: Rule, move: Move, draw: Draw) -> No
                 new, noise = _advance(narrow_block(), moving, rule, k, rows, first, bulk)
                 sums, kicks = sums + new, kicks + noise
             set_each(out.mean, rows[0], row_totals(sums) * share, first > 0)
-            if move.split:
+            if move.split or rule.centred:
                 set_each(kick.mean, rows[0], row_totals(kicks) * share, first > 0)

@@ -28,7 +28,7 @@ class BlockFilter:
         self._S = layout.stacks(self._H.T @ self._H)
         self._H_transposed = self._H.T
         rate = perron_bound(A)
-        self._stacks = [
+        self.stacks = [
             Riccati(drift, R1, model.m0[index][..., None], P0, rate)
             for index, drift, R1, P0 in zip(
                 layout.members,
@@ -79,23 +79,28 @@ class BlockFilter:
             scheme(
                 stack, Given(dt, information, c[index, None], b if b is None else b[index, None])
             )
-            for stack, information, index in zip(self._stacks, S, self._layout.members, strict=True)
+            for stack, information, index in zip(self.stacks, S, self._layout.members, strict=True)
         )
 
     def analyse(self, H: Any, y: Floats) -> float:
         """See `Riccati.analyse`. H must not join two blocks."""
         H = _explicit("C", H)
-        parts = zip(self._stacks, self._layout.stacks(H.T @ H), self._layout.members, strict=True)
+        parts = zip(self.stacks, self._layout.stacks(H.T @ H), self._layout.members, strict=True)
         return sum(stack.analyse(S, (H.T @ y)[index, None]) for stack, S, index in parts)
 
     def blind(self) -> None:
         """Let the steps that follow observe nothing."""
         self._S = [0 * S for S in self._S]
 
+    def variance_of(self, row: Floats) -> float:
+        """Of this combination of the states."""
+        pairs = zip(self.stacks, self._layout.members, strict=True)
+        return sum(float(np.einsum("bi,bij,bj", row[at], stack.P, row[at])) for stack, at in pairs)
+
     def moments(self) -> tuple[Floats, Floats]:
         """The current mean and variance."""
         mean, variance = np.empty((2, self._dim))
-        for stack, index in zip(self._stacks, self._layout.members, strict=True):
+        for stack, index in zip(self.stacks, self._layout.members, strict=True):
             mean[index] = stack.m[..., 0]
             variance[index] = stack.variance()
         return mean, variance

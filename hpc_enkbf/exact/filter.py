@@ -84,8 +84,7 @@ def exact_filter(
         model.b.require_span(due.start, due.start + due.horizon)
     if isinstance(source, Instants):
         scheme = "continuous" if scheme == "auto" else scheme
-        if source.dim == 0:  # Their rows of C can join any states.
-            model, method = model.without_sensors(), "dense" if method == "auto" else method
+        model = model if source.dim else model.without_sensors()
         if scheme == "continuous" and not model.depends_on_time:  # One step to each event will do.
             level, unit = 0, 2 * due.horizon or 1.0
     if source.dim != model.obs_dim:
@@ -113,34 +112,70 @@ def _euler_is_sound(model: Model, source: Source, horizon: float, dt: float) -> 
     )
 
 
+class ExactRun:
+    """The filter as it moves through the steps of a clock."""
+
+    def __init__(
+        self, model: Model, source: Source, horizon: float, clock: Clock, method: str, scheme: str
+    ) -> None:
+        self._model, self._source, self._clock, self._scheme = model, source, clock, scheme
+        self.method, self.solver = _choose(model, source, horizon, method)
+        self._network, self.steps = Network(model), 0
+        self.totals = np.zeros((1, 4))
+        """The log-likelihood; snapshots taken; readings used, and outside the domain."""
+        if isinstance(source, Instants):
+            self.solver.blind()
+
+    def advance(self, stop: int) -> None:
+        """Go on to this step of the clock, and take in any snapshot there."""
+        source, clock = self._source, self._clock
+        with np.errstate(over="ignore", invalid="ignore"):
+            while isinstance(source, Instants):
+                offset = source.offset(k := int(self.totals[0, 1]))
+                if not clock.reaches(offset) or clock.step_at(offset) > stop:
+                    break
+                self._step_to(clock.step_at(offset))
+                readings = self._network.readings(source.snapshot(k))
+                self.totals[0] += (
+                    _analyse(self.solver, readings),
+                    1,
+                    readings.count,
+                    readings.outside,
+                )
+            self._step_to(stop)
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """The mean and the variance now."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean, variance = self.solver.moments()
+        if not _is_plausible(mean, variance):
+            raise self._divergence(self._clock.offset(self.steps, self._clock.level))
+        return mean, variance
+
+    def _step_to(self, stop: int) -> None:
+        model, source = self._model, self._source
+        for start, dt, y, weighting in _steps(model, source, self._clock, self.steps, stop):
+            t = source.start + start + (0.0 if self._scheme == "euler" else dt / 2)
+            b = None if model.b is None else model.b(t)
+            self.totals[0, 0] += self.solver.advance(_SCHEMES[self._scheme], y, weighting, b, dt)
+            if not math.isfinite(self.totals[0, 0]):
+                raise self._divergence(start + dt)
+        self.steps = stop
+
+    def _divergence(self, offset: float) -> DivergenceError:
+        return _divergence(self._scheme, self._clock.level, self._source.start + offset)
+
+
 def _solve(
     model: Model, source: Source, due: Outputs, clock: Clock, method: str, scheme: str
 ) -> ExactSolution:
-    method, solver = _choose(model, source, due.horizon, method)
+    run = ExactRun(model, source, due.horizon, clock, method, scheme)
     offsets, time = np.array(list(due.since(0.0))).T
-    mean, variance = np.empty((2, len(time), model.dim))
-    log_likelihood, total, done = np.zeros(len(time)), 0.0, 0
-    events = [(clock.step_at(offset), True, k) for k, offset in enumerate(offsets)]
-    if due.snapshots is not None:
-        solver.blind()
-        events += [(clock.step_at(offset), False, k) for k, offset in enumerate(due.snapshots)]
-    network = Network(model)
-    for stop, is_output, k in sorted(events):
-        with np.errstate(over="ignore", invalid="ignore"):
-            for start, dt, y, weighting in _steps(model, source, clock, done, stop):
-                t = source.start + start + (0.0 if scheme == "euler" else dt / 2)
-                b = None if model.b is None else model.b(t)
-                total += solver.advance(_SCHEMES[scheme], y, weighting, b, dt)
-                if not math.isfinite(total):
-                    raise _divergence(scheme, clock.level, source.start + start + dt)
-            done = stop
-            if isinstance(source, Instants) and not is_output:
-                total += _analyse(solver, network.readings(source.snapshot(k)))
-                continue
-            (mean[k], variance[k]), log_likelihood[k] = solver.moments(), total
-            if not _is_plausible(mean[k], variance[k]):
-                raise _divergence(scheme, clock.level, time[k])
-    return ExactSolution(time, mean, variance, log_likelihood, method, scheme)
+    (mean, variance), log_likelihood = np.empty((2, len(time), model.dim)), np.zeros(len(time))
+    for k, offset in enumerate(offsets):
+        run.advance(clock.step_at(offset))
+        (mean[k], variance[k]), log_likelihood[k] = run.moments(), run.totals[0, 0]
+    return ExactSolution(time, mean, variance, log_likelihood, run.method, scheme)
 
 
 def _analyse(solver: Solver, readings: Readings) -> float:
@@ -156,7 +191,7 @@ def _steps(
     model: Model, source: Source, clock: Clock, first: int, stop: int
 ) -> Iterator[tuple[float, float, Floats, csr_array | None]]:
     """Each step's offset, length, whitened data and weighting."""
-    batch = min(max(1, _BATCH_VALUES // model.obs_dim), _BATCH_STEPS)
+    batch = min(max(1, _BATCH_VALUES // max(1, model.obs_dim)), _BATCH_STEPS)
     for top in range(first, stop, batch):
         for stretch in clock.stretches(clock.level, top, min(top + batch, stop)):
             data, dt = StepData(np.zeros((stretch.count, source.dim))), stretch.dt
@@ -168,6 +203,8 @@ def _steps(
 
 def _choose(model: Model, source: Source, horizon: float, method: str) -> tuple[str, Solver]:
     """Set up the method asked for or, for "auto", the cheapest that fits."""
+    if method == "auto" and not source.dim:  # The rows of C of points can join any states.
+        method = "dense"
     if method != "auto":
         candidates = [(method, _METHODS[method])]
     else:

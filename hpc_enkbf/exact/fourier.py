@@ -73,6 +73,15 @@ class FourierFilter:
         """Let the steps that follow observe nothing."""
         self._S = self._blind
 
+    @property
+    def stacks(self) -> list[Riccati]:
+        """What it carries from step to step."""
+        return [self._modes]
+
+    def variance_of(self, row: Floats) -> float:
+        """Of this combination of the states."""
+        return float(np.vdot(np.abs(self._transform(row)) ** 2, self._modes.P.real))
+
     def moments(self) -> tuple[Floats, Floats]:
         """The current mean and variance."""
         mean = ifftn(self._modes.m.reshape(self._shape), norm="ortho").real.ravel()

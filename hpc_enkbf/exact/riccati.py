@@ -95,7 +95,7 @@ class Riccati:
         known = solve(growth, self.P)
         shift = times(known, pull)
         fit = np.vdot(self.m, c + pull).real + np.vdot(pull, shift).real
-        self.m, self.P = self.m + shift, (known + adjoint(known)) / 2
+        self.m[:], self.P[:] = self.m + shift, (known + adjoint(known)) / 2
         return float(fit - np.linalg.slogdet(growth)[1].sum()) / 2
 
     def variance(self) -> Stack:

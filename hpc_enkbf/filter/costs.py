@@ -1,6 +1,6 @@
 """Which gain form a filter uses, and what a step then costs in time and memory.
 
-Times are projections from fixed constants, fitted on one x86 core with AVX-512. They never come
+Times are projections from fixed constants, fitted on one x86 core with AVX2. They never come
 from the clock, so that layouts and plans are reproducible.
 """
 
@@ -22,11 +22,10 @@ SMALL_GAIN, SMALL_SENSORS = 2500, 50
 """A dense gain within these many entries and sensors runs in the sweep kernels, not in BLAS."""
 
 _NS = 1e-9
-_STREAM, _NORMAL, _ENTRY, _FLOP = 1.15 * _NS, 0.5 * _NS, 0.055 * _NS, 0.026 * _NS  # per particle
-_ROW, _ROW_ENTRY = 25 * _NS, 1.0 * _NS  # per step
-_CACHED = 2**24  # doubles in an ensemble
-_COMPILED_STEP, _PYTHON_STEP = 200 * _NS, 80_000 * _NS
-_EXCHANGE, _MESSAGE, _HALO = 15_000 * _NS, 3_000 * _NS, 4 * _NS  # the last per particle and row
+_STREAM, _NORMAL, _ENTRY, _FLOP = 2.6 * _NS, 1.35 * _NS, 0.07 * _NS, 0.035 * _NS  # per particle
+_ROW, _ROW_ENTRY = 7 * _NS, 1.1 * _NS  # per step
+_COMPILED_STEP, _PYTHON_STEP = 200 * _NS, 100_000 * _NS
+_EXCHANGE, _MESSAGE, _HALO = 15_000 * _NS, 3_000 * _NS, 6 * _NS  # the last per particle and row
 _WHOLE = Cut()
 
 
@@ -60,7 +59,7 @@ class Costs:
 
     def form(self, size: int) -> Form:
         """The gain form for `size` particles: the one asked for, or the cheaper."""
-        if self.settings.localization is not None:
+        if self.settings.taper is not None:
             return Form.CORRELATED if self._splits_noise else Form.LOCALIZED
         if self.settings.gain != "auto":
             return Form[self.settings.gain.upper()]
@@ -82,14 +81,14 @@ class Costs:
 
     @cached_property
     def _splits_noise(self) -> bool:
-        taper = self.settings.localization
+        taper = self.settings.taper
         return taper is not None and taper.splits_noise(self.model)
 
     @cached_property
     def sensors_sit_on_states(self) -> bool:
         """Whether each reads one state, where it is. The taper on P Hᵀ then covers H P Hᵀ too."""
         model, H = self.model, self.model.H
-        if self.settings.localization is None or not isinstance(H, csr_array):
+        if self.settings.taper is None or not isinstance(H, csr_array):
             return False
         if not model.R2_is_diagonal or (np.diff(H.indptr) != 1).any():
             return False
@@ -99,7 +98,7 @@ class Costs:
     @cached_property
     def pattern(self) -> tuple[int, int]:
         """Entries of P H^T, and of a triangle of H P H^T, that the sweep kernels sum."""
-        d, dy, taper = self.model.dim, self.model.obs_dim, self.settings.localization
+        d, dy, taper = self.model.dim, self.model.obs_dim, self.settings.taper
         cross, inner = (d * dy, dy * dy) if taper is None else taper.entries(self.model)
         return cross, (inner + dy) // 2 if self.tamed and not self.sensors_sit_on_states else 0
 
@@ -126,7 +125,7 @@ class Costs:
                 rows += _NS * dy**2 * (d + dy / 6)
         else:
             rows += _FLOP * self._flops(form, width) + _STREAM * width * (d + dy)
-        stream = _STREAM * (1 + min(0.9, max(0.0, d * size / cut.shards / _CACHED - 1) / 2))
+        stream = _STREAM * (1.25 if self.settings.centred else 1.0)
         rows += width * (stream * d + _ENTRY * swept) + _ROW * d + _ROW_ENTRY * swept
         if self._variant.transported:
             rows += _PYTHON_STEP + _FLOP * d**2 * (4 * width + 60 * d)
@@ -184,6 +183,6 @@ class Costs:
         sparse = sum(op.nnz for op in self.operators if isinstance(op, csr_array))
         if self._integrator.takes_noise:  # a few factors, filled in as those of a 2-D grid are
             sparse += 4 * self.model.dim.bit_length() * _entries(self.model.A, self.model.dim)
-        if self.settings.localization is None:
+        if self.settings.taper is None:
             return 24 * sparse
         return 24 * sparse + 26 * self.pattern[0] + 90 * self.pattern[1]

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from hpc_enkbf.arrays import Floats
+from hpc_enkbf.compiled.rows import subtract
 from hpc_enkbf.compiled.tables import Batch
 from hpc_enkbf.errors import StepFailure
 from hpc_enkbf.filter.ensemble import Ensemble
@@ -35,6 +36,15 @@ class Dynamics:
         drift = self._tried(partial(self._integrator.slope, t=t), ensemble.particles)
         padding = ensemble.state.values.shape[1] - ensemble.count
         return plain(np.pad(drift, ((0, 0), (0, padding))) if padding else drift)
+
+    def centre(self, new: Batch, kick: Batch, split: bool) -> None:
+        """Take the mean of the step's noise out of `new` and, if `split`, of `kick`. Collective."""
+        domain = self._domain
+        domain.comm.sum(kick.mean)
+        for batch in (new, kick)[: 1 + split]:
+            subtract(batch.values, domain.count, kick.mean)
+        new.mean[:] -= kick.mean * (domain.count / domain.size)
+        kick.mean[:] = 0.0
 
     def forecast(self, new: Batch, kick: Batch, t: float, dt: float, keep_noise: bool) -> None:
         """Finish the step in `new`, and with `keep_noise` its fresh noise in `kick`. Collective."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpc_enkbf.arrays import Floats
 from hpc_enkbf.compiled.draw import Draw
-from hpc_enkbf.compiled.rows import squares
+from hpc_enkbf.compiled.rows import squares, subtract
 from hpc_enkbf.compiled.tables import Batch
 from hpc_enkbf.model.pieces import Piece
 from hpc_enkbf.model.prior import draw_prior
@@ -43,6 +43,11 @@ class Ensemble:
         Domain(size, comm).average(state)
         tally = np.zeros((3, model.obs_dim))
         return cls(comm, size, draw, state, tally)
+
+    def move_to(self, mean: Floats) -> None:
+        """Shift all particles alike, so that this is their mean."""
+        subtract(self.state.values, self.count, self.state.mean - mean)
+        self.state.mean[:] = mean
 
     def coarse_copy(self) -> "Ensemble":
         """The same particles, to be driven by sums of two of this ensemble's increments."""

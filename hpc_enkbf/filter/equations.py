@@ -62,7 +62,7 @@ def _gain(
     dt: float,
 ) -> Floats:
     """ρ∘(P Cᵀ) (R2 + dt S)⁻¹, where S is C P Cᵀ or, with a taper, a bound on it."""
-    if (taper := settings.localization) is not None:
+    if (taper := settings.taper) is not None:
         cross = cross * taper.state_obs(model).toarray()[:, seen]
         S = S * taper.obs_obs(model).toarray()[np.ix_(seen, seen)]
         unit = np.diag(np.sqrt(np.diag(R2))) if taper.splits_noise(model) else sqrtm(R2)

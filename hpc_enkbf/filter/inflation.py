@@ -44,7 +44,7 @@ class Inflation:
     def reached(self) -> Flags:
         """States within the taper of a sensor, that anything in the model links to one."""
         model, reached = self._piece.whole, np.ones(self._model.dim, bool)
-        if self._settings.localization is not None:
+        if self._settings.taper is not None:
             reached &= np.diff(self._near.indptr) > 0
         parts = model.A, model.C, model.R1_sqrt, model.P0_sqrt
         if all(isinstance(part, csr_array | np.ndarray) for part in parts):
@@ -59,7 +59,7 @@ class Inflation:
 
     @cached_property
     def _near(self) -> csr_array:
-        taper = self._settings.localization
+        taper = self._settings.taper
         if taper is None or not self._model.obs_dim:
             return csr_array(self._direct.shape)
         return taper.between(self._model.state_coords, self._model.obs_coords, self._piece.whole)

@@ -51,12 +51,12 @@ class PreparedFilter:
     @cached_property
     def rows(self) -> Indices:
         """The states that a sweep moves, patch by patch."""
-        local = self.settings.localization is not None
+        local = self.settings.taper is not None
         return patch_order(self.model.state_coords if local else None, self.piece.own)
 
     def taper(self) -> Taper:
         """The weights on P Cᵀ. Without localization they are ones."""
-        model, taper = self.model, self.settings.localization
+        model, taper = self.model, self.settings.taper
         if taper is None:
             return self._flat(csr_array(np.ones((model.dim, model.obs_dim))))
         return tapered(taper, self.piece.whole, model.state_coords, self.rows, model.obs_coords)
@@ -64,7 +64,7 @@ class PreparedFilter:
     @cached_property
     def with_gain(self) -> Layout:
         """For a sweep that computes and applies the gain."""
-        model, taper = self.model, self.settings.localization
+        model, taper = self.model, self.settings.taper
         if taper is not None and taper.taper == "blocks" and self.piece.own == model.dim:
             cross = taper.between(model.state_coords, model.obs_coords, self.piece.whole)
             if tiled := by_tiles(self._operators, cross, self._inner()):
@@ -107,7 +107,7 @@ class PreparedFilter:
 
     def _inner(self) -> csr_array | None:
         """The weights on C P Cᵀ, if the scheme needs them."""
-        model, taper = self.model, self.settings.localization
+        model, taper = self.model, self.settings.taper
         if not self.costs.tamed:
             return None
         if taper is None:

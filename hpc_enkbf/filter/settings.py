@@ -10,7 +10,7 @@ from hpc_enkbf.model import Localization
 from hpc_enkbf.model.integrators import INTEGRATORS
 
 _CHOICES = {
-    "variant": tuple(VARIANTS),
+    "variant": (*VARIANTS, "exact"),
     "integrator": ("auto", *INTEGRATORS),
     "scheme": ("tamed", "euler"),
     "coupling": ("quiet", "plain"),
@@ -26,10 +26,16 @@ class FilterSettings:
     scheme: Literal["tamed", "euler"] = "tamed"
     coupling: Literal["quiet", "plain"] = "quiet"
     inflation: float | Literal["auto"] = 0.0
-    localization: Localization | None = None
+    localization: Localization | Literal["auto"] | None = None
     gain: Literal["auto", "dense", "ensemble"] = "auto"
     integrator: str = "auto"
     gate: float | None = None
+    centred: bool | None = None  # by default with a tolerance, and not with levels by hand
+
+    @property
+    def taper(self) -> Localization | None:
+        """The localization, once "auto" has been settled."""
+        return None if isinstance(self.localization, str) else self.localization
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -43,12 +49,12 @@ class FilterSettings:
             raise InputError(
                 f"gate is {self.gate}; expected a positive number of standard deviations."
             )
-        if not isinstance(self.localization, Localization | None):
+        if self.localization != "auto" and not isinstance(self.localization, Localization | None):
             raise InputError(
                 f"localization is {self.localization!r}; expected a taper and its radius, such as "
-                'Localization("gaspari-cohn", 4.0).'
+                'Localization("gaspari-cohn", 4.0), or "auto".'
             )
-        if self.localization is not None and VARIANTS[self.variant].transported:
+        if self.localization is not None and self.variant == "transport":
             raise InputError(
                 f'variant is "{self.variant}", which inverts the ensemble\'s covariance and so '
                 "cannot be localized. Remove the localization, or use the deterministic variant."

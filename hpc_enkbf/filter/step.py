@@ -14,6 +14,7 @@ from hpc_enkbf.arrays import Floats
 from hpc_enkbf.compiled.draw import SENSOR, SIGNAL, Draw
 from hpc_enkbf.compiled.sweep import (
     ADDING,
+    CENTRE,
     COMPARE,
     FINISH,
     IN_PARTS,
@@ -63,7 +64,13 @@ class ComposedStep:
             Transport(prepared.model, domain) if prepared.variant.transported else None
         )
         gain = self._analysis is None and prepared.model.obs_dim > 0
-        self._sweeper = Sweeper(prepared, domain, gain, self._quiet or self._dynamics.adds_noise)
+        self._centred = bool(prepared.settings.centred)
+        in_passing = isinstance(prepared.F, csr_array) and not (
+            prepared.variant.perturbed and prepared.model.obs_dim
+        )
+        self._split = self._dynamics.adds_noise or (self._centred and not in_passing)
+        """Whether every step must keep its noise apart."""
+        self._sweeper = Sweeper(prepared, domain, gain, self._quiet or self._split)
 
     def advance(self, ensemble: Ensemble, inputs: StepInputs) -> bool:
         """Take the steps of `inputs`. Stops with False if one fails or overflows. Collective."""
@@ -91,7 +98,7 @@ class ComposedStep:
         now = ensemble.draw._replace(step=ensemble.steps * ensemble.draw.span)
         quiet = self._quiet and now.span == 1
         keep_noise, in_parts = quiet and now.step % 2 == 0, quiet and now.step % 2 == 1
-        split = keep_noise or self._dynamics.adds_noise
+        split = keep_noise or self._split
         batches = [ensemble.state, sweeper.kick] if in_parts else [ensemble.state]
         observed = self._sensors.for_sweep(batches, t, inputs.mixing.get(k))
 
@@ -109,6 +116,8 @@ class ComposedStep:
         how = UPDATE | SPLIT * split | ADDING * self._add_noise(ensemble, dt, now, split)
         drift = self._dynamics.for_sweep(ensemble, t)
         sweeper.run(how, ensemble, inputs, row, observed, drift)
+        if self._centred:
+            self._dynamics.centre(sweeper.spare, sweeper.kick, split)
         self._dynamics.forecast(sweeper.spare, sweeper.kick, t, dt, keep_noise)
         self._piece.fill(*sweeper.spare, *(sweeper.kick if keep_noise else ()))
         return sweeper.commit(ensemble, 1)
@@ -172,7 +181,7 @@ class FusedStep(ComposedStep):
             return super().advance(ensemble, inputs)
         quiet = self._quiet and ensemble.draw.span == 1
         gain = COMPARE | MEASURE | FINISH if self._prepared.model.obs_dim else 0
-        phases = gain | UPDATE | QUIET * quiet
+        phases = gain | UPDATE | QUIET * quiet | SPLIT * self._split | CENTRE * self._centred
         taken = self._sweeper.run(phases, ensemble, inputs, range(inputs.stretch.count))
         return self._sweeper.commit(ensemble, taken)
 

@@ -13,14 +13,17 @@ from hpc_enkbf.job.functions import load_function, source_file, user_error
 from hpc_enkbf.job.models import build_model, model_files
 from hpc_enkbf.job.reader import read_job
 from hpc_enkbf.job.schema import Job, TwinTable
+from hpc_enkbf.job.tables import Table
 from hpc_enkbf.model import Localization, Model
-from hpc_enkbf.multilevel import Goal, Plan, Problem, Report
+from hpc_enkbf.multilevel import Plan, Problem, Report
+from hpc_enkbf.multilevel.exact import as_exact, require_no_ensemble
 from hpc_enkbf.multilevel.posing import Simulation, pose, surveyed, trial_step
 from hpc_enkbf.multilevel.start import coarsest_level
 from hpc_enkbf.observations import Source, read_observations
 from hpc_enkbf.observations.snapshot_twin import SnapshotTwin
 from hpc_enkbf.observations.survey import Survey
 from hpc_enkbf.parallel import Comm, Node
+from hpc_enkbf.planning import Goal
 from hpc_enkbf.run.preflight import plan_memory
 from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.study import StudySpec
@@ -39,7 +42,7 @@ def open_job(path: Path, comm: Comm, machines: Sequence[Node]) -> Iterator[RunSp
             room = min(node.available // len(node.ranks) for node in machines)
             model = build_model(job.model, path.parent, room)
             source, plan = _source(job, model, files), _plan(job)
-            step = time.unit * 2.0**-plan.first if plan else None
+            step = time.unit * 2.0**-plan.first if plan and settings.variant != "exact" else None
             outputs = Outputs.of(source, time.horizon, time.output_every, time.outputs, step)
             _try_functions(model, outputs.start, trial_step(time.unit, plan, outputs))
             shards = job.parallel.state_shards if job.parallel else None
@@ -57,6 +60,9 @@ def open_job(path: Path, comm: Comm, machines: Sequence[Node]) -> Iterator[RunSp
             )
             # One rank is enough to scan a file for values that a run could not use.
             found = surveyed(problem) if comm.rank == 0 else Survey()
+            if settings.variant == "exact":
+                require_no_ensemble(job.output.final_ensemble)
+                problem, plan = as_exact(problem, job.levels.first)
             levels = plan or _goal(job, problem, plan_memory(machines))
         data = [Path(job.observations.path)] if job.observations else []
         code = source_file(job.output.phi or "", path.parent)
@@ -92,7 +98,8 @@ def _plan(job: Job) -> Plan | None:
 
 def _goal(job: Job, problem: Problem, memory: float) -> Goal:
     memory = job.levels.memory_gib * 2**30 if job.levels.memory_gib else memory
-    return Goal(job.levels.tolerance or 0.0, problem.horizon, coarsest_level(problem), memory)
+    lowest, target = coarsest_level(problem), job.levels.tolerance_on or "final"
+    return Goal(job.levels.tolerance or 0.0, problem.horizon, lowest, memory, target).check(problem)
 
 
 def _left_open(job: Job) -> frozenset[str]:
@@ -102,6 +109,8 @@ def _left_open(job: Job) -> frozenset[str]:
         "twin.level": twin.level,
         "twin.integrator": twin.integrator,
         "time.horizon": job.time.horizon,
+        "levels.centred": job.levels.centred,
+        "filter.localization": job.filter.localization or "none",
     }
     return frozenset(key for key, value in values.items() if value in (None, "auto"))
 
@@ -138,15 +147,15 @@ def _resolve(job: Job, folder: Path) -> Job:
 
 
 def _settings(job: Job) -> FilterSettings:
-    table, local = job.filter, job.filter.localization
+    table = job.filter
+    local: Any = table.localization
     return FilterSettings(
         variant=table.variant,
         scheme=table.scheme,
         coupling=job.levels.coupling,
         inflation=table.inflation,
-        localization=Localization(local.taper, local.radius, local.height_radius)
-        if local
-        else None,
+        localization=Localization(**local.model_dump()) if isinstance(local, Table) else local,
+        centred=job.levels.centred,
         gain=table.gain,
         gate=table.gate,
         integrator=table.integrator,

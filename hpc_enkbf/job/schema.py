@@ -1,9 +1,18 @@
 """The tables and keys of a job file. Defaults come from the code that each key configures."""
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    ValidationInfo,
+    WrapValidator,
+    model_validator,
+)
 
 from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.filter.variants import VARIANTS
@@ -26,7 +35,7 @@ if TYPE_CHECKING:
     IntegratorName = str
     VariantName = str
 else:
-    IntegratorName, VariantName = Literal["auto", *INTEGRATORS], Literal[*VARIANTS]
+    IntegratorName, VariantName = Literal["auto", *INTEGRATORS], Literal[*VARIANTS, "exact"]
 
 
 def _errors(value: Any, info: ValidationInfo) -> Any:
@@ -97,9 +106,21 @@ class TimeTable(Table):
 
 
 class LocalizationTable(Table):
-    taper: Literal["gaspari-cohn", "blocks"] = "gaspari-cohn"
+    taper: Literal["gaspari-cohn", "flat-top", "blocks"] = "gaspari-cohn"
     radius: Positive = Field(description="the distance at which the taper reaches zero")
     height_radius: Positive | None = None
+
+
+def _or_auto(value: Any, as_table: Callable[[Any], Any]) -> Any:
+    if isinstance(value, str) and value != "auto":
+        raise ValueError(
+            f'filter.localization is "{value}"; expected a table with a radius, or "auto".'
+        )
+    return value if value == "auto" else as_table(value)
+
+
+def _as_given(value: Any) -> Any:
+    return value.model_dump(exclude_none=True) if isinstance(value, Table) else value
 
 
 class FilterTable(Table):
@@ -109,7 +130,9 @@ class FilterTable(Table):
     inflation: Annotated[Any, AfterValidator(_inflation)] = default_of(FilterSettings, "inflation")
     gate: Positive | None = None
     gain: Literal["auto", "dense", "ensemble"] = default_of(FilterSettings, "gain")
-    localization: LocalizationTable | None = None
+    localization: Annotated[
+        LocalizationTable | None, WrapValidator(_or_auto), PlainSerializer(_as_given)
+    ] = None
 
 
 class LevelsTable(Table):
@@ -117,6 +140,8 @@ class LevelsTable(Table):
     particles: Annotated[list[Annotated[int, Field(ge=2)]], Field(min_length=1)] | None = None
     replicas: list[Count] | None = None
     tolerance: Positive | None = None
+    tolerance_on: Literal["final", "outputs", "phi"] | None = None
+    centred: bool | None = None
     memory_gib: Positive | None = None
     coupling: Literal["plain", "quiet"] = default_of(FilterSettings, "coupling")
 
@@ -153,8 +178,9 @@ class LevelsTable(Table):
                 "coarsest level and one ensemble size per level, such as first = 4 and "
                 "particles = [256, 64], or ask for an accuracy, such as tolerance = 0.01."
             )
-        if self.memory_gib is not None:
-            raise ValueError("levels.memory_gib limits the plan for a tolerance. Remove it.")
+        for name in "memory_gib", "tolerance_on":
+            if getattr(self, name) is not None:
+                raise ValueError(f"levels.{name} shapes the plan for a tolerance. Remove it.")
         if len(self.replicas or []) != len(self.particles):
             raise ValueError(
                 f"levels.replicas is {self.replicas}; expected {len(self.particles)} entries, like "
@@ -204,6 +230,20 @@ class Job(Table):
     study: StudyTable | None = None
     parallel: ParallelTable | None = None
     output: OutputTable = Field(description="an [output] table with a path")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _exact_needs_no_ensemble(cls, tables: Any) -> Any:
+        """It meets any tolerance, and takes from a plan only the longest step."""
+        levels = tables.get("levels", {})
+        if (
+            isinstance(kind := tables.get("filter"), dict)
+            and kind.get("variant") == "exact"
+            and isinstance(levels, dict)
+        ):
+            unused = {"particles": [2]} if "first" in levels else {"tolerance": 1.0}
+            return tables | {"levels": unused | levels}
+        return tables
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:

@@ -16,7 +16,7 @@ from hpc_enkbf.model.neighbours import Search, search_among, wrap
 from hpc_enkbf.model.operators import canonical
 from hpc_enkbf.model.state_space import Model
 
-TAPERS = ("gaspari-cohn", "blocks")
+TAPERS = ("gaspari-cohn", "flat-top", "blocks")
 # Weights are built about this many at a time, which bounds the temporaries.
 CHUNK_ENTRIES = 2**18
 SAMPLED_ROWS = 1024
@@ -36,13 +36,14 @@ def gaspari_cohn(fraction: Floats) -> Floats:
 class Localization:
     """A taper and its size, in the unit of the model's coordinates.
 
-    ``gaspari-cohn`` falls smoothly from 1 to 0 at the distance ``radius``. ``blocks`` is 1 for
+    ``gaspari-cohn`` falls smoothly from 1 to 0 at the distance ``radius``. ``flat-top`` is 1 out
+    to half of that, and then falls linearly. ``blocks`` is 1 for
     two points in the same tile of side ``radius``; tiles start at the lowest state coordinate.
     With ``height_radius``, the last coordinate is a height, along which the size is that instead.
     A point with no position has the weight 1 with every other.
     """
 
-    taper: Literal["gaspari-cohn", "blocks"]
+    taper: Literal["gaspari-cohn", "flat-top", "blocks"]
     radius: float
     height_radius: float | None = None
 
@@ -149,6 +150,8 @@ class Localization:
 
     def _weights(self, distance: Floats) -> Floats:
         """For blocks, `distance` is between the tiles' numbers."""
+        if self.taper == "flat-top":
+            return np.clip(2 - 2 * distance / self.radius, 0, 1)
         return (
             1.0 * (distance == 0)
             if self.taper == "blocks"

@@ -19,7 +19,7 @@ _DRAWS = 24
 
 def warnings_for(problem: Problem, plan: Plan, idle: int) -> list[str]:
     """Each as a sentence or two, with the fix. `idle` counts the ranks that have no work."""
-    model, taper, found = problem.model, problem.settings.localization, []
+    model, taper, found = problem.model, problem.settings.taper, []
     fewest = min(plan.particles)
     if taper is None and 4 * fewest < model.dim and 4 * fewest < (rank := _rank(problem, plan)):
         found.append(
@@ -72,7 +72,7 @@ def remedy(problem: Problem, plan: Plan) -> str:
 
 def integrator_note(problem: Problem, plan: Plan) -> list[str]:
     """Why "auto" left Euler's step for the problem's integrator, if it did."""
-    if problem.integrator in ("euler", "step"):
+    if problem.integrator in ("euler", "step", "exact"):
         return []
     flaw = problem.soundness.flaw("euler", *problem.steps(plan))
     because = f", because {flaw.describe('euler')}" if flaw else ""

@@ -14,6 +14,7 @@ from hpc_enkbf.multilevel.layout import arrange
 from hpc_enkbf.multilevel.plan import Plan
 from hpc_enkbf.multilevel.pool import Pool
 from hpc_enkbf.multilevel.problem import Problem
+from hpc_enkbf.multilevel.term import RunningTerm
 from hpc_enkbf.multilevel.tracked import Tracked
 from hpc_enkbf.multilevel.watch import Watch, gate_notice
 from hpc_enkbf.observations import Instants
@@ -70,7 +71,16 @@ class Estimator:
     @property
     def offset(self) -> float:
         """The time since the start."""
-        return self.pool.offset
+        return self.clock.offset(self.tick, self.plan.levels[-1])
+
+    @property
+    def running(self) -> list[RunningTerm]:
+        """The terms that this rank works on."""
+        return self.pool.running
+
+    def set_tick(self, tick: int) -> None:
+        """Declare that the ensembles and the `memory` hold their states at `tick`."""
+        self.pool.set_tick(tick)
 
     def tick_at(self, offset: float) -> int:
         """The tick at which a step of the first level ends nearest to `offset`."""

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from hpc_enkbf.events import Clock
 from hpc_enkbf.filter.step import ComposedStep, build_step
 from hpc_enkbf.multilevel.assimilation import Assimilation
@@ -94,6 +96,18 @@ class Pool:
         for running in self.running:
             for level, ensemble in running.ensembles.items():
                 ensemble.steps = running.steps_by(tick, self.finest, level)
+
+    def start_at(self, tick: int) -> None:
+        """Let the prior hold at `tick`, and pass over the data before it."""
+        self.set_tick(tick)
+        if (
+            self.assimilation is not None
+            and (due := self._problem.outputs)
+            and due.snapshots is not None
+        ):
+            self.assimilation.counts[0, 0] = np.searchsorted(
+                due.snapshots, self.offset - due.slack(self.offset)
+            )
 
     def close(self) -> None:
         """Release the terms' communicators. Collective."""

@@ -47,7 +47,15 @@ def pose(
     plan: Plan | None,
     state_shards: int | None = None,
 ) -> Problem:
-    """The checked problem. Without a `plan`, the planner is left to choose the integrator."""
+    """The checked problem. Without a `plan`, the planner is left to choose the integrator.
+
+    The variant "exact" is posed as an ensemble would be, for `as_exact` to finish.
+    """
+    if settings.variant == "exact":
+        settings = replace(settings, variant="deterministic", localization=None, integrator="auto")
+        plan = state_shards = None
+    elif plan is None and settings.centred is None:
+        settings = replace(settings, centred=True)
     source: Source = Stream(model.obs_dim, data.start)  # until a twin takes its place
     if not isinstance(data, Simulation):
         source = until(data, outputs.horizon) if outputs else data
@@ -71,7 +79,7 @@ def surveyed(problem: Problem) -> Survey:
     assert outputs is not None
     if isinstance(data, Instants) and outputs.snapshots is not None:
         count = min(len(outputs.snapshots), 1) if isinstance(data, Twin) else len(outputs.snapshots)
-        found = survey_instants(data, problem.model, problem.settings.localization, range(count))
+        found = survey_instants(data, problem.model, problem.settings.taper, range(count))
         return Survey((), found.warnings) if isinstance(data, Twin) else found
     if isinstance(data, Observations):
         return survey(data, min(outputs.horizon, data.duration))

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from hpc_enkbf.filter.prepared import PreparedFilter
 from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.filter.snapshots.costs import SnapshotCosts
 from hpc_enkbf.filter.snapshots.prepared import PreparedSnapshots
-from hpc_enkbf.model import Model
+from hpc_enkbf.model import Localization, Model
 from hpc_enkbf.model.operators import row_norms
 from hpc_enkbf.model.pieces import Piece
 from hpc_enkbf.model.pieces.cuts import Cuts
@@ -25,7 +26,7 @@ from hpc_enkbf.multilevel.plan import Plan
 from hpc_enkbf.multilevel.report import Report
 from hpc_enkbf.noise import MAX_COUNTER
 from hpc_enkbf.observations import Instants, Source
-from hpc_enkbf.observations.forecast import longest_blind
+from hpc_enkbf.observations.forecast import longest_blind, recorded
 from hpc_enkbf.observations.selection import selected
 from hpc_enkbf.observations.twin import Twin
 from hpc_enkbf.parallel import Comm
@@ -48,6 +49,7 @@ class Problem:
     report: Report = field(default_factory=Report)
     outputs: Outputs | None = None
     state_shards: int | None = None  # by default they are chosen
+    exact: bool = False  # whether the exact filter takes the place of ensembles
 
     def check(self, plan: Plan | None = None) -> None:
         """Refuse parts that do not belong together, or not with this plan."""
@@ -71,8 +73,12 @@ class Problem:
                 f"The observations have {self.source.dim} columns of data; expected "
                 f"{model.obs_dim}, one for each row of the model's C."
             )
-        if settings.localization is not None:
-            settings.localization.check(model)
+        if settings.taper is not None:
+            settings.taper.check(model)
+        if settings.localization == "auto":
+            if plan is not None:
+                raise InputError('localization = "auto" needs a tolerance. Give one, or a radius.')
+            Localization("flat-top", 1.0).check(model)
         if model.step is not None and settings.integrator != "auto":
             raise InputError(
                 f'integrator is "{settings.integrator}", but the model has a step of its own. '
@@ -128,9 +134,9 @@ class Problem:
         """The same problem, with its states cut into a piece for each rank. Collective."""
         if team.size == 1:
             return self
-        assert self.settings.localization is not None
+        assert self.settings.taper is not None
         other, data = replace(self), self.source
-        piece = SharedPiece(self.model, self.settings.localization, team)
+        piece = SharedPiece(self.model, self.settings.taper, team)
         if type(data) is Twin and data.model is self.model:
             data = data.on(piece)
         elif not self.at_instants:
@@ -147,7 +153,11 @@ class Problem:
         if not self.at_instants:
             return PreparedFilter(self.piece, self.settings)
         plain = FilterSettings(
-            self.settings.variant, "euler", "plain", integrator=self.settings.integrator
+            self.settings.variant,
+            "euler",
+            "plain",
+            integrator=self.settings.integrator,
+            centred=self.settings.centred,
         )
         return PreparedFilter(self.piece.without_sensors(), plain)
 
@@ -159,7 +169,7 @@ class Problem:
     @cached_property
     def snapshot_costs(self) -> SnapshotCosts | None:
         """The price of the analyses, if there are any."""
-        source, model, taper = self.source, self.model, self.settings.localization
+        source, model, taper = self.source, self.model, self.settings.taper
         if not isinstance(source, Instants):
             return None
         readings, coords, share = model.obs_dim, model.obs_coords, 1.0
@@ -189,7 +199,7 @@ class Problem:
         entries, sensors = self.prepared.costs.pattern[0], self.model.obs_dim
         if self.snapshot_costs is not None:
             entries, sensors = self.snapshot_costs.entries or 0, self.snapshot_costs.readings
-        return Cuts.of(self.model, self.settings.localization, entries / max(1, sensors))
+        return Cuts.of(self.model, self.settings.taper, entries / max(1, sensors))
 
     def buffer_bytes(self, size: int, count: int, coupled: bool) -> int:
         """Memory that a rank needs for its `count` of `size` particles, ensembles aside."""
@@ -216,14 +226,20 @@ class Problem:
     @property
     def integrator(self) -> str:
         """The name of the one in use."""
+        if self.exact:
+            return "exact"
         name = self.settings.integrator
         return "step" if self.model.step is not None else "euler" if name == "auto" else name
 
     def using(self, integrator: str) -> "Problem":
         """The same problem with this integrator, or with the model's own step."""
-        if integrator in (self.settings.integrator, "step"):
+        return self if integrator in ("step", "exact") else self.changed(integrator=integrator)
+
+    def changed(self, **settings: Any) -> "Problem":
+        """The same problem with these settings."""
+        if (new := replace(self.settings, **settings)) == self.settings:
             return self
-        other = replace(self, settings=replace(self.settings, integrator=integrator))
+        other = replace(self, settings=new)
         vars(other)["soundness"] = self.soundness
         return other
 
@@ -244,8 +260,10 @@ class Problem:
     def clock(self, plan: Plan, anchor: Anchor | None = None) -> Clock:
         """The steps of a plan. After a diffuse prior they start short, and grow."""
         longest, opening = self.dt(plan.first), math.inf
+        if self.exact:
+            return Clock(plan.first, longest, self._data_events, anchor=anchor or Anchor())
         # Without a taper, the tamed vanilla step is the Kalman update, however long it is.
-        exact = self.settings.variant == "vanilla" and self.settings.localization is None
+        exact = self.settings.variant == "vanilla" and self.settings.taper is None
         if self.settings.scheme == "tamed" and not exact and self.diffuse(plan):
             opening = longest / 2 ** math.ceil(math.log2(self._prior_gain * longest))
         if self.outputs is None and self.at_instants:  # It grows as the snapshots come.
@@ -254,6 +272,20 @@ class Problem:
         if key not in self._clocks:
             self._clocks[key] = Clock(plan.first, longest, self.outputs, *key[1:])
         return self._clocks[key]
+
+    @cached_property
+    def _data_events(self) -> Outputs:
+        """The outputs and the ends of recorded intervals, within which the data are constant."""
+        due, edges = self.outputs, getattr(recorded(self.source), "time", None)
+        assert due is not None
+        if edges is None or self.at_instants:
+            return due
+        asked = np.array([time for _, time in due.since(0.0)])
+        after = np.searchsorted(asked, edges).clip(1, len(asked) - 1)
+        apart = np.minimum(edges - asked[after - 1], asked[after] - edges) > due.slack(
+            edges - due.start
+        )
+        return replace(due, every=None, listed=np.union1d(asked[1:], edges[apart]))
 
     @cached_property
     def _clocks(self) -> dict[tuple[int, float, Anchor], Clock]:

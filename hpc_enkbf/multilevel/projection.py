@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from hpc_enkbf.multilevel.advice import warnings_for
+from hpc_enkbf.multilevel.exact import exact_seconds
 from hpc_enkbf.multilevel.layout import arrange, data_seconds, term_seconds
 from hpc_enkbf.multilevel.plan import Plan
 from hpc_enkbf.multilevel.problem import Problem
@@ -44,6 +45,18 @@ class Projection:
 
 def project(problem: Problem, plan: Plan, ranks: int) -> Projection:
     """Lay out `plan` on this many ranks."""
+    if problem.exact:
+        seconds = min(
+            exact_seconds(problem), 1e-6 * problem.model.dim * problem.clock(plan).steps + 1.0
+        )
+        only = TermProjection(plan.first, False, 0, 1, "exact", 1.0, tuple(range(ranks)), 1)
+        notes = ['variant = "exact" gains nothing from more than one rank.'] * (ranks > 1)
+        per_time, memory = seconds / problem.horizon, [_BASE_BYTES + problem.model.nbytes] * ranks
+        return Projection([only], memory, per_time, notes, 1, per_time, 1 / ranks)
+    return _project(problem, plan, ranks)
+
+
+def _project(problem: Problem, plan: Plan, ranks: int) -> Projection:
     model, costs, terms = problem.model, problem.prepared.costs, plan.terms
     layout = arrange(problem, terms, ranks)
     held = problem.cuts(layout.shards).held if layout.shards > 1 else 1.0
@@ -104,7 +117,7 @@ def worthwhile_ranks(problem: Problem, plan: Plan) -> int:
         return _wall_seconds(problem, plan, arrange(problem, plan.terms, count).seconds)
 
     alone = wall(1)
-    while ranks < _MOST_RANKS and wall(2 * ranks) * ranks <= alone:
+    while not problem.exact and ranks < _MOST_RANKS and wall(2 * ranks) * ranks <= alone:
         ranks *= 2
     return ranks
 

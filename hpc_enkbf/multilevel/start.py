@@ -53,7 +53,7 @@ def candidates(problem: Problem, lowest: int) -> list[Problem]:
         return [problem]
 
     def cost(one: Problem) -> float:
-        step = min(one.dt(sound_level(one, lowest)), one.horizon / _FEW_STEPS)
+        step = min(one.dt(sound_level(one, lowest)), one.horizon / _FEW_STEPS, one.dt(lowest + 3))
         return one.prepared.costs.seconds(64, False) / step
 
     names = [name for name in INTEGRATORS if name != "euler" or not problem.free_running]

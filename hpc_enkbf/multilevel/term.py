@@ -87,6 +87,8 @@ class RunningTerm:
         draw = address(problem.seed, purpose, term.level, term.coupled, term.replica)
         draw = draw._replace(particle=term.offset)
         fine = Ensemble.initial(problem.piece, term.particles, draw, comm)
+        if problem.settings.centred:
+            fine.move_to(problem.model.m0[problem.piece.states.numbers])
         if problem.at_instants:
             fine.tally = np.zeros(TALLY)
         self.ensembles = {term.level: fine}

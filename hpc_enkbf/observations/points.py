@@ -55,6 +55,7 @@ class Points(Instants):
             for name, values in {"value": value, "variance": variance, "coords": coords}.items()
         ]
         self._field, self._C = _field(field, count, origin), _rows(C, count, origin)
+        self.has_rows = C is not None
         if field is not None and C is not None:
             raise InputError(f"{origin} has both C and field; expected one. Remove the other.")
         if window is not None and not 0 <= window < math.inf:

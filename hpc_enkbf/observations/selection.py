@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from hpc_enkbf.arrays import Floats, Ints
 from hpc_enkbf.observations.forecast import WithForecast
-from hpc_enkbf.observations.series import Observations
+from hpc_enkbf.observations.series import Observations, Snapshots
 from hpc_enkbf.observations.source import Source
 
 
@@ -12,7 +12,11 @@ def selected(source: Source, sensors: Ints) -> Source:
     """These rising columns alone. Of a file, little more than them is read."""
     if isinstance(source, WithForecast):
         return WithForecast(selected(source.recorded, sensors), source.duration)
-    return source.only(sensors) if type(source) is Observations else _Selection(source, sensors)
+    return (
+        source.only(sensors)
+        if type(source) in (Observations, Snapshots) and isinstance(source, Observations)
+        else _Selection(source, sensors)
+    )
 
 
 class _Selection:

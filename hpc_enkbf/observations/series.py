@@ -99,6 +99,11 @@ class Observations:
     def only(self, sensors: Ints) -> "Observations":
         """The same data for these rising columns alone. It leaves any file to this one to close."""
         table: dict[str, Any] = {self.form: SomeColumns(self._values, sensors)}
+        if self.form == "snapshot":
+            table["start"] = self.start
+            table["variance"] = (
+                None if self._variance is None else SomeColumns(self._variance, sensors)
+            )
         return Observations(self.time, **table, origin=self.origin)
 
     def limited_to(self, longest: float, stamp: str = "end") -> "Observations":

@@ -7,6 +7,7 @@ from functools import partial
 
 from hpc_enkbf.errors import DivergenceError, EnkbfError, Stopped, StorageError
 from hpc_enkbf.multilevel import Estimator, Projection
+from hpc_enkbf.multilevel.exact import estimator_for
 from hpc_enkbf.run.context import Context
 from hpc_enkbf.run.driver import Pause, drive
 from hpc_enkbf.run.identity import DataDigest, InputProbe, identity
@@ -31,7 +32,7 @@ def run_to_file(
         if comm.rank == 0:
             recorder = _Recorder(spec, expected, context, earlier)
     try:
-        estimator = Estimator(spec.problem, spec.plan, comm, earlier.clock if earlier else None)
+        estimator = estimator_for(spec.problem, spec.plan, comm, earlier.clock if earlier else None)
         saver = _Saver(spec, estimator, recorder, earlier.checkpoint if earlier else None)
         tick_seconds = (
             expected.wall_seconds * spec.horizon / max(1, estimator.tick_at(spec.horizon))

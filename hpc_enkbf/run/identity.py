@@ -12,10 +12,12 @@ import numpy as np
 from hpc_enkbf.arrays import Floats
 from hpc_enkbf.errors import InputError
 from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.multilevel import Goal, Plan
+from hpc_enkbf.model import Localization
+from hpc_enkbf.multilevel import Plan
 from hpc_enkbf.observations import Instants, Source, time_tolerance
 from hpc_enkbf.observations.forecast import recorded
 from hpc_enkbf.observations.twin import Twin
+from hpc_enkbf.planning import Goal
 from hpc_enkbf.run.spec import RunSpec
 
 _ROUNDING = 1e-12
@@ -30,6 +32,9 @@ def identity(spec: RunSpec) -> dict[str, Any]:
     """The settings by name, and a fingerprint of each part of the model, as JSON values."""
     problem, levels, source = spec.problem, spec.levels, spec.problem.source
     options = asdict(problem.settings, dict_factory=_given) | {"integrator": problem.integrator}
+    options |= {"centred": options.get("centred") or None} | (
+        {"variant": "exact"} if problem.exact else {}
+    )
     fields = problem.model.state_fields
     settings = {
         "seed": problem.seed,
@@ -47,6 +52,10 @@ def identity(spec: RunSpec) -> dict[str, Any]:
     }
     if isinstance(levels, Goal):
         settings["levels.tolerance"] = levels.tolerance
+        settings["levels.tolerance_on"] = None if levels.on == "final" else levels.on
+        settings["the choice of taper"] = (
+            "auto" if "filter.localization" in spec.left_open else None
+        )
     else:
         settings["levels.first"] = levels.first
         settings["levels.particles"] = list(levels.particles)
@@ -70,6 +79,11 @@ def inherit(spec: RunSpec, saved: Mapping[str, Any]) -> RunSpec:
     integrator = {**_IMPLIED, **saved}["filter.integrator"]
     if "filter.integrator" in left_open and "step" not in (integrator, problem.integrator):
         problem = problem.using(integrator)
+    if "levels.centred" in left_open:
+        problem = problem.changed(centred=saved.get("filter.centred"))
+    taper = saved.get("filter.localization")
+    if "filter.localization" in left_open and taper != "auto":
+        problem = problem.changed(localization=taper and Localization(**taper))
     if isinstance(twin := problem.source, Twin) and (old := saved.get("twin")):
         level = old["level"] if "twin.level" in left_open else twin.level
         name = old.get("integrator", "euler") if "twin.integrator" in left_open else twin.integrator

@@ -3,13 +3,12 @@
 import json
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from hpc_enkbf.errors import InputError, Stopped
-from hpc_enkbf.multilevel import LevelSample, Problem, measure_level
 from hpc_enkbf.parallel import Comm
+from hpc_enkbf.planning import Notes
 from hpc_enkbf.run.context import Context
 from hpc_enkbf.run.driver import Slicer, Ticking
 from hpc_enkbf.run.identity import (
@@ -20,6 +19,7 @@ from hpc_enkbf.run.identity import (
     inherit,
     refusal,
 )
+from hpc_enkbf.run.progress import Progress, progress_on
 from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.run.storage.durable import replacing, storing
 from hpc_enkbf.run.storage.result import work_folder
@@ -27,8 +27,8 @@ from hpc_enkbf.run.storage.result import work_folder
 FORMAT_VERSION = 1
 
 
-class Measurements:
-    """JSON values by name, alike on every rank. Rank 0 passes each new set to `keep`."""
+class Measurements(Notes):
+    """Notes that show their progress and heed signals. Rank 0 passes each new set to `keep`."""
 
     def __init__(
         self,
@@ -36,18 +36,30 @@ class Measurements:
         known: dict[str, Any] | None = None,
         keep: Callable[[dict[str, Any]], None] = lambda known: None,
     ) -> None:
-        self.context, self.comm, self.say = context, context.comm, context.say
-        self._known, self._keep = known or {}, keep
+        super().__init__(context.comm)
+        self.context, self.known, self._keep = context, known or {}, keep
+        self._progress: Progress | None = None
+
+    def say(self, line: str) -> None:
+        self._end_progress()
+        self.context.say(line)
 
     def get(self, name: str, compute: Callable[[], Any]) -> Any:
-        """The figures called `name`, computed only if they are new. Collective."""
-        if name not in self._known:
+        if name not in self.known:
             self.stop_if_asked()
-            self._known[name] = compute()
+            try:
+                self.known[name] = compute()
+            finally:
+                self._end_progress()
             with self.comm.agree():
                 if self.comm.rank == 0:
-                    self._keep(self._known)
-        return self._known[name]
+                    self._keep(self.known)
+        return self.known[name]
+
+    def _end_progress(self) -> None:
+        if self._progress is not None:
+            self._progress.close()
+        self._progress = None
 
     def stop_if_asked(self) -> None:
         """Raise `Stopped` on every rank if any has had a signal. Collective."""
@@ -57,40 +69,22 @@ class Measurements:
 
     def stopped(self) -> Stopped:
         """The exception that ends the command after a signal."""
-        count = len(self._known)
+        count = len(self.known)
         return Stopped(
             f"Stopped on request, with {count} measurements saved. Continue with --resume."
         )
 
-    def advance(self, clock: Ticking, tick: int, seconds: float) -> None:
-        """Advance to `tick`, projected to take `seconds`, heeding requests to stop. Collective."""
-        for _ in Slicer(clock, self.comm, seconds / max(1, tick)).until(tick):
+    def advance(
+        self, pool: Ticking, tick: int, seconds: float, done: tuple[float, float] = (0, 1)
+    ) -> None:
+        if self._progress is None and self.comm.rank == 0:
+            self._progress = progress_on(self.context.log)
+        ticks = max(1, tick - pool.tick)
+        for reached in Slicer(pool, self.comm, seconds / ticks).until(tick):
             self.stop_if_asked()
-        clock.advance(tick)  # A snapshot at the start takes no tick.
-
-    def level(
-        self, problem: Problem, horizon: float, level: int, particles: int, replicas: int
-    ) -> LevelSample | None:
-        """A pilot's measurement of one level. Collective."""
-        settings = problem.settings
-        integrator = "" if problem.integrator == "euler" else f", {problem.integrator}"
-        name = (
-            f"{settings.variant}, {settings.scheme}, {settings.coupling}{integrator}: "
-            f"level {level}, {replicas} x {particles} particles"
-        )
-
-        def compute() -> dict[str, Any] | None:
-            shape = level, particles, replicas
-            sample = measure_level(problem, horizon, *shape, self.comm, self.advance)
-            if sample is None:
-                self.say(f"Pilot ({name}) diverged, so the plan will start on a finer level")
-                return None
-            size, variance = sample.difference.size, sample.difference.variance
-            self.say(f"Pilot ({name}): correction {size:.3g}, N x variance {variance:.3g}")
-            return asdict(sample)
-
-        found = self.get(name, compute)
-        return None if found is None else LevelSample.from_dict(found)
+            if self._progress is not None:
+                self._progress.update(done[1] - (done[1] - done[0]) * (tick - reached) / ticks)
+        pool.advance(tick)  # A snapshot at the start takes no tick.
 
 
 def measurements_file(spec: RunSpec) -> Path:

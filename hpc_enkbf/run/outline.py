@@ -3,21 +3,26 @@
 import math
 from collections.abc import Sequence
 
-from hpc_enkbf.multilevel import Goal, Projection
-from hpc_enkbf.multilevel.planner import pilot_shape
+from hpc_enkbf.multilevel import Projection
 from hpc_enkbf.multilevel.projection import worthwhile_ranks
 from hpc_enkbf.multilevel.start import candidates
+from hpc_enkbf.planning import Goal, Planned
+from hpc_enkbf.planning.goal import TARGETS
+from hpc_enkbf.planning.planner import pilot_shape
+from hpc_enkbf.planning.tapers import first_guess
 from hpc_enkbf.run.preflight import result_bytes
 from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.run.text import format_bytes, format_ranks, format_seconds, format_table
-
-LOCALIZATION_CAVEAT = "The tolerance leaves out the error that localization itself adds."
 
 
 def outline(spec: RunSpec, expected: Projection) -> str:
     """The problem, the terms with their ranks, and the resources they are expected to take."""
     tables = (
-        [*_problem(spec), ("Integrator", spec.problem.integrator), *_promise(spec)],
+        [
+            *_problem(spec),
+            ("Integrator", spec.problem.integrator),
+            *(promise(spec.planned, bool(spec.planned.localization)) if spec.planned else []),
+        ],
         _terms(spec, expected),
         _resources(spec, expected),
     )
@@ -26,27 +31,33 @@ def outline(spec: RunSpec, expected: Projection) -> str:
 
 def outline_pilot(spec: RunSpec, goal: Goal) -> str:
     """The problem and the pilot, for a tolerance that has no plan yet."""
-    likely = candidates(spec.problem, goal.lowest)[0]
+    problem = spec.problem
+    if problem.settings.localization == "auto":
+        problem = problem.changed(localization=first_guess(problem))
+    likely = candidates(problem, goal.lowest)[0]
     level, particles, replicas = pilot_shape(likely, goal)
     rows = [
-        ("Tolerance", f"{goal.tolerance:g}, the RMS error per component of the final mean"),
-        ("Pilot", f"{replicas} replicas of {particles} particles, from level {level - 1} up"),
+        ("Tolerance", f"{goal.tolerance:g}, {TARGETS[goal.on]}"),
+        ("Pilot", f"up to {replicas} replicas of {particles} particles, from level {level - 1} up"),
         ("Integrator", f"{likely.integrator}, at first"),
-        ("Gain", spec.problem.form(particles).value),
+        ("Gain", likely.form(particles).value),
         ("Plan", "chosen after the pilot; `enkbf check JOB --pilot` runs it and prints the plan"),
     ]
-    return format_table(_problem(spec) + rows + _caveat(spec))
+    return format_table(_problem(spec) + rows)
 
 
 def _problem(spec: RunSpec) -> list[tuple[str, ...]]:
     model, settings, start = spec.problem.model, spec.problem.settings, spec.problem.source.start
-    local = settings.localization
+    local = settings.taper
     taper = f"{local.taper} taper of radius {local.radius:g}" if local else "no localization"
+    taper = "a taper to be chosen" if settings.localization == "auto" else taper
+    taper += ", centred noise" * bool(settings.centred)
     if settings.inflation:
         taper += ", inflation " + (
             "auto" if settings.inflation == "auto" else f"at rate {settings.inflation:g}"
         )
     taper += f", gate at {settings.gate:g} sd" if settings.gate else ""
+    method = f"{settings.variant}, {settings.scheme}, {settings.coupling} coupling"
     times = f"{start:.10g} to {start + spec.horizon:.10g}, {spec.outputs.count + 1:,} outputs"
     if spec.outputs.has_forecast:
         times += f"; a forecast from {start + spec.outputs.data_end:.10g}, where the data end"
@@ -54,19 +65,36 @@ def _problem(spec: RunSpec) -> list[tuple[str, ...]]:
         ("Model", f"{model.dim:,} states, {model.obs_dim:,} sensor{'s' * (model.obs_dim > 1)}"),
         *(("" if k else "Data", line) for k, line in enumerate(spec.survey.lines)),
         ("Time", times),
-        ("Filter", f"{settings.variant}, {settings.scheme}, {settings.coupling} coupling, {taper}"),
+        (
+            "Filter",
+            "exact" if spec.problem.exact else f"{method}, {taper}",
+        ),
     ]
 
 
-def _promise(spec: RunSpec) -> list[tuple[str, ...]]:
-    if (planned := spec.planned) is None:
-        return []
+def promise(planned: Planned, localized: bool) -> list[tuple[str, str]]:
+    """What the pilot expects of its plan."""
     expected = f"expecting bias {planned.bias:.2g} and Monte Carlo error {planned.spread:.2g}"
-    return [("Tolerance", f"{planned.tolerance:g}, {expected}"), *_caveat(spec)]
-
-
-def _caveat(spec: RunSpec) -> list[tuple[str, ...]]:
-    return [("", LOCALIZATION_CAVEAT)] if spec.problem.settings.localization else []
+    rows = [("Tolerance", f"{planned.tolerance:g} on {TARGETS[planned.on]}"), ("", expected)]
+    error, taper = planned.localization_error, planned.localization
+    if planned.chosen and taper:
+        rows.append(
+            (
+                "",
+                f"including {error:.2g} from the {taper.taper} taper of radius {taper.radius:g}",
+            )
+        )
+    elif localized and not planned.chosen:
+        size = "not measured" if error is None else f"about {error:.2g}"
+        if error is not None and error < planned.localization_noise:
+            size = f"below {math.hypot(error, planned.localization_noise):.2g}"
+        rows.append(("", f"it leaves out the error that localization itself adds, which is {size}"))
+    if planned.exact_seconds is not None:
+        time = format_seconds(planned.exact_seconds)
+        rows.append(
+            ("", f'the exact filter is cheaper, at roughly {time}: set filter.variant = "exact"')
+        )
+    return rows
 
 
 def _terms(spec: RunSpec, expected: Projection) -> Sequence[Sequence[str]]:

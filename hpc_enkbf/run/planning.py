@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from hpc_enkbf.multilevel import Goal, plan_for
+from hpc_enkbf.planning import Goal, plan_for
 from hpc_enkbf.run.measurements import Measurements
 from hpc_enkbf.run.spec import RunSpec
 
@@ -12,5 +12,5 @@ def with_plan(spec: RunSpec, measurements: Measurements) -> RunSpec:
     goal = spec.levels
     if not isinstance(goal, Goal) or spec.planned is not None:
         return spec
-    planned = plan_for(spec.problem, goal, measurements.comm, measurements.level)
-    return replace(spec, problem=spec.problem.using(planned.integrator), planned=planned)
+    planned = plan_for(spec.problem, goal, measurements)
+    return replace(spec, problem=planned.settle(spec.problem), planned=planned)

@@ -27,7 +27,9 @@ class Bar:
 
     def __init__(self, stream: TextIO) -> None:
         layout = "{percentage:3.0f}% |{bar}| {elapsed} elapsed, {remaining} left"
-        self._bar = tqdm(total=1.0, file=stream, bar_format=layout, leave=False, miniters=0)
+        self._bar = tqdm(
+            total=1.0, file=stream, bar_format=layout, leave=False, miniters=0, delay=0.5
+        )
 
     def update(self, done: float) -> None:
         self._bar.update(done - self._bar.n)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from hpc_enkbf.events import Clock
-from hpc_enkbf.multilevel import Goal, Planned
+from hpc_enkbf.planning import Goal, Planned
 from hpc_enkbf.run.context import Context
 from hpc_enkbf.run.identity import DataDigest, InputProbe, changes, identity, inherit, refusal
 from hpc_enkbf.run.spec import RunSpec

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from hpc_enkbf.events import Outputs
-from hpc_enkbf.multilevel import Goal, Plan, Planned, Problem, Projection
+from hpc_enkbf.multilevel import Plan, Problem, Projection
 from hpc_enkbf.multilevel.advice import integrator_note
 from hpc_enkbf.observations.survey import Survey
+from hpc_enkbf.planning import Goal, Planned
 
 
 @dataclass(frozen=True)
@@ -54,4 +55,5 @@ class RunSpec:
     def warnings(self, expected: Projection) -> list[str]:
         """Those about the plan, after any about the choice of integrator for given levels."""
         chosen = "filter.integrator" in self.left_open and self.planned is None
-        return (integrator_note(self.problem, self.plan) if chosen else []) + expected.warnings
+        found = integrator_note(self.problem, self.plan) if chosen else []
+        return found + expected.warnings + (self.planned.warnings() if self.planned else [])

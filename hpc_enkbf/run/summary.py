@@ -7,11 +7,13 @@ import h5py
 import numpy as np
 
 from hpc_enkbf.arrays import Floats
+from hpc_enkbf.planning import Planned
 from hpc_enkbf.run.health import health_warnings, pooled
-from hpc_enkbf.run.outline import LOCALIZATION_CAVEAT
+from hpc_enkbf.run.outline import promise
 from hpc_enkbf.run.storage.lock import abandoned
 from hpc_enkbf.run.storage.result import forecast_start, open_result, work_folder
 from hpc_enkbf.run.text import format_seconds, format_table
+from hpc_enkbf.run.verdict import Verdict, verdict
 
 _LONG_RUN = 40
 
@@ -23,6 +25,7 @@ def summarize(path: Path, warnings: bool = True) -> str:
         if warnings:
             parts += [f"Warning: {warning}" for warning in json.loads(result.attrs["warnings"])]
         health = health_warnings(*_innovations(result), result.attrs.get("notice", ""))
+        health += found.warnings() if (found := _verdict(result)) else []
         parts += [f"Warning: {warning}" for warning in health]
         if result.attrs["status"] == "running" and abandoned(work_folder(path)):
             parts.append(
@@ -53,6 +56,8 @@ def _overview(result: h5py.File, path: Path) -> list[tuple[str, str]]:
     if "truth" in result:
         rows.append(("  error against truth", _rms(mean - result["truth"][-1])))
     stderr = "unknown; set levels.replicas to 2 or more to measure it"
+    if json.loads(result.attrs["plan"])["terms"][0]["gain_form"] == "exact":
+        stderr = "none"
     if "stderr" in result:
         stderr = _rms(result["stderr"][-1])
     rows.append(("  Monte Carlo error", stderr))
@@ -64,14 +69,22 @@ def _overview(result: h5py.File, path: Path) -> list[tuple[str, str]]:
         )
     rows += _diagnostics(result)
     if pilot := json.loads(result.attrs["plan"]).get("pilot"):
-        rows.append(
-            ("Tolerance", f"{pilot['tolerance']:g}, with an expected bias of {pilot['bias']:.2g}")
+        rows += promise(
+            Planned.from_dict(pilot), "localization" in json.loads(result.attrs["job"])["filter"]
         )
-        if "localization" in json.loads(result.attrs["job"])["filter"]:
-            rows.append(("", LOCALIZATION_CAVEAT))
+        rows += [("", str(found))] if (found := _verdict(result)) else []
     if replaced := int(np.sum(result.get("variance_replaced", 0))):
         rows.append(("Negative variances", f"{replaced:,}, replaced by the finest level's own"))
     return rows
+
+
+def _verdict(result: h5py.File) -> Verdict | None:
+    pilot = json.loads(result.attrs["plan"]).get("pilot")
+    return (
+        verdict(result, Planned.from_dict(pilot))
+        if pilot and result.attrs["status"] == "complete"
+        else None
+    )
 
 
 def _forecast(result: h5py.File) -> list[tuple[str, str]]:

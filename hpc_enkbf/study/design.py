@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 from hpc_enkbf.errors import InputError
-from hpc_enkbf.multilevel import Goal, Plan, Problem
-from hpc_enkbf.multilevel.allocation import Allocator
-from hpc_enkbf.multilevel.error_model import ErrorModel
+from hpc_enkbf.multilevel import Plan, Problem
+from hpc_enkbf.planning import Goal
+from hpc_enkbf.planning.allocation import Allocator
+from hpc_enkbf.planning.error_model import ErrorModel
 
 Variant = Literal["vanilla", "deterministic"]
 METHODS = {"single": "single level", "paper": "multilevel, paper", "ours": "multilevel, ours"}
@@ -37,8 +38,10 @@ class Point(NamedTuple):
 
 def filters(problem: Problem, variant: Variant) -> dict[str, Problem]:
     """The job's problem with the paper's scheme and coupling, and with ours."""
-    paper = replace(problem.settings, variant=variant, scheme="euler", coupling="plain")
-    ours = replace(paper, scheme="tamed", coupling="quiet")
+    paper = replace(
+        problem.settings, variant=variant, scheme="euler", coupling="plain", centred=None
+    )
+    ours = replace(paper, scheme="tamed", coupling="quiet", centred=problem.settings.centred)
     return {"paper": replace(problem, settings=paper), "ours": replace(problem, settings=ours)}
 
 

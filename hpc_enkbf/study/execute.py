@@ -10,16 +10,18 @@ from functools import partial
 import numpy as np
 
 from hpc_enkbf.arrays import Floats
-from hpc_enkbf.errors import DivergenceError
+from hpc_enkbf.errors import DivergenceError, InputError
 from hpc_enkbf.exact import exact_filter
-from hpc_enkbf.multilevel import Estimator, Goal, LevelSample, Plan, Problem, plan_for, project
-from hpc_enkbf.multilevel.allocation import plan_seconds
-from hpc_enkbf.multilevel.error_model import ErrorModel
-from hpc_enkbf.multilevel.planner import pilot_shape
+from hpc_enkbf.multilevel import Estimator, Plan, Problem, project
 from hpc_enkbf.multilevel.start import candidates, coarsest_level
 from hpc_enkbf.observations import Source
 from hpc_enkbf.observations.twin import Twin
 from hpc_enkbf.parallel import nodes
+from hpc_enkbf.planning import Goal, LevelSample, measure_level, plan_for
+from hpc_enkbf.planning.allocation import plan_seconds
+from hpc_enkbf.planning.error_model import ErrorModel
+from hpc_enkbf.planning.excerpt import Excerpts
+from hpc_enkbf.planning.planner import pilot_shape, probe_for
 from hpc_enkbf.run.measurements import Measurements
 from hpc_enkbf.run.preflight import check_memory
 from hpc_enkbf.run.spec import RunSpec
@@ -29,6 +31,8 @@ Figures = dict[str, list[dict[str, float]]]
 """Rows of figures, by their group in the study's file."""
 
 _FEWEST_PAIRS, _MOST_UNSTABLE = 3, 10
+_FINER = 3.0
+"""A reference is this many times as accurate as the tightest point, so it adds 5% to that."""
 
 
 def run_study(spec: RunSpec, study: StudySpec, measurements: Measurements) -> Figures:
@@ -56,7 +60,16 @@ class _Stoppable:
 class _Runner:
     def __init__(self, spec: RunSpec, study: StudySpec, measurements: Measurements) -> None:
         problem = replace(spec.problem, outputs=replace(spec.outputs, every=None, listed=None))
-        lowest = coarsest_level(problem)
+        lowest, self.linear = (
+            coarsest_level(problem),
+            problem.model.A is not None and problem.model.observe is None,
+        )
+        with measurements.comm.agree():
+            if problem.exact or problem.settings.localization == "auto":
+                raise InputError(
+                    'A study compares ensembles with one taper. Give a radius in place of "auto", '
+                    'and a variant other than "exact".'
+                )
         # The three methods share one integrator, so that they differ in nothing else.
         self.spec = spec = replace(spec, problem=candidates(problem, lowest)[0])
         self.study, self.measurements = study, measurements
@@ -64,7 +77,7 @@ class _Runner:
         self.tables: Figures = defaultdict(list)
         with self.comm.agree():
             goal = spec.levels if isinstance(spec.levels, Goal) else Goal(1.0, spec.horizon)
-            self.goal = replace(goal, lowest=lowest)
+            self.goal = replace(goal, lowest=lowest, on="final", judges_taper=False)
             pair, particles, replicas = pilot_shape(spec.problem, self.goal)
         self.shape = study.particles or particles, study.replicas or replicas
         first = last = max(pair, 3 + min(0, lowest))
@@ -72,7 +85,18 @@ class _Runner:
             first, last = spec.levels.first, spec.levels.levels[-1]
         first, last = study.levels or (first, last)
         self.first, self.last = max(first, min(0, lowest)), last
-        self.truth = self._truth()
+        self.truth = self._truth() if self.linear else np.empty(0)
+        self.probe = probe_for(spec.problem, self.goal, measurements, Excerpts(spec.problem))
+
+    def _reference(self, problem: Problem, tolerance: float) -> Floats:
+        """For a nonlinear model, the same filter's last mean to a far tighter tolerance."""
+        plan = plan_for(problem, replace(self.goal, tolerance=tolerance), self.measurements).plan
+        with self.comm.agree():
+            check_memory(project(problem, plan, self.comm.size).memory, self.machines)
+        name = f"{problem.settings.variant}, reference to {tolerance:.3g}"
+        return np.array(
+            self.measurements.get(name, lambda: self._last_mean(problem, plan).tolist())
+        )
 
     def _truth(self) -> Floats:
         """The continuous-time filter's last mean, on the twin's own grid or a fine one."""
@@ -110,9 +134,11 @@ class _Runner:
             accuracies = points(euler, errors, self.spec.levels, horizon, self.study)
             for plan in accuracies[-1][1:]:
                 check_memory(project(euler, plan, self.comm.size).memory, self.machines)
+        if not self.linear:
+            self.truth = self._reference(ours, accuracies[-1].tolerance / _FINER)
         for point in accuracies:
             goal = replace(self.goal, tolerance=point.tolerance)
-            planned = plan_for(ours, goal, self.comm, self.measurements.level)
+            planned = plan_for(ours, goal, self.measurements)
             with self.comm.agree():
                 check_memory(project(ours, planned.plan, self.comm.size).memory, self.machines)
             self._race(variant, point, problems, planned.plan, planned.pilot_particle_steps)
@@ -123,7 +149,7 @@ class _Runner:
         level = self.first
         while level < self.last or len(samples) < _FEWEST_PAIRS:
             level += 1
-            sample = self.measurements.level(problem, self.spec.horizon, level, *self.shape)
+            sample = measure_level(problem, self.probe, level, *self.shape, self.measurements)
             samples = [] if sample is None else [*samples, sample]
             if sample is None and level > self.last + _MOST_UNSTABLE:
                 with self.comm.agree():
@@ -178,15 +204,21 @@ class _Runner:
         """One run's mean square error and wall-clock seconds, or None if it diverges."""
         self.comm.barrier()
         started = time.perf_counter()
-        estimator = Estimator(problem, plan, self.comm)
         try:
-            horizon = self.spec.horizon
-            projected = horizon * plan_seconds(problem, plan) / self.comm.size
+            mean = self._last_mean(problem, plan)
+        except DivergenceError:
+            return None
+        seconds = self.comm.broadcast(time.perf_counter() - started)
+        return [float(np.mean((mean - self.truth) ** 2)), seconds]
+
+    def _last_mean(self, problem: Problem, plan: Plan) -> Floats:
+        estimator, horizon = Estimator(problem, plan, self.comm), self.spec.horizon
+        projected = horizon * plan_seconds(problem, plan) / self.comm.size
+        try:
             self.measurements.advance(estimator, estimator.tick_at(horizon), projected)
             mean = estimator.estimate().mean
         except DivergenceError:
             estimator.close()
-            return None
+            raise
         estimator.close()
-        seconds = self.comm.broadcast(time.perf_counter() - started)
-        return [float(np.mean((mean - self.truth) ** 2)), seconds]
+        return mean

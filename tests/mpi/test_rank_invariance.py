@@ -11,11 +11,12 @@ from hpc_enkbf.errors import DivergenceError
 from hpc_enkbf.events import Outputs
 from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.model import Localization, Model, advection_diffusion, ou_blocks
-from hpc_enkbf.multilevel import Goal, Plan, Problem, plan_for
+from hpc_enkbf.multilevel import Plan, Problem
 from hpc_enkbf.observations import Observations
 from hpc_enkbf.observations.snapshot_twin import SnapshotTwin
 from hpc_enkbf.observations.twin import Twin
 from hpc_enkbf.parallel import Comm, world
+from hpc_enkbf.planning import Goal, plan_for
 
 pytestmark = [pytest.mark.mpi, pytest.mark.timeout(180)]
 
@@ -134,6 +135,7 @@ def squared():
 def test_sensors_without_a_taper_agree_with_one_rank(instants, build, variant, monkeypatch):
     share_every_term(monkeypatch)
     model, learning = build(), {"inflation": "auto", "gate": 2.0} if instants else {}
+    learning["centred"] = build is not squared
     source = SnapshotTwin(model, 1, 2.0**-7) if instants else Twin(model, 1)
     outputs = Outputs.of(source, 0.03, None)
     problem = Problem(model, source, FilterSettings(variant, **learning), 5, outputs=outputs)

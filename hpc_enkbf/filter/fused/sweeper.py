@@ -29,8 +29,16 @@ class Sweeper:
     def _use(self, layout: Layout) -> None:
         prepared, domain, variant = self._prepared, self._domain, self._prepared.variant
         self.layout, (self.work, panel) = layout, layout.work(domain.count)
-        flags = variant.perturbed, prepared.costs.tamed, prepared.settings.localization is not None
-        self._rule = Rule(0.0, domain.size, domain.count, panel, variant.slope, *flags)
+        flags = variant.perturbed, prepared.costs.tamed, prepared.settings.taper is not None
+        self._rule = Rule(
+            0.0,
+            domain.size,
+            domain.count,
+            panel,
+            variant.slope,
+            *flags,
+            bool(prepared.settings.centred),
+        )
 
     def run(
         self,

@@ -38,7 +38,8 @@ class _Gain(NamedTuple):
 class Flow:
     """Analyses ensembles of one size, and owns their buffers."""
 
-    def __init__(self, piece: Piece, domain: Domain) -> None:
+    def __init__(self, piece: Piece, domain: Domain, centred: bool) -> None:
+        self._centred = centred
         self._domain, self._dim, self._team = domain, piece.model.dim, piece.team
         self._buffers: list[Batch] = []
         self._K: TaperedCovariance
@@ -93,6 +94,7 @@ class Flow:
         errors.values[:, :count] = normals(noise, readings.share.drawn(len(readings.values)), count)
         self._domain.average(errors)
         errors.values[:, :count] -= errors.mean[:, None]
+        errors.mean[:] *= not self._centred
         return errors
 
     def _gain(self, x: Batch, predict: Predictor, measure: bool = True) -> _Gain:

@@ -45,6 +45,8 @@ class _Spectrum:
 class _InEnsembleSpace(EnsembleGain):
     """Keeps the `fit` of its last correction."""
 
+    centred = False
+
     def _solve(
         self, step: Comparison, Ytd: Floats, YtY: Floats, ZtY: Floats, split: bool
     ) -> list[Floats]:
@@ -53,6 +55,11 @@ class _InEnsembleSpace(EnsembleGain):
         pulls = (spectrum.vectors.T @ Ytd) ** 2 / divisor
         self.fit = spectrum.fit(float(step.residual @ step.residual - pulls @ spectrum.gain), pulls)
         if step.noise is not None:
+            if self.centred:
+                slabs = zip(self._states.columns, self._states.particles, strict=False)
+                ZtY = (
+                    ZtY - sum(ZtY[at : at + len(own)].sum(axis=0) for at, own in slabs) / self._size
+                )
             return [spectrum.times(spectrum.gain, Ytd[:, None] - YtY + ZtY.T) / divisor]
         mean = spectrum.times(spectrum.gain, Ytd[:, None])
         return [(mean - spectrum.times(spectrum.root_gain, YtY)) / divisor]
@@ -61,7 +68,8 @@ class _InEnsembleSpace(EnsembleGain):
 class Kalman:
     """Analyses ensembles of one size, and owns their buffers."""
 
-    def __init__(self, dim: int, domain: Domain) -> None:
+    def __init__(self, dim: int, domain: Domain, centred: bool) -> None:
+        self._centred = centred
         self._domain, self._change = domain, empty_batch(dim, domain.count).values
 
     def analyse(self, state: Batch, predict: Predictor, noise: Draw | None) -> Fit:
@@ -84,6 +92,7 @@ class Kalman:
         step = Comparison(
             [state], observed, ones, seen.white_residual, 1, 1, noise, 1.0, unused, ones, None
         )
+        gain.centred = self._centred
         gain.correct(step, self._change, None)
         return gain.fit
 
@@ -96,7 +105,11 @@ class Kalman:
         if noise is None:
             z = spectrum.times(spectrum.gain, d[:, None]) - spectrum.times(spectrum.root_gain, Y)
         else:
-            z = spectrum.times(spectrum.gain, d[:, None] - Y - normals(noise, *Y.shape))
+            errors = normals(noise, *Y.shape)
+            if self._centred:
+                domain.average((errors[:, : domain.count], mean := np.empty(len(Y))))
+                errors -= mean[:, None]
+            z = spectrum.times(spectrum.gain, d[:, None] - Y - errors)
         np.matmul(cross, z, out=self._change)
         squares = (spectrum.vectors.T @ d) ** 2
         return spectrum.fit(float(squares @ spectrum.gain), squares * spectrum.values)

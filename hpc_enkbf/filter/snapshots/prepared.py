@@ -39,7 +39,7 @@ class PreparedSnapshots:
     def occasion(self, time: float, since: float, number: int, readings: Readings) -> Occasion:
         """With the taper, and the states that are to be inflated. Collective over the team."""
         near, weights, reached = self.near(readings), None, None
-        if self.settings.localization is not None and readings.count:
+        if self.settings.taper is not None and readings.count:
             weights = self._fixed_taper if near.coords is None else self._taper_for(near.coords)
         if self.settings.inflation and readings.count:
             auto = self.settings.inflation == "auto"
@@ -72,7 +72,7 @@ class PreparedSnapshots:
         return patch_order(self.model.state_coords, self.piece.own)
 
     def _taper_for(self, coords: Any) -> Taper:
-        model, taper = self.model, self.settings.localization
+        model, taper = self.model, self.settings.taper
         assert taper is not None
         return tapered(taper, self.piece.whole, model.state_coords, self._rows, coords)
 

@@ -29,10 +29,11 @@ class SnapshotStep:
     def __init__(self, prepared: PreparedSnapshots, domain: Domain) -> None:
         self._piece, self._settings, self._domain = prepared.piece, prepared.settings, domain
         self._sensors = Sensors(self._piece, domain)
+        centred, local = bool(self._settings.centred), self._settings.taper is not None
         self._update = (
-            Flow(self._piece, domain)
-            if self._settings.localization
-            else Kalman(prepared.model.dim, domain)
+            Flow(self._piece, domain, centred)
+            if local
+            else Kalman(prepared.model.dim, domain, centred)
         )
 
     def take_failure(self) -> str:

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator
 
 from hpc_enkbf.arrays import Flags, Floats, Ints
-from hpc_enkbf.compiled.draw import Draw
+from hpc_enkbf.compiled.draw import GROUP, Draw
 from hpc_enkbf.errors import StepFailure
 from hpc_enkbf.model.integrators import Integrator, integrator_for
 from hpc_enkbf.model.localization import Localization
@@ -108,6 +108,10 @@ class SharedPiece(Piece):
         near, owners = self.near(whole.obs_coords, self.owners[C.indices] if one_each else None)
         if explicit and not one_each:  # Inflation follows all that read a state.
             near |= abs(C) @ (self.owners == team.rank) > 0
+        if whole.R2_is_diagonal:  # Noise is drawn for whole groups anyway.
+            near = np.logical_or.reduceat(near, np.arange(0, len(near), GROUP)).repeat(GROUP)[
+                : len(near)
+            ]
         sensors = np.flatnonzero(np.isin(whole.R2_blocks, whole.R2_blocks[near], kind="table"))
         owned, self._sensor_owners = owners[sensors] == team.rank, owners
         self.sensors, self._copied = Share(sensors, owned), np.flatnonzero(~owned)

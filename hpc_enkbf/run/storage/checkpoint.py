@@ -65,7 +65,7 @@ class _Held(NamedTuple):
 def _state(estimator: Estimator) -> Iterator[_Held]:
     piece, leads = estimator.piece, estimator.peers.rank == 0
     sensors = 0 if estimator.problem.at_instants else piece.sensors
-    for running in estimator.pool.running:
+    for running in estimator.running:
         for level, ensemble in running.ensembles.items():
             name, first = (
                 f"{running.term.level}/{running.term.replica}/{level}",
@@ -126,7 +126,7 @@ class Checkpoint:
         folder = comm.broadcast(folder)
         state, clock = list(_state(estimator)), estimator.clock
         version = FORMAT_VERSION if estimator.layout.shards > 1 else 1
-        position = clock.position(estimator.tick, estimator.pool.finest)
+        position = clock.position(estimator.tick, estimator.plan.levels[-1])
         body = {**notes, "tick": estimator.tick, "anchor": clock.anchor, "position": position}
         if twin is not None:
             body["twin_step"], truth = twin.bookmark(position.start)
@@ -209,7 +209,7 @@ class Checkpoint:
                     f"Cannot read the checkpoint {self.folder}: {error}. Resume again; if it is "
                     "damaged, the one before it will be used."
                 ) from error
-        estimator.pool.set_tick(self.manifest["tick"])
+        estimator.set_tick(self.manifest["tick"])
 
 
 def _read_manifest(folder: Path) -> dict[str, Any]:

@@ -6,8 +6,9 @@ import os
 import struct
 import zlib
 from collections.abc import Iterator, Mapping
+from itertools import accumulate
 from pathlib import Path
-from typing import TypeAlias
+from typing import BinaryIO, TypeAlias
 
 import numpy as np
 
@@ -19,6 +20,7 @@ Row: TypeAlias = Mapping[str, Floats]
 # The head holds the lengths of those two parts and their CRC-32.
 _HEAD = struct.Struct("<QQI")
 _DOUBLE = np.dtype("<f8")
+_CHUNK = 2**20
 
 
 def append_row(path: Path, index: int, row: Row) -> None:
@@ -53,19 +55,34 @@ def _records(path: Path) -> Iterator[tuple[int, Row, int]]:
             layout_bytes, data_bytes, checksum = _HEAD.unpack(head)
             if not 0 < layout_bytes + data_bytes <= size - file.tell():
                 return
-            layout, data = file.read(layout_bytes), file.read(data_bytes)
-            if zlib.crc32(data, zlib.crc32(layout)) != checksum:
+            layout, start = file.read(layout_bytes), file.tell()
+            found = zlib.crc32(layout)
+            for at in range(0, data_bytes, _CHUNK):
+                found = zlib.crc32(file.read(min(_CHUNK, data_bytes - at)), found)
+            if found != checksum:
                 return
             record = json.loads(layout)
-            yield (
-                record["index"],
-                _split(np.frombuffer(data, _DOUBLE), record["shapes"]),
-                file.tell(),
-            )
-            del data
+            yield record["index"], _Stored(file, start, record["shapes"]), start + data_bytes
+            file.seek(start + data_bytes)
 
 
-def _split(values: Floats, shapes: Mapping[str, list[int]]) -> Row:
-    ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
-    pieces = np.split(values, ends[:-1])
-    return {name: piece.reshape(shapes[name]) for name, piece in zip(shapes, pieces, strict=True)}
+class _Stored(Mapping[str, Floats]):
+    """A row whose fields are read one at a time, until the next row is asked for."""
+
+    def __init__(self, file: BinaryIO, start: int, shapes: dict[str, list[int]]) -> None:
+        sizes = [_DOUBLE.itemsize * math.prod(shape) for shape in shapes.values()]
+        self._file, self._shapes = file, shapes
+        self._places = dict(
+            zip(shapes, zip(accumulate(sizes, initial=start), sizes, strict=False), strict=True)
+        )
+
+    def __getitem__(self, name: str) -> Floats:
+        start, size = self._places[name]
+        self._file.seek(start)
+        return np.frombuffer(self._file.read(size), _DOUBLE).reshape(self._shapes[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._shapes)
+
+    def __len__(self) -> int:
+        return len(self._shapes)

@@ -1,22 +1,25 @@
 """From a tolerance to a plan: pilot coarse levels until they say enough, then allocate."""
 
 import math
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any
 
 from hpc_enkbf.errors import DivergenceError, InputError
-from hpc_enkbf.multilevel.allocation import Allocator, plan_bytes, plan_seconds
-from hpc_enkbf.multilevel.error_model import ErrorModel
-from hpc_enkbf.multilevel.layout import term_seconds
-from hpc_enkbf.multilevel.pilot import LevelSample, measure_level, pilot_terms
-from hpc_enkbf.multilevel.plan import Plan
+from hpc_enkbf.multilevel.exact import exact_seconds
+from hpc_enkbf.multilevel.plan import Plan, Term
 from hpc_enkbf.multilevel.problem import Problem
 from hpc_enkbf.multilevel.start import candidates, sound_level
 from hpc_enkbf.multilevel.watch import COARSE_GAIN, halvings_for
 from hpc_enkbf.noise import MAX_COUNTER, MAX_LEVEL, round_up
 from hpc_enkbf.parallel import Comm
+from hpc_enkbf.planning.allocation import Allocator, plan_bytes, plan_seconds
+from hpc_enkbf.planning.error_model import ErrorModel
+from hpc_enkbf.planning.excerpt import Excerpts
+from hpc_enkbf.planning.goal import Goal, Planned
+from hpc_enkbf.planning.notes import Notes
+from hpc_enkbf.planning.pilot import LevelSample, measure_level, pilot_terms
+from hpc_enkbf.planning.probe import Probe
+from hpc_enkbf.planning.tapers import Tapers, cuts_nothing, first_guess
+from hpc_enkbf.planning.windows import windows
 
 _PILOT_SHARE = 0.15
 """Of the plan's cost, what the pilot may spend on levels that it could extrapolate instead."""
@@ -29,52 +32,14 @@ _FOR_VARIANCE = 128
 """Particles that then give the variance to about a tenth."""
 _FEWEST_PARTICLES, _AMPLE_PARTICLES = 16, 256
 
-Measure = Callable[[Problem, float, int, int, int], LevelSample | None]
-"""Like `measure_level`, given the problem, horizon, level, particles and replicas."""
-
-
-@dataclass(frozen=True)
-class Goal:
-    """A target for the RMS error per component of the mean at `horizon`.
-
-    `lowest` is the coarsest level that may be used. `memory` is the number of bytes that all
-    ensembles together may take.
-    """
-
-    tolerance: float
-    horizon: float
-    lowest: int = 0
-    memory: float = math.inf
-
-
-@dataclass(frozen=True)
-class Planned:
-    """A plan, and the evidence for it."""
-
-    plan: Plan
-    tolerance: float
-    bias: float  # predicted
-    spread: float
-    pilot_particle_steps: float
-    pilot_core_seconds: float  # projected, like the next
-    core_seconds: float
-    samples: list[LevelSample]
-    integrator: str = "euler"
-
-    @classmethod
-    def from_dict(cls, fields: Mapping[str, Any]) -> "Planned":
-        """The inverse of `dataclasses.asdict`."""
-        sizes, replicas = (tuple(fields["plan"][name]) for name in ("particles", "replicas"))
-        rebuilt: dict[str, Any] = {
-            "plan": Plan(fields["plan"]["first"], sizes, replicas),
-            "samples": [LevelSample.from_dict(sample) for sample in fields["samples"]],
-        }
-        return cls(**{**fields, **rebuilt})
+_FREE_SECONDS = 0.5
+"""What a measurement may cost however cheap the run. A dearer one gets fewer replicas."""
 
 
 def pilot_shape(problem: Problem, goal: Goal) -> tuple[int, int, int]:
     """The pilot's first pair, ensemble size and replicas. Refuses a pilot that cannot fit."""
     model, lowest = problem.model, sound_level(problem, goal.lowest)
+    local = problem.settings.localization is not None
     if lowest >= MAX_LEVEL or goal.horizon / problem.dt(lowest) > MAX_COUNTER / 8:
         raise InputError(
             f'The model is too stiff for the "{problem.integrator}" integrator: it would take '
@@ -83,14 +48,13 @@ def pilot_shape(problem: Problem, goal: Goal) -> tuple[int, int, int]:
         )
     particles, replicas = _FEWEST_PARTICLES, min(24, max(8, 256 // model.dim))
     readings = problem.snapshot_costs.readings if problem.snapshot_costs else model.obs_dim
-    if problem.settings.localization is None:
+    if not local:
         # Below this, the error does not fall as N^-1/2, and a pilot would mislead.
         particles = max(particles, round_up(2 * min(model.dim, readings), 16))
     if problem.prepared.variant.transported:  # Each half of an ensemble needs more than d.
         particles = max(particles, round_up(4 * model.dim, 16))
     needed = plan_bytes(problem, Plan(0, (2, particles), (1, 2 * replicas)))
     if needed > goal.memory:
-        local = problem.settings.localization is not None
         raise InputError(
             f"levels.tolerance is out of reach: the pilot alone needs {needed / 2**30:.3g} GiB "
             f"for ensembles of {particles} particles, and may use {goal.memory / 2**30:.3g} GiB. "
@@ -100,30 +64,78 @@ def pilot_shape(problem: Problem, goal: Goal) -> tuple[int, int, int]:
     return lowest + 1, particles, replicas
 
 
-def plan_for(problem: Problem, goal: Goal, comm: Comm, measure: Measure | None = None) -> Planned:
-    """Run a pilot and choose a plan. Collective; the plan depends on the seed, not on `comm`."""
-    measure = measure or partial(measure_level, comm=comm)
+def probe_for(problem: Problem, goal: Goal, notes: Notes, excerpts: Excerpts | None) -> Probe:
+    """The part of the domain and of the time that a pilot measures on. Collective."""
+    with notes.comm.agree():
+        level, particles, _ = pilot_shape(problem, goal)
+    taper = problem.settings.taper
+    excerpt = excerpts.wide_enough_for(taper) if excerpts and taper else None
+    probe = replace(Probe.whole(goal.horizon), of_phi=goal.on == "phi", excerpt=excerpt)
+    return windows(problem, goal, probe, Term(level + 1, False, max(particles, 32)), notes)
+
+
+def plan_for(problem: Problem, goal: Goal, notes: Notes | Comm) -> Planned:
+    """Run a pilot and choose a plan. Collective; the plan depends on the seed, not on the ranks."""
+    notes = Notes(notes) if isinstance(notes, Comm) else notes
+    before, chosen = (notes.particle_steps, notes.seconds), problem.settings.localization == "auto"
+    if chosen:
+        problem = problem.changed(localization=first_guess(problem))
+    likely, taper = candidates(problem, goal.lowest)[0], problem.settings.taper
+    excerpts = Excerpts(problem) if goal.on != "phi" else None
+    probe = probe_for(likely, goal, notes, excerpts)
+    error: float | None = None
+    tapers = Tapers(likely, goal, probe, sound_level(likely, goal.lowest) + 1, excerpts, notes)
+    if taper is None or cuts_nothing(taper, problem.model):
+        error = 0.0
+    elif chosen:
+        taper, error = tapers.choose(taper)
+        problem = problem.changed(localization=taper)
+        probe = replace(
+            probe, excerpt=excerpts.wide_enough_for(taper) if excerpts and taper else None
+        )
+
+    best, noise = _plan_levels(problem, goal, probe, notes, error or 0.0), 0.0
+    if taper is not None and error is None and goal.judges_taper:
+        trial = tapers.error_of(taper, max(_FREE_SECONDS, _PILOT_SHARE * best.core_seconds))
+        error, noise = (
+            (trial.gap.size, math.sqrt(2 * trial.gap.size_error)) if trial else (None, 0.0)
+        )
+    exact = exact_seconds(problem)
+    return replace(
+        best,
+        pilot_particle_steps=notes.particle_steps - before[0],
+        pilot_core_seconds=notes.seconds - before[1],
+        on=goal.on,
+        chosen=chosen,
+        localization=taper,
+        localization_error=error,
+        localization_noise=noise,
+        exact_seconds=exact if exact < best.core_seconds / 2 else None,
+    )
+
+
+def _plan_levels(problem: Problem, goal: Goal, probe: Probe, notes: Notes, taken: float) -> Planned:
+    """With the best integrator. The taper's error has `taken` this much of the tolerance."""
     first, *others = candidates(problem, goal.lowest)
-    best = _plan_with(first, goal, comm, measure)
+    best = _plan_with(first, goal, probe, notes, taken)
     for other in others:
         level = max(best.plan.first, sound_level(other, goal.lowest))
         if level + len(best.plan.levels) > MAX_LEVEL:
             continue
         alike = replace(best.plan, first=level)
         if goal.horizon * plan_seconds(other, alike) < _CLEARLY_CHEAPER * best.core_seconds:
-            found = _plan_with(other, goal, comm, measure)
-            best = replace(
-                min(best, found, key=lambda one: one.core_seconds),
-                pilot_particle_steps=best.pilot_particle_steps + found.pilot_particle_steps,
-                pilot_core_seconds=best.pilot_core_seconds + found.pilot_core_seconds,
+            best = min(
+                best, _plan_with(other, goal, probe, notes, taken), key=lambda one: one.core_seconds
             )
     return best
 
 
-def _plan_with(problem: Problem, goal: Goal, comm: Comm, measure: Measure) -> Planned:
-    with comm.agree():
+def _plan_with(problem: Problem, goal: Goal, probe: Probe, notes: Notes, taken: float) -> Planned:
+    with notes.comm.agree():
         level, particles, replicas = pilot_shape(problem, goal)
-    pilot = _Pilot(problem, goal, comm, measure, particles, replicas)
+    pilot = _Pilot(
+        problem, goal, math.sqrt(goal.tolerance**2 - taken**2), probe, notes, particles, replicas
+    )
     errors, plan = pilot.climb(level, particles)
 
     # Large ensembles are best predicted from larger pilots, which a dear plan can afford.
@@ -139,9 +151,16 @@ def _plan_with(problem: Problem, goal: Goal, comm: Comm, measure: Measure) -> Pl
 
     bias, spread = errors.parts(plan)
     seconds = goal.horizon * plan_seconds(problem, plan)
-    spent = pilot.particle_steps, pilot.seconds
     return Planned(
-        plan, goal.tolerance, bias, spread, *spent, seconds, pilot.samples, problem.integrator
+        plan,
+        goal.tolerance,
+        math.hypot(bias, taken),
+        spread,
+        0.0,
+        0.0,
+        seconds,
+        pilot.samples,
+        problem.integrator,
     )
 
 
@@ -151,33 +170,32 @@ class _Pilot:
 
     problem: Problem
     goal: Goal
-    comm: Comm
-    measure: Measure
+    tolerance: float  # what is left for the levels
+    probe: Probe
+    notes: Notes
     least: int
     replicas: int
     samples: list[LevelSample] = field(default_factory=list)
     seconds: float = 0.0
-    particle_steps: float = 0.0
+    allowance: float = _FREE_SECONDS  # for one level
 
     def climb(self, first: int, particles: int) -> tuple[ErrorModel, Plan]:
         """Measure levels from `first` on, until they support a plan."""
-        goal = self.goal
         for level in range(first, min(first + _MOST_LEVELS, MAX_LEVEL + 1)):
-            sample = self.measure(self.problem, goal.horizon, level, particles, self.replicas)
-            self.seconds += self._price(level, particles)
-            terms, steps = (
-                pilot_terms(level, particles, self.replicas),
-                goal.horizon / self.problem.unit,
-            )
-            self.particle_steps += sum(term.particle_steps(steps) for term in terms)
+            replicas = self._replicas(level, particles)
+            sample = measure_level(self.problem, self.probe, level, particles, replicas, self.notes)
+            self.seconds += self._price(level, particles, replicas)
             if sample is None:  # so no coarser level is safe either
                 self.samples = []
                 continue
             self.samples.append(sample)
             errors = ErrorModel(self.samples, self.problem.settings, self.least)
-            if errors.converging(goal.tolerance):
-                return errors, self._allocate(errors)
-        with self.comm.agree():
+            if errors.converging(self.tolerance):
+                plan = self._allocate(errors)
+                run = self.goal.horizon * plan_seconds(self.problem, plan)
+                self.allowance = max(_FREE_SECONDS, _PILOT_SHARE * run / 3)
+                return errors, plan
+        with self.notes.comm.agree():
             raise DivergenceError(
                 f"the pilot found no convergence from level {first - 1} to {level}: "
                 + ("the corrections do not shrink" if self.samples else "the ensembles diverge")
@@ -188,11 +206,12 @@ class _Pilot:
     def affords(self, errors: ErrorModel, plan: Plan) -> bool:
         """Whether one more level fits in the pilot's share."""
         budget = _PILOT_SHARE * self.goal.horizon * plan_seconds(self.problem, plan)
-        return self.seconds + self._price(errors.highest + 1, errors.particles) <= budget
+        shape = errors.highest + 1, errors.particles
+        return self.seconds + self._price(*shape, self._replicas(*shape)) <= budget
 
     def resolving_gain(self, errors: ErrorModel, plan: Plan) -> Plan:
         """`plan` or, if a precise sensor outruns it, one fine level where that is affordable."""
-        gain, tolerance = self.samples[-1].gain, self.goal.tolerance
+        gain, tolerance = self.samples[-1].gain, self.tolerance
         if gain < COARSE_GAIN or plan.levels[-1] >= errors.highest + halvings_for(gain, 1 / 2):
             return plan
         allocator = Allocator(self.problem, errors, self.goal.horizon, self.goal.memory)
@@ -202,16 +221,24 @@ class _Pilot:
         budget = max(_SPARE_SECONDS / self.goal.horizon, 4 * plan_seconds(self.problem, plan))
         return finer if finer and plan_seconds(self.problem, finer) <= budget else plan
 
-    def _price(self, level: int, particles: int) -> float:
-        terms = pilot_terms(level, particles, self.replicas)
-        return self.goal.horizon * sum(term_seconds(self.problem, term) for term in terms)
+    def _price(self, level: int, particles: int, replicas: int) -> float:
+        return self.probe.price(self.problem, pilot_terms(level, particles, replicas))
+
+    def _replicas(self, level: int, particles: int) -> int:
+        """Many values need few. Doubt raises the figures, and so wastes some of the run."""
+        values = self.probe.width(self.problem)
+        fewest = 3 if values >= 200 else 4 if values >= 12 else 8
+        ample = max(self.replicas, min(24, 256 // values))
+        return max(
+            fewest, min(ample, int(self.allowance / (self._price(level, particles, 1) or 1)))
+        )
 
     def _allocate(self, errors: ErrorModel) -> Plan:
         goal = self.goal
         allocator = Allocator(self.problem, errors, goal.horizon, goal.memory)
-        if (plan := allocator.cheapest(goal.tolerance)) is not None:
+        if (plan := allocator.cheapest(self.tolerance)) is not None:
             return plan
-        unlimited = replace(allocator, memory=math.inf).cheapest(goal.tolerance)
+        unlimited = replace(allocator, memory=math.inf).cheapest(self.tolerance)
         cause = f"it needs more than 2^32 particles or steps, or a level above {MAX_LEVEL}"
         if unlimited is not None:
             cause = (
@@ -220,7 +247,7 @@ class _Pilot:
             )
         reach = allocator.within_reach(goal.tolerance)
         advice = "No tolerance is" if reach is None else f"About {1.05 * reach:.2g} is"
-        with self.comm.agree():
+        with self.notes.comm.agree():
             raise InputError(
                 f"levels.tolerance = {goal.tolerance:g} is out of reach: {cause}. {advice} within "
                 "reach. Raise the tolerance, or use more memory."

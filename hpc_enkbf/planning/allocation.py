@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from hpc_enkbf.multilevel.error_model import ErrorModel
 from hpc_enkbf.multilevel.layout import term_seconds
 from hpc_enkbf.multilevel.plan import Plan, Term
 from hpc_enkbf.multilevel.problem import Problem
 from hpc_enkbf.noise import MAX_COUNTER, MAX_LEVEL, round_up
+from hpc_enkbf.planning.error_model import ErrorModel
 
 _REPLICAS = (16, 4, 2)
 _WORTH_MORE_REPLICAS = 1.1

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.multilevel.pilot import LevelSample, Statistics
 from hpc_enkbf.multilevel.plan import Plan
+from hpc_enkbf.planning.pilot import LevelSample, Statistics
 
 _RECENT = 3
 """Levels that an extrapolation rests on."""
@@ -45,7 +45,7 @@ class ErrorModel:
         differences = [sample.difference for sample in samples]
         self._sizes = [math.sqrt(one.size**2 + one.size_error) for one in differences]
         # Taming by absolute values of noisy entries adds a bias of order dt / sqrt(N).
-        slow = settings.scheme == "tamed" and settings.localization is not None
+        slow = settings.scheme == "tamed" and settings.taper is not None
         self._bias_order = 0.5 if slow else 1.0
 
         recent = [max(one.variance, 1e-300) for one in differences[-_RECENT:]]
