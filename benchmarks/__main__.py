@@ -21,7 +21,8 @@ NAMES = (
     "stiff",
     "letkf",
     "scores",
-    "records",
+    "long_records",
+    "tables",
     "tapers",
 )
 DOCS = Path(__file__).parents[1] / "docs"

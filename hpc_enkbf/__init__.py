@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from hpc_enkbf.exact import exact_filter
     from hpc_enkbf.filter.settings import FilterSettings
     from hpc_enkbf.model import (
+        Grid,
         Localization,
         Model,
         advection_diffusion,
@@ -33,6 +34,7 @@ __all__ = [
     "EnkbfError",
     "Estimate",
     "FilterSettings",
+    "Grid",
     "InputError",
     "Localization",
     "Model",

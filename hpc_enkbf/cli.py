@@ -124,6 +124,14 @@ def _stoppable() -> Iterator[Context]:
     """Like `_all_ranks`, for a command that saves its progress on SIGTERM or SIGUSR1."""
     with stop_requests() as stop, _all_ranks() as comm:
         stop.listen()
+        from hpc_enkbf.parallel.launcher import unused_tasks
+
+        if idle := unused_tasks():
+            click.echo(
+                f"Warning: Slurm gave this job {idle + 1} tasks, but it runs as one process. Start "
+                "it with srun or mpiexec to use them all.",
+                err=True,
+            )
         from hpc_enkbf.run.context import Context
 
         yield Context(comm, sys.stderr, stop)

@@ -81,7 +81,7 @@ def _admit(spec: RunSpec, comm: Comm, machines: list[Node]) -> Projection:
         expected = project(spec.problem, spec.plan, comm.size)
         check_memory(expected.memory, machines)
         if comm.rank == 0:
-            check_disk(spec)
+            check_disk(spec, expected.wall_seconds * spec.horizon)
             if spec.planned is not None:
                 click.echo(outline(spec, expected) + "\n")
             _warn(spec.warnings(expected))
@@ -113,7 +113,7 @@ def check(job: Path, comm: Comm, ranks: int | None, pilot: bool) -> None:
                 machines = [Node(machines[0].name, tuple(range(ranks)), machines[0].available)]
             try:
                 check_memory(expected.memory, machines)
-                check_disk(spec)
+                check_disk(spec, expected.wall_seconds * spec.horizon)
             except InputError as error:
                 if not ranks:
                     raise

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from hpc_enkbf.api.common import DEFAULTS, Phi, launch, plan_of, warn
+from hpc_enkbf.api.labelled import as_dataset
 from hpc_enkbf.api.pilot import Log, planned_for
 from hpc_enkbf.arrays import Floats
 from hpc_enkbf.errors import DivergenceError, InputError
 from hpc_enkbf.events import Outputs, require_positive
 from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.model import Model
+from hpc_enkbf.model import Grid, Model
 from hpc_enkbf.multilevel import Estimate, Estimator, Plan, Report
 from hpc_enkbf.multilevel.advice import integrator_note
 from hpc_enkbf.multilevel.exact import as_exact, require_no_ensemble
@@ -29,6 +30,7 @@ from hpc_enkbf.run.driver import drive
 from hpc_enkbf.run.health import health_warnings
 from hpc_enkbf.run.preflight import plan_memory
 from hpc_enkbf.run.progress import progress_on
+from hpc_enkbf.run.storage.axes import Axes
 from hpc_enkbf.run.verdict import Verdict, verdict
 
 
@@ -48,6 +50,12 @@ class Result(Estimate):
     data_end: float | None = None
     state_shards: int = 1
     planned: Planned | None = None
+    axes: Axes = field(default_factory=Axes)
+    grid: Grid | None = None
+
+    def to_xarray(self) -> Any:
+        """The fields as a Dataset, with dates and on the model's grid if there are such."""
+        return as_dataset(self.time, self.fields, self.axes, self.grid)
 
     @property
     def verdict(self) -> Verdict | None:
@@ -95,7 +103,8 @@ def run_filter(
         if observations is not None and not hasattr(observations, "pieces"):
             raise InputError(
                 f"observations is a {type(observations).__name__}. Wrap arrays in "
-                "Observations(time, rate=...), or open a file with read_observations(path)."
+                "Observations(time, rate=...), or pass a path, or an xarray or pandas object, to "
+                "read_observations."
             )
         if tolerance is not None and any(one is not None for one in (first, particles, replicas)):
             raise InputError(
@@ -178,5 +187,7 @@ def _collect(estimates: list[Estimate], estimator: Estimator, final_ensemble: bo
         problem.integrator,
         due.start + due.data_end if due and due.has_forecast else None,
         estimator.layout.shards,
+        axes=Axes.of(problem),
+        grid=problem.model.grid,
         notice=next((one.notice for one in estimates if one.notice), ""),
     )

@@ -18,10 +18,33 @@ from hpc_enkbf.multilevel import (
 from hpc_enkbf.multilevel.advice import integrator_note
 from hpc_enkbf.multilevel.posing import pose
 from hpc_enkbf.observations import Instants, Observations, time_tolerance
+from hpc_enkbf.observations.matching import matched
 from hpc_enkbf.observations.stream import SnapshotStream, Stream
 from hpc_enkbf.observations.survey_instants import survey_instants
+from hpc_enkbf.observations.time_units import holds_dates
+from hpc_enkbf.observations.validate import with_masks
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.run.driver import checked_estimate
+
+
+def _require_numbers(name: str, time: Any) -> None:
+    if holds_dates(time):
+        raise InputError(
+            f"{name} holds dates, expected numbers in the model's unit of time. Convert them, as "
+            "in "
+            '(date - first) / np.timedelta64(1, "D").'
+        )
+
+
+def _as_rows(time: Any, *values: Any) -> tuple[Any, ...]:
+    """A pandas Series or an xarray DataArray for one time gains an axis of time."""
+
+    def row(one: Any) -> Any:
+        return one.to_frame().T if hasattr(one, "to_frame") else one.expand_dims("time")
+
+    if not any(hasattr(one, "to_frame") or hasattr(one, "expand_dims") for one in values):
+        return time, *values
+    return [time], *(None if one is None else row(one) for one in values)
 
 
 class OnlineFilter:
@@ -48,10 +71,11 @@ class OnlineFilter:
         comm: Any = None,
         state_shards: int | None = None,
     ) -> None:
-        self._comm, self._settings = Comm(comm), settings
+        self._comm, self._settings, self._model = Comm(comm), settings, model
         report = Report(phi, None if components is None else tuple(components), forecast)
         with self._comm.agree():
             require_positive(unit=unit)
+            _require_numbers("start", start)
             if settings.variant == "exact":
                 raise InputError(
                     'OnlineFilter has no variant "exact". Use run_filter, or an ensemble.'
@@ -89,6 +113,11 @@ class OnlineFilter:
         Give the mean reading or the increment since the last time, or a `snapshot` with any
         `variance`. In place of all these, `time` may be a `Points`. NaN means not observed.
         """
+        if not isinstance(time, Instants):
+            with self._comm.agree():
+                _require_numbers("time", time)
+            if np.ndim(time) == 0:  # One row of a labelled table is a table too.
+                time, rate, dY, snapshot = _as_rows(time, rate, dY, snapshot)
         if snapshot is None and variance is None and not isinstance(time, Instants):
             self._continue(time, rate, dY)
         else:
@@ -96,10 +125,14 @@ class OnlineFilter:
                 data = time
                 if not isinstance(time, Instants):
                     if np.ndim(time) == 0 and snapshot is not None:
-                        time, snapshot = [time], np.ma.atleast_1d(snapshot)[None]
+                        time, snapshot = [time], np.ma.atleast_1d(with_masks(snapshot))[None]
                     data = Observations(
                         time, rate=rate, dY=dY, snapshot=snapshot, variance=variance
                     )
+                if getattr(data, "axes", ()) or (
+                    data.dim and (data.labels.names or data.labels.axes)
+                ):
+                    data = matched(data, self._model)
             self._take(data)
         self._settled = True
 
@@ -147,7 +180,7 @@ class OnlineFilter:
         estimator, clock = self._estimator, self._estimator.clock
         with self._comm.agree():
             self._require_forcing(time)
-            stream.extend(time, rate=rate, dY=dY)
+            stream.extend(time, estimator.problem.model, rate=rate, dY=dY)
         steps = clock.step_at(stream.duration)
         tick = clock.length(steps, clock.level) / estimator.coarsest
         slack = min(float(time_tolerance(stream.start, stream.duration)), tick / 8)

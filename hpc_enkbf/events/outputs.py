@@ -65,6 +65,9 @@ class Outputs:
         whole_steps_of: float | None,
     ) -> "Outputs":
         require_positive(horizon=horizon, output_every=every)
+        blur = getattr(source, "resolution", 0.0)
+        if horizon is not None and 0 < horizon - source.duration <= blur:
+            horizon = source.duration
         if isinstance(source, Instants):
             whole_steps_of = None
             if math.isinf(source.duration) and isinstance(times, str) and times == "data":
@@ -82,8 +85,11 @@ class Outputs:
         if horizon is None:
             if math.isinf(source.duration):
                 raise InputError("horizon is missing, and simulated data have no end. Give one.")
-            steps = math.floor(source.duration / (whole_steps_of or math.inf) * (1 + 1e-10))
+            steps = math.floor(
+                (source.duration + blur) / (whole_steps_of or math.inf) * (1 + 1e-10)
+            )
             horizon = steps * (whole_steps_of or 0.0) or source.duration
+            horizon = min(horizon, source.duration) if blur else horizon
         if every is not None and horizon / every > 2**40:
             raise InputError(
                 f"horizon is {horizon}, which is over 2^40 times output_every; expected far fewer "

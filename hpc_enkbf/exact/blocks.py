@@ -92,10 +92,13 @@ class BlockFilter:
         """Let the steps that follow observe nothing."""
         self._S = [0 * S for S in self._S]
 
-    def variance_of(self, row: Floats) -> float:
-        """Of this combination of the states."""
-        pairs = zip(self.stacks, self._layout.members, strict=True)
-        return sum(float(np.einsum("bi,bij,bj", row[at], stack.P, row[at])) for stack, at in pairs)
+    def variances_of(self, rows: Floats) -> Floats:
+        """Of these combinations of the states."""
+        parts = (
+            (rows[:, at].swapaxes(0, 1), stack.P)
+            for stack, at in zip(self.stacks, self._layout.members, strict=True)
+        )
+        return np.sum([np.sum(part @ P * part, axis=(0, 2)) for part, P in parts], axis=0)
 
     def moments(self) -> tuple[Floats, Floats]:
         """The current mean and variance."""

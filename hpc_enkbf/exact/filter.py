@@ -22,6 +22,7 @@ from hpc_enkbf.model.operators import diagonal, row_norms
 from hpc_enkbf.model.soundness import Soundness
 from hpc_enkbf.observations import Instants, Source
 from hpc_enkbf.observations.forecast import longest_blind, until
+from hpc_enkbf.observations.matching import matched
 from hpc_enkbf.observations.whitening.readings import Network, Readings
 from hpc_enkbf.observations.whitening.steps import StepData, step_data
 
@@ -74,6 +75,7 @@ def exact_filter(
     _require_choice("method", method, ["auto", *_METHODS])
     _require_choice("scheme", scheme, ["auto", *_SCHEMES])
     require_positive(unit=unit)
+    source = matched(source, model)
     due = Outputs.of(source, horizon, output_every, outputs)
     if model.A is None or model.observe is not None:
         raise InputError(

@@ -78,9 +78,11 @@ class FourierFilter:
         """What it carries from step to step."""
         return [self._modes]
 
-    def variance_of(self, row: Floats) -> float:
-        """Of this combination of the states."""
-        return float(np.vdot(np.abs(self._transform(row)) ** 2, self._modes.P.real))
+    def variances_of(self, rows: Floats) -> Floats:
+        """Of these combinations of the states."""
+        return np.array(
+            [np.vdot(np.abs(self._transform(row)) ** 2, self._modes.P.real) for row in rows]
+        )
 
     def moments(self) -> tuple[Floats, Floats]:
         """The current mean and variance."""

@@ -10,6 +10,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from hpc_enkbf.arrays import Floats
+from hpc_enkbf.figures.common import ORANGE, times
 
 
 def paint(
@@ -59,17 +60,36 @@ def panels(x: Floats, y: Floats, fields: Mapping[str, Floats], alike: tuple[str,
 
 def map_figure(result: h5py.File) -> Figure:
     """The mean, the truth and error if known, and the standard deviation."""
-    fields = {"mean": result["mean"][-1]}
-    if "truth" in result:
+    name, place = ("grid_", "cell_") if "cell_y" in result else ("", "")
+    fields = {"mean": result[f"{name}mean"][-1]}
+    if "truth" in result and not name:
         fields |= {
             "truth": result["truth"][-1],
             "mean - truth": fields["mean"] - result["truth"][-1],
         }
-    fields["standard deviation"] = np.sqrt(result["variance"][-1])
-    x, y = result["x"][:], result["y"][:]
+    fields["standard deviation"] = np.sqrt(result[f"{name}variance"][-1])
+    x, y = result[f"{place}x"][:], result[f"{place}y"][:]
     fields = {name: values[~np.isnan(x)] for name, values in fields.items()}
     figure = panels(x[~np.isnan(x)], y[~np.isnan(x)], fields, alike=("mean", "truth"))
+    if "site_x" in result:
+        last = [axes for axes in figure.axes if axes.get_title()][-1]
+        last.plot(
+            result["site_x"][:],
+            result["site_y"][:],
+            ".",
+            color=ORANGE,
+            ms=2,
+            scalex=False,
+            scaley=False,
+        )
+        last.set_title("standard deviation, and the sensors", fontsize=10)
     figure.supxlabel("x")
     figure.supylabel("y")
-    figure.suptitle(f"at time {result['time'][-1]:.10g} {result['time'].attrs.get('units', '')}")
+    when = times(result)[-1]
+    dated = isinstance(when, np.datetime64)
+    figure.suptitle(
+        np.datetime_as_string(when, "m")
+        if dated
+        else f"at time {when:.10g} {result['time'].attrs.get('units', '')}"
+    )
     return figure

@@ -9,7 +9,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hpc_enkbf.errors import InputError
-from hpc_enkbf.figures.common import BLUE, GREY, ORANGE, mark_forecast, rms_rows, save, time_label
+from hpc_enkbf.figures.common import (
+    BLUE,
+    GREY,
+    ORANGE,
+    mark_forecast,
+    rms_rows,
+    save,
+    time_label,
+    times,
+)
 from hpc_enkbf.figures.maps import map_figure
 from hpc_enkbf.run.storage.result import open_result
 
@@ -26,7 +35,7 @@ def plot_result(path: Path, folder: Path, components: tuple[int, ...] = ()) -> l
         }
         if "phi" in result:
             figures["phi"] = _phi(result)
-        if "y" in result and "z" not in result:
+        if any(f"{at}y" in result and f"{at}z" not in result for at in ("", "cell_")):
             figures["map"] = map_figure(result)
     return [save(figure, folder / f"{path.stem}-{name}.png") for name, figure in figures.items()]
 
@@ -46,7 +55,7 @@ def _columns(result: h5py.File, components: tuple[int, ...]) -> list[int]:
 
 
 def _band(axes: Axes, result: h5py.File, prefix: str, column: int) -> None:
-    time, mean = result["time"][:], result[f"{prefix}mean"][:, column]
+    time, mean = times(result), result[f"{prefix}mean"][:, column]
     reach = 2 * np.sqrt(result[f"{prefix}variance"][:, column])
     axes.fill_between(time, mean - reach, mean + reach, color=BLUE, alpha=0.2, lw=0, label="± 2 sd")
     axes.plot(time, mean, color=BLUE, label="mean")
@@ -61,7 +70,11 @@ def _band(axes: Axes, result: h5py.File, prefix: str, column: int) -> None:
 
 def _means(result: h5py.File, columns: list[int]) -> Figure:
     """States on the left. On the right, what sensors read beside what the filter expects."""
-    sensors, time = _spaced(len(result["sensor"])) if "sensor" in result else [], result["time"][:]
+    sensors, time = [], result["time"][...]
+    if "sensor" in result:  # Those that have data, unless none has.
+        present = result["sensor_presence"][:].any(axis=0)
+        shown = np.flatnonzero(present | ~present.any())
+        sensors = shown[_spaced(len(shown))].tolist()
     rows = max(len(columns), len(sensors))
     figure = Figure((11, 1 + 2.2 * rows), layout="constrained")
     grid = figure.subplots(rows, 1 + bool(sensors), squeeze=False)
@@ -75,7 +88,13 @@ def _means(result: h5py.File, columns: list[int]) -> Figure:
         if "sensor_time" in result:
             when, label = result["sensor_time"][:, column], "the last reading before each output"
         axes.plot(
-            when[seen > 0], readings[seen > 0], ".", color=ORANGE, ms=5, zorder=1.5, label=label
+            times(result, when)[seen > 0],
+            readings[seen > 0],
+            ".",
+            color=ORANGE,
+            ms=5,
+            zorder=1.5,
+            label=label,
         )
         name = result["sensor_name"].asstr()[column] if "sensor_name" in result else None
         axes.set_ylabel(name or f"sensor {result['sensor'][column]}", parse_math=False)
@@ -88,7 +107,7 @@ def _means(result: h5py.File, columns: list[int]) -> Figure:
 
 
 def _phi(result: h5py.File) -> Figure:
-    figure, time = Figure((8, 4), layout="constrained"), result["time"][:]
+    figure, time = Figure((8, 4), layout="constrained"), times(result)
     axes = figure.subplots()
     for k in range(min(8, len(result["quantity"]))):
         mean = result["phi"][:, k]
@@ -104,7 +123,7 @@ def _phi(result: h5py.File) -> Figure:
 
 
 def _errors(result: h5py.File) -> Figure:
-    figure, time = Figure((11, 4), layout="constrained"), result["time"][:]
+    figure, time = Figure((11, 4), layout="constrained"), times(result)
     sizes, health = figure.subplots(1, 2)
     sizes.plot(
         time, rms_rows(lambda k: np.sqrt(result["variance"][k]), result), BLUE, label="spread"

@@ -76,8 +76,9 @@ class Ensemble:
     def average(self, function: Callable[[Floats], Floats], width: int, piece: Piece) -> Floats:
         """The mean of `function`, which maps whole particles to `width` values. Collective."""
         whole, sums = piece.whole_particles(self.particles), np.zeros(width)
-        if whole.shape[1]:
-            sums += function(whole).sum(axis=1)
+        step = max(8, 2**22 // width)
+        for first in range(0, whole.shape[1], step):
+            sums += function(whole[:, first : first + step]).sum(axis=1)
         piece.team.sum(sums)
         self.comm.sum(sums)
         return sums / self.size

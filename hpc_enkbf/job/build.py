@@ -20,12 +20,14 @@ from hpc_enkbf.multilevel.exact import as_exact, require_no_ensemble
 from hpc_enkbf.multilevel.posing import Simulation, pose, surveyed, trial_step
 from hpc_enkbf.multilevel.start import coarsest_level
 from hpc_enkbf.observations import Source, read_observations
+from hpc_enkbf.observations.file import is_text
 from hpc_enkbf.observations.snapshot_twin import SnapshotTwin
 from hpc_enkbf.observations.survey import Survey
 from hpc_enkbf.parallel import Comm, Node
 from hpc_enkbf.planning import Goal
 from hpc_enkbf.run.preflight import plan_memory
 from hpc_enkbf.run.spec import RunSpec
+from hpc_enkbf.run.storage.on_grid import require_grid
 from hpc_enkbf.study import StudySpec
 
 
@@ -38,14 +40,18 @@ def open_job(path: Path, comm: Comm, machines: Sequence[Node]) -> Iterator[RunSp
     with ExitStack() as files:
         with comm.agree():
             job = _resolve(read_job(path), path.parent)
+        recorded = _recorded(job, comm, files)
+        with comm.agree(), _fitting():
             time, settings = job.time, _settings(job)
-            room = min(node.available // len(node.ranks) for node in machines)
+            room = min(min(node.available // len(node.ranks), node.each) for node in machines)
             model = build_model(job.model, path.parent, room)
-            source, plan = _source(job, model, files), _plan(job)
+            source, plan = recorded or _simulated(job, model), _plan(job)
             step = time.unit * 2.0**-plan.first if plan and settings.variant != "exact" else None
             outputs = Outputs.of(source, time.horizon, time.output_every, time.outputs, step)
             _try_functions(model, outputs.start, trial_step(time.unit, plan, outputs))
             shards = job.parallel.state_shards if job.parallel else None
+            if job.output.grid:
+                require_grid(model, job.output.components)
             report = _report(job, model, path.parent)
             problem = pose(
                 model,
@@ -177,24 +183,36 @@ def _report(job: Job, model: Model, folder: Path) -> Report:
     return report
 
 
-def _source(job: Job, model: Model, files: ExitStack) -> Source | Simulation:
-    """The recorded or simulated data."""
+def _simulated(job: Job, model: Model) -> Source | Simulation:
+    twin = job.twin or TwinTable()
+    seed = job.seed if twin.seed is None else twin.seed
+    if twin.every is not None:
+        steps = job.time.unit, twin.level, twin.integrator, job.time.horizon
+        _try_functions(model, 0.0, min(twin.every, job.time.unit / 256))
+        return SnapshotTwin(model, seed, twin.every, *steps, twin.readings, twin.variance)
+    if twin.readings or twin.variance:
+        raise InputError("twin.readings and twin.variance are for snapshots. Add twin.every.")
+    return Simulation(seed, twin.level, twin.integrator)
+
+
+def _recorded(job: Job, comm: Comm, files: ExitStack) -> Any:
+    """The job's observations, if it has any. Rank 0 alone parses a text file. Collective."""
     if job.observations is None:
-        twin = job.twin or TwinTable()
-        seed = job.seed if twin.seed is None else twin.seed
-        if twin.every is not None:
-            steps = job.time.unit, twin.level, twin.integrator, job.time.horizon
-            _try_functions(model, 0.0, min(twin.every, job.time.unit / 256))
-            return SnapshotTwin(model, seed, twin.every, *steps, twin.readings, twin.variance)
-        if twin.readings or twin.variance:
-            raise InputError("twin.readings and twin.variance are for snapshots. Add twin.every.")
-        return Simulation(seed, twin.level, twin.integrator)
-    observations = read_observations(**job.observations.model_dump(exclude_none=True))
-    files.callback(observations.close)
-    if observations.dim and model.obs_dim and observations.dim != model.obs_dim:
+        return None
+    data, text = None, comm.broadcast(is_text(Path(job.observations.path)))
+    with comm.agree(), _fitting():
+        if comm.rank == 0 or not text:
+            data = read_observations(**job.observations.model_dump(exclude_none=True))
+            files.callback(data.close)
+    return comm.broadcast(data) if text else data
+
+
+@contextmanager
+def _fitting() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
         raise InputError(
-            f"{job.observations.path} has {observations.dim} columns of data; expected "
-            f"{model.obs_dim}, one for each row of the model's C. List the sensors in "
-            "observations.variables, or set observations.transposed = true if they are rows."
-        )
-    return observations
+            "The model and its data do not fit in memory. Raise any limit such as `ulimit -v`, run "
+            "fewer ranks on each node, or make them smaller."
+        ) from None

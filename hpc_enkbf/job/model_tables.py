@@ -43,6 +43,11 @@ class OwnModel(Table):
     obs_coords: Matrix = None
     period: Matrix = None
     state_fields: Matrix = None
+    sensor_names: Matrix = None
+    coord_names: Matrix = None
+    to_grid: Matrix = None
+    grid: FileName | None = None
+    grid_variable: str | None = None
     metric: Literal["euclidean", "sphere"] | None = None
     observe: str | None = None
 

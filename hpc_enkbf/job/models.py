@@ -16,7 +16,7 @@ from hpc_enkbf.job.model_tables import (
     OUBlocksModel,
     OwnModel,
 )
-from hpc_enkbf.model import Model, advection_diffusion, lorenz63, lorenz96, ou_blocks
+from hpc_enkbf.model import Grid, Model, advection_diffusion, lorenz63, lorenz96, ou_blocks
 from hpc_enkbf.model.files import FIELDS, read_fields, require_fields
 from hpc_enkbf.model.formats import read_matrix
 from hpc_enkbf.run.text import format_bytes
@@ -88,6 +88,8 @@ def _own_model(table: OwnModel, folder: Path) -> Model:
         stem = name.removesuffix("_sqrt")
         for replaced in stem, f"{stem}_sqrt", *_REPLACES.get(stem, ()):
             fields.pop(replaced, None)
+    if table.grid is not None:
+        given["grid"] = Grid.of(folder / table.grid, table.grid_variable)
     for name, value in given.items():
         fields[name] = (
             read_matrix(name, folder / value)

@@ -26,12 +26,22 @@ _SYNTAX_HINTS = (
 def read_job(path: Path) -> Job:
     """Read and validate the job file at `path`. The files that it names are not opened."""
     text = _read_text(path)
+    if re.search(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){32}""", text):
+        raise InputError(
+            f"{path} has a key of over 32 parts. No job has one; check that it is a job file."
+        )
     try:
         return Job.model_validate(tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.{_syntax_hint(error, text)}") from None
     except ValidationError as error:
         raise InputError(f"{path}: {explain(error)}") from None
+    except RecursionError:
+        raise InputError(
+            f"{path} has lists or tables nested far too deeply. Flatten them."
+        ) from None
+    except ValueError:
+        raise InputError(f"{path} has a whole number of thousands of digits. Correct it.") from None
 
 
 def _read_text(path: Path) -> str:

@@ -65,10 +65,10 @@ class ObservationsTable(Table):
     ) = None
     variables: Annotated[list[str], Field(min_length=1)] | None = None
     stamp: Literal["end", "start"] | None = None
-    time_unit: Literal["seconds", "minutes", "hours", "days"] | None = None
+    time_unit: Literal["seconds", "minutes", "hours", "days", "months"] | None = None
     date_order: Literal["day-first", "month-first"] | None = None
     decimal: Literal[".", ","] | None = None
-    missing: list[float] | None = None
+    missing: list[float | str] | None = None
     max_interval: Positive | None = None
     transposed: bool | None = None
     variance: Errors = None
@@ -77,6 +77,10 @@ class ObservationsTable(Table):
     coords: Annotated[list[str], Field(min_length=1)] | None = None
     field: str | None = None
     window: NonNegative | None = None
+    header: Annotated[int, Field(ge=0)] | None = None
+    date_format: str | None = None
+    station: str | None = None
+    match: Literal["labels", "position"] | None = None
 
 
 class TwinTable(Table):
@@ -212,6 +216,7 @@ class OutputTable(Table):
     components: list[int] | None = None
     phi: str | None = None
     forecast: bool = False
+    grid: bool = RunSpec.grid
     final_ensemble: bool = RunSpec.final_ensemble
 
 

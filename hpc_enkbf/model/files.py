@@ -15,6 +15,7 @@ from hpc_enkbf.errors import InputError, StorageError
 from hpc_enkbf.hdf5_files import open_hdf5
 from hpc_enkbf.model.formats import is_matlab, limit_size, matlab_fields, npz_fields, reading
 from hpc_enkbf.model.geometry import as_names
+from hpc_enkbf.model.grid import Grid
 from hpc_enkbf.model.operators import check_csr, real_array
 from hpc_enkbf.model.state_space import Model
 
@@ -27,8 +28,8 @@ REQUIRED = (
 ARRAYS = ("m0", "initial", "b", "b_time", "state_coords", "obs_coords", "period")
 SENSORS = (("C",), ("R2", "R2_sqrt"))
 """Required too, unless the model has neither and is meant for `Points`."""
-TEXTS = ("metric", "state_fields")
-FIELDS = frozenset(ARRAYS + TEXTS).union(*REQUIRED, *SENSORS)
+TEXTS = ("metric", "state_fields", "sensor_names", "coord_names")
+FIELDS = frozenset((*ARRAYS, *TEXTS, "grid", "to_grid")).union(*REQUIRED, *SENSORS)
 # What other texts call the fields. Their models are often discrete in time, so none is accepted.
 _ALIASES = {"A": ("F",), "C": ("H",), "R1": ("Q",), "R2": ("R",), "m0": ("x0", "mu0"), "P0": ("P",)}
 CSR_PARTS = ("data", "indices", "indptr")
@@ -49,9 +50,9 @@ def read_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
     path = Path(path)
     with reading(path, "model file"):
         if is_matlab(path):
-            return matlab_fields(path, FIELDS)
+            return matlab_fields(path, FIELDS - {"grid"})
         if path.suffix.lower() == ".npz":
-            return npz_fields(path, FIELDS)
+            return npz_fields(path, FIELDS - {"grid"})
         with open_hdf5(path) as file:
             return {name: read_field(name, file[name]) if name in FIELDS else None for name in file}
 
@@ -66,7 +67,9 @@ def write_model(path: str | os.PathLike[str], **fields: Any) -> None:
     try:
         with h5py.File(path, "w", locking=False) as file:
             for name, value in stored.items():
-                if issparse(value):
+                if isinstance(value, Grid):
+                    value.store(file.create_group(name))
+                elif issparse(value):
                     group = file.create_group(name)
                     group.attrs["shape"] = value.shape
                     for part in CSR_PARTS:
@@ -92,6 +95,8 @@ def _storable(name: str, value: Any) -> Any:
         raise InputError(
             f"{name} is not a field of a model; expected one of {', '.join(sorted(FIELDS))}. {fix}"
         )
+    if isinstance(value, Grid):
+        return value
     if name in TEXTS:
         return np.char.encode(as_names(value), "utf-8")
     return csr_array(value) if issparse(value) else real_array(name, value)
@@ -126,6 +131,8 @@ def _nearest(name: str, candidates: Iterable[str]) -> str | None:
 
 def read_field(name: str, node: Any) -> Any:
     """A dataset's array, or the sparse matrix in a group."""
+    if name == "grid":
+        return Grid.load(node) if isinstance(node, h5py.Group) and "axes" in node.attrs else None
     if isinstance(node, h5py.Dataset):
         limit_size(name, node.size or 0)
         return node[()]

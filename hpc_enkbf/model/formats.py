@@ -1,6 +1,7 @@
 """Matrices from NumPy, MATLAB and Matrix Market files. Nothing is ever unpickled."""
 
 import math
+import re
 import zipfile
 import zlib
 from collections.abc import Collection, Iterator
@@ -162,5 +163,33 @@ def _matrix_market(name: str, path: Path) -> Any:
     for number, line in enumerate(text.split("\n") if "," in text else (), start=1):
         if "," in line and not line.lstrip().startswith("%"):
             raise InputError(f"line {number} has a comma. Write numbers with a decimal point.")
-    limit_size(name, *mminfo(BytesIO(text.encode()))[:3])
-    return mmread(BytesIO(text.encode()))
+    *sizes, layout, field, symmetry = mminfo(BytesIO(text.encode()))
+    limit_size(name, *sizes)
+    text = _checked_entries(text, layout, field)
+    matrix = mmread(BytesIO(text.encode()))
+    if symmetry != "general" and layout == "coordinate":  # Each entry now stands on both sides.
+        places = matrix.row.astype(np.int64) * sizes[1] + matrix.col
+        given = np.unique(places[: sizes[2]])
+        if np.isin(places[sizes[2] :], given).any():
+            raise InputError(
+                f"it is {symmetry}, but holds both triangles. Keep one, or write general in its "
+                "header."
+            )
+    return matrix
+
+
+def _checked_entries(text: str, layout: str, field: str) -> str:
+    """With Fortran's exponents made plain. SciPy would take a number's start, and drop the rest."""
+    head = re.match(r"(?:[ \t]*(?:%.*)?\n)*.*\n", text)
+    assert head is not None
+    body = re.sub(r"(?<=[\d.])(?:[dD]|(?=[+-]\d{3}\b))", "e", text[head.end() :])
+    real = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|(?i:nan|inf(?:inity)?))"
+    values = {"pattern": [], "integer": [r"[+-]?\d+"], "complex": [real, real]}.get(field, [real])
+    line = r"[ \t]+".join([r"\d+"] * 2 * (layout == "coordinate") + values)
+    if wrong := re.search(rf"(?m)^(?![ \t]*(?:{line})?[ \t]*$).+", body):
+        number = (head[0] + body[: wrong.start()]).count("\n") + 1
+        raise InputError(
+            f"line {number} is {wrong[0].strip()[:60]!r}, which is no {field} entry of a matrix in "
+            f"{layout} form. Correct it, or the header."
+        )
+    return head[0] + body.replace(" +", " ").replace("\n+", "\n").removeprefix("+")

@@ -110,6 +110,19 @@ def checked_fields(state_fields: Any, dim: int) -> NDArray[np.str_] | None:
     return names
 
 
+def checked_names(name: str, names: Any, count: int) -> NDArray[np.str_] | None:
+    """`count` distinct names, if there are any."""
+    if names is None:
+        return None
+    found = np.atleast_1d(as_names(names))
+    if found.shape != (count,) or len(set(found.tolist())) < count:
+        raise InputError(
+            f"{name} has {len(set(found.ravel().tolist()))} distinct entries; expected {count}, "
+            "with no repeats."
+        )
+    return found
+
+
 def as_names(labels: Any) -> NDArray[np.str_]:
     """Labels as text, whether they were stored as text, bytes or whole numbers."""
     array = np.asarray(labels)

@@ -1,5 +1,7 @@
 """Square roots of covariances, taken block by block so that sparse matrices stay sparse."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy.sparse import block_array, csr_array, eye_array
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
@@ -38,7 +40,7 @@ def symmetric(name: str, matrix: Operator) -> csr_array:
     return canonical((sparse + sparse.T) / 2)
 
 
-def factor(name: str, covariance: Operator) -> Operator:
+def factor(name: str, covariance: Operator, dense: "DenseFactors") -> Operator:
     """A square F with F Fᵀ equal to a positive semi-definite ``covariance``."""
     matrix = symmetric(name, covariance)
     variances = matrix.diagonal()
@@ -53,7 +55,7 @@ def factor(name: str, covariance: Operator) -> Operator:
     # Working on correlations makes the tolerances independent of each component's unit.
     spread = np.sqrt(variances)
     scale = diagonal(1 / np.where(spread > 0, spread, 1))
-    root = diagonal(spread) @ _correlation_factor(name, canonical(scale @ matrix @ scale))
+    root = diagonal(spread) @ _correlation_factor(name, canonical(scale @ matrix @ scale), dense)
     return as_operator(root.toarray() if isinstance(covariance, np.ndarray) else root, len(spread))
 
 
@@ -136,7 +138,7 @@ def root_and_inverse(spread: Floats, values: Floats, vectors: Floats) -> tuple[F
     return turn @ root, turn @ (_power(values, vectors, -0.5) / spread[:, None, :])
 
 
-def _correlation_factor(name: str, matrix: csr_array) -> csr_array:
+def _correlation_factor(name: str, matrix: csr_array, dense: "DenseFactors") -> csr_array:
     dim = matrix.shape[0]
     labels = component_labels(matrix)
     sizes = np.bincount(labels)
@@ -145,7 +147,7 @@ def _correlation_factor(name: str, matrix: csr_array) -> csr_array:
     rows, parts = [], []
     for members, stack in dense_blocks(matrix, labels, np.flatnonzero(~stays_sparse)):
         rows.append(members.ravel())
-        parts.append(block_rows(members, _dense_factors(name, members, stack), dim))
+        parts.append(block_rows(members, dense(name, members, stack), dim))
     if stays_sparse.any():
         large = np.flatnonzero(stays_sparse)
         part = _sparse_factor(name, matrix[large][:, large])
@@ -154,19 +156,31 @@ def _correlation_factor(name: str, matrix: csr_array) -> csr_array:
     return join_rows(rows, parts)
 
 
-def _dense_factors(name: str, members: Ints, stack: Floats) -> Floats:
-    try:
-        return np.asarray(np.linalg.cholesky(stack), dtype=np.float64)
-    except np.linalg.LinAlgError:  # singular or indefinite: the eigenvalues tell which
+class DenseFactors:
+    """Factors of stacks of correlations, which do not depend on LAPACK's rounding.
+
+    A Cholesky factor serves while every eigenvalue is above a `floor`, relative to the largest.
+    Otherwise the symmetric root does, with eigenvalues near that floor faded out smoothly.
+    """
+
+    def __init__(self, floor: float = 1e-10) -> None:
+        self._floor, self.regularized = floor, False
+
+    def __call__(self, name: str, members: Ints, stack: Floats) -> Floats:
+        floor = self._floor * np.abs(stack).sum(axis=2).max(axis=1, keepdims=True)
+        with suppress(np.linalg.LinAlgError):
+            np.linalg.cholesky(stack - floor[:, None] * np.eye(stack.shape[1]))
+            return np.asarray(np.linalg.cholesky(stack), dtype=np.float64)
         values, vectors = np.linalg.eigh(stack)
-    worst = (values[:, 0] + ROUNDING * values[:, -1]).argmin()
-    if values[worst, 0] < -ROUNDING * values[worst, -1]:
-        raise _indefinite(
-            name,
-            f"the correlations of the block of component {members[worst, 0]} "
-            f"have the eigenvalue {values[worst, 0]:.3g}",
-        )
-    return _power(np.maximum(values, 0), vectors, 0.5)
+        worst = (values[:, 0] + ROUNDING * values[:, -1]).argmin()
+        if values[worst, 0] < -ROUNDING * values[worst, -1]:
+            raise _indefinite(
+                name,
+                f"the correlations of the block of component {members[worst, 0]} "
+                f"have the eigenvalue {values[worst, 0]:.3g}",
+            )
+        self.regularized, values = True, np.maximum(values, 0)
+        return _power(values**2 / (np.hypot(values, floor) + 1e-300), vectors, 0.5)
 
 
 def _sparse_factor(name: str, matrix: csr_array) -> csr_array:

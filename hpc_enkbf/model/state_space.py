@@ -13,7 +13,8 @@ from hpc_enkbf.arrays import Floats, Ints
 from hpc_enkbf.errors import InputError
 from hpc_enkbf.model import functions, roots
 from hpc_enkbf.model.forcing import Forcing
-from hpc_enkbf.model.geometry import as_names, checked_fields, checked_geometry
+from hpc_enkbf.model.geometry import as_names, checked_fields, checked_geometry, checked_names
+from hpc_enkbf.model.grid import Grid, checked_map, places_read
 from hpc_enkbf.model.operators import (
     SPARSE_FILL,
     Operator,
@@ -45,6 +46,9 @@ class Model:
 
     In place of ``C``, ``observe(x)`` returns the (d_y, n) readings; ``C`` is then its secant over
     the prior. A model for `Points` has neither, and no ``R2``.
+
+    ``sensor_names``, and ``coord_names`` for the coordinates' columns, match the data's columns to
+    the sensors. A ``grid`` gives the coordinates; a reduced model adds the matrix ``to_grid``.
 
     Attributes:
         dim, obs_dim: The number of state components d, and of sensors d_y.
@@ -78,7 +82,17 @@ class Model:
         period: Any = None,
         metric: str = "euclidean",
         state_fields: Any = None,
+        sensor_names: Any = None,
+        coord_names: Any = None,
+        grid: Grid | None = None,
+        to_grid: Any = None,
     ) -> None:
+        if grid is not None and not isinstance(grid, Grid):
+            raise InputError(f"grid is a {type(grid).__name__}; expected a Grid.")
+        if grid is not None and to_grid is None and state_coords is None:
+            state_coords, coord_names = grid.coords, grid.coord_names
+            if state_fields is None and grid.fields:
+                state_fields = np.repeat(grid.fields, grid.size // len(grid.fields))
         _one_of(A=A, drift=drift, step=step)
         self._takes_time = drift is not None and functions.takes_time(drift)
         if step is not None:
@@ -106,16 +120,36 @@ class Model:
         ops = {
             name: _sized(name, matrix, self.dim, self.obs_dim) for name, matrix in matrices.items()
         }
+        self.grid, self.to_grid = grid, checked_map(grid, to_grid, self.dim)
+        if (
+            grid is not None
+            and obs_coords is None
+            and isinstance(C := ops.get("C"), csr_array | np.ndarray)
+        ):
+            obs_coords = places_read(C, grid, self.to_grid)
         metric = "".join(as_names(metric).ravel())
         self.state_coords, self.obs_coords, self.period = checked_geometry(
             state_coords, obs_coords, period, metric, self.dim, self.obs_dim
         )
         self.metric, self.state_fields = metric, checked_fields(state_fields, self.dim)
+        places = self.obs_coords if self.state_coords is None else self.state_coords
+        if (
+            coord_names is None
+            and grid is not None
+            and self.state_coords is None
+            and places is not None
+        ):
+            coord_names = grid.coord_names
+        self.coord_names = checked_names(
+            "coord_names", coord_names, 0 if places is None else places.shape[1]
+        )
+        self.sensor_names = checked_names("sensor_names", sensor_names, self.obs_dim)
 
         self.A: Operator | None = ops.get("A")
         self.b = _forcing(b, b_time, self.dim, step is not None)
-        self.R1_sqrt: Operator = ops["R1_sqrt"] if R1 is None else roots.factor("R1", ops["R1"])
-        self.P0_sqrt: Operator = ops["P0_sqrt"] if P0 is None else roots.factor("P0", ops["P0"])
+        self.smooth: dict[str, Operator] = {}
+        """The covariances whose factors had to be regularized."""
+        self.R1_sqrt, self.P0_sqrt = (self._factor(name, ops) for name in ("R1", "P0"))
         if not sensed:
             self._set_sensors(csr_array((0, self.dim)), csr_array((0, 0)))
             return
@@ -126,6 +160,14 @@ class Model:
         )
         sensors = ops["C"] if observe is None else self._secant()
         self._set_sensors(sensors, noise, "R2 (from R2_sqrt)" if R2 is None else "R2")
+
+    def _factor(self, name: str, ops: dict[str, Operator]) -> Operator:
+        if name not in ops:
+            return ops[f"{name}_sqrt"]
+        found = roots.factor(name, ops[name], factors := roots.DenseFactors())
+        if factors.regularized:
+            self.smooth[name] = ops[name]
+        return found
 
     def _set_sensors(self, C: Operator, R2: csr_array, name: str = "R2") -> None:
         self.C: Operator = C

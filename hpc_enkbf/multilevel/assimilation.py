@@ -11,7 +11,6 @@ from hpc_enkbf.events import Clock
 from hpc_enkbf.filter.snapshots.step import SnapshotStep
 from hpc_enkbf.multilevel.plan import Term
 from hpc_enkbf.multilevel.problem import Problem
-from hpc_enkbf.multilevel.report import tracked_sensors
 from hpc_enkbf.multilevel.term import RunningTerm
 from hpc_enkbf.observations import Instants
 from hpc_enkbf.observations.whitening.readings import Readings
@@ -40,7 +39,7 @@ class Assimilation:
         self._work = [(one, steps[one.term.particles, one.comm]) for one in running]
         self.fresh = False
         """Whether this process has analysed a snapshot, and so holds its forecast."""
-        self._tracked = tracked_sensors(problem.model)
+        self._tracked = problem.report.tracked(problem.model)
         self.counts = np.zeros((1, 4))
         """Snapshots taken; readings used, rejected, and outside the domain."""
         self.latest = np.zeros((3, len(self._tracked)))

@@ -47,7 +47,7 @@ class Estimator:
             keep_one_copy(problem.model.array_places(), comm)
         self.pool = Pool(problem, self.clock, plan.terms, layout.schedule, self.peers)
         self.coarsest = self.pool.coarsest
-        self._watch, self._tracked = Watch(problem, plan, self.pool, comm), Tracked(piece)
+        self._watch, self._tracked = Watch(problem, plan, self.pool, comm), Tracked(problem)
         self._quantities = problem.report.quantities(problem.model)
         self._innovations = (
             Misfits(piece)
@@ -114,7 +114,7 @@ class Estimator:
                 whole = piece.collect(values, everywhere)
                 chosen = problem.report.components is not None and len(whole)
                 fields[name] = whole[problem.report.states(problem.model)] if chosen else whole
-        fields |= self._phi() | self._diagnostics()
+        fields |= self._phi() | self._on_grid() | self._diagnostics()
         for name, values in self._readings.close(offset).items():
             fields[name] = values if problem.at_instants else self._tracked.collect(values)
         if not problem.model.obs_dim:
@@ -192,6 +192,23 @@ class Estimator:
         evaluate, width = self.problem.report.evaluate, self._quantities
         found = self._telescope(lambda one: one.average(evaluate, width, self.piece), width)
         return found.fields("phi", "phi_stderr")
+
+    def _on_grid(self) -> dict[str, Floats]:
+        """The moments of a reduced model's map. Where noise makes a variance negative, it is 0."""
+        if (B := self.problem.model.to_grid) is None:
+            return {}
+
+        def moments(ensemble: Ensemble) -> Floats:
+            mean = self.piece.collect(ensemble.state.mean)
+            squares = ensemble.average(
+                lambda x: (B @ (x - mean[:, None])) ** 2, B.shape[0], self.piece
+            )
+            return np.append(B @ mean, squares * ensemble.size / (ensemble.size - 1))
+
+        mean, variance = (
+            self._telescope(moments, 2 * B.shape[0], False).shares.sum(axis=0).reshape(2, -1)
+        )
+        return {"grid_mean": mean, "grid_variance": np.maximum(variance, 0)}
 
     def _log_likelihood(self, ensemble: Ensemble) -> Floats:
         if self.problem.at_instants:

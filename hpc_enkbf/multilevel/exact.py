@@ -90,7 +90,7 @@ class ExactEstimator(Estimator):
     ) -> None:
         self.problem, self.plan, self.comm, self.peers = problem, plan, comm, comm
         self.clock, self.piece, self.coarsest = clock or problem.clock(plan), problem.piece, 1
-        self.layout, self._tracked = Arrangement(1, [], 0.0), Tracked(problem.piece)
+        self.layout, self._tracked = Arrangement(1, [], 0.0), Tracked(problem)
         self._data = TrackedData(problem.source, self._tracked.rows)
         with comm.agree():
             self._run = ExactRun(
@@ -124,6 +124,9 @@ class ExactEstimator(Estimator):
         fields |= {
             name: values[problem.report.states(problem.model)] for name, values in states.items()
         }
+        if (B := problem.model.to_grid) is not None:
+            rows = B if isinstance(B, np.ndarray) else B @ np.eye(len(mean))
+            fields |= {"grid_mean": B @ mean, "grid_variance": run.solver.variances_of(rows)}
         fields |= {f"innovation_{name}": np.zeros(len(WINDOWS)) for name in ("ratio", "count")}
         fields |= {"log_likelihood": np.array(run.totals[0, 0]), "variance_replaced": np.array(0.0)}
         return Estimate(problem.source.start + offset, fields)
@@ -149,9 +152,7 @@ class ExactEstimator(Estimator):
             picks = np.zeros((self.problem.model.obs_dim, len(rows)))
             picks[rows, np.arange(len(rows))] = 1.0
             combinations = (self.problem.model.C.T @ picks).T
-            fields["sensor_variance"] = np.array(
-                [self._run.solver.variance_of(row) for row in combinations]
-            )
+            fields["sensor_variance"] = self._run.solver.variances_of(combinations)
         if not isinstance(source, Instants):
             return fields | self._data.close(offset)
         _, taken, used, outside = self._run.totals[0]

@@ -7,9 +7,10 @@ from hpc_enkbf.filter.settings import FilterSettings
 from hpc_enkbf.model import Model
 from hpc_enkbf.multilevel.plan import Plan
 from hpc_enkbf.multilevel.problem import Problem
-from hpc_enkbf.multilevel.report import Report
+from hpc_enkbf.multilevel.report import Report, with_data
 from hpc_enkbf.observations import Instants, Observations, Source
 from hpc_enkbf.observations.forecast import recorded, until
+from hpc_enkbf.observations.matching import ever_read, matched
 from hpc_enkbf.observations.stream import Stream
 from hpc_enkbf.observations.survey import Survey, survey
 from hpc_enkbf.observations.survey_instants import survey_instants
@@ -58,6 +59,9 @@ def pose(
         settings = replace(settings, centred=True)
     source: Source = Stream(model.obs_dim, data.start)  # until a twin takes its place
     if not isinstance(data, Simulation):
+        data = matched(data, model)
+        if isinstance(data, Observations):
+            report = replace(report, sensors=with_data(model, ever_read(data, 1)))
         source = until(data, outputs.horizon) if outputs else data
     if isinstance(source, Instants) and not source.dim:
         model = model.without_sensors()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_enkbf.arrays import Floats, Ints
+from hpc_enkbf.arrays import Flags, Floats, Ints
 from hpc_enkbf.errors import InputError
 from hpc_enkbf.model import Model
 
@@ -23,6 +23,11 @@ class Report:
     phi: Callable[[Floats], Floats] | None = None
     components: tuple[int, ...] | None = None
     forecast: bool = False
+    sensors: tuple[int, ...] | None = None  # to track, if not evenly spaced ones
+
+    def tracked(self, model: Model) -> Ints:
+        """The few sensors whose readings are kept to be plotted."""
+        return _spaced(model.obs_dim) if self.sensors is None else np.array(self.sensors)
 
     def check(self, model: Model) -> None:
         """Refuse components that the model lacks, and a `phi` that cannot be used."""
@@ -62,8 +67,17 @@ class Report:
         return values.astype(np.float64, copy=False)
 
 
-def tracked_sensors(model: Model) -> Ints:
-    """A few evenly spaced sensors, whose readings are kept to be plotted."""
-    return np.unique(
-        np.linspace(0, model.obs_dim - 1, _TRACKED * bool(model.obs_dim)).round().astype(np.int64)
-    )
+def _spaced(count: int) -> Ints:
+    return np.unique(np.linspace(0, count - 1, _TRACKED * bool(count)).round().astype(np.int64))
+
+
+def with_data(model: Model, read: Flags) -> tuple[int, ...] | None:
+    """Sensors to track in place of the evenly spaced ones, if some of those are not `read`."""
+    if (
+        len(read) != model.obs_dim
+        or len(read) <= _TRACKED
+        or read[_spaced(len(read))].all()
+        or not read.any()
+    ):
+        return None
+    return tuple(np.flatnonzero(read)[_spaced(int(read.sum()))].tolist())

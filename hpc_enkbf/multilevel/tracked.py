@@ -5,16 +5,16 @@ from scipy.sparse.linalg import LinearOperator
 
 from hpc_enkbf.arrays import Floats
 from hpc_enkbf.filter.ensemble import Ensemble, empty_batch
-from hpc_enkbf.model.pieces import Piece
-from hpc_enkbf.multilevel.report import tracked_sensors
+from hpc_enkbf.multilevel.problem import Problem
 from hpc_enkbf.parallel import Domain
 
 
 class Tracked:
     """Those of them that a piece owns. Every method is collective over its team."""
 
-    def __init__(self, piece: Piece) -> None:
-        self._piece, numbers = piece, tracked_sensors(piece.whole)
+    def __init__(self, problem: Problem) -> None:
+        self._piece = piece = problem.piece
+        numbers = problem.report.tracked(problem.model)
         self.count, held = len(numbers), piece.sensors.listed(piece.model.obs_dim)
         self.places = np.flatnonzero(np.isin(numbers, held[piece.sensors.owned]))
         """Which of all tracked sensors those are."""

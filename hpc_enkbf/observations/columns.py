@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpc_enkbf.arrays import Floats, Ints
+from hpc_enkbf.cf import attributes_of
 from hpc_enkbf.observations.validate import as_floats
 
 _WORTH_SKIPPING = 4096
@@ -26,12 +27,12 @@ class Columns:
     def __init__(
         self,
         variables: Sequence[tuple[Any, int]],
-        descriptor: int,
+        descriptor: int | None,
         missing: Sequence[float] | None,
         rows: slice | None = None,
     ) -> None:
         self._variables, self._descriptor, self._missing = variables, descriptor, missing or ()
-        self._length = os.fstat(descriptor).st_size
+        self._length = self._size()
         first, axis = variables[0]
         self._rows = range(first.shape[axis])[rows or slice(None)]
         width = sum(math.prod(np.delete(one.shape, axis).tolist()) for one, axis in variables)
@@ -39,6 +40,7 @@ class Columns:
 
     def __getitem__(self, where: slice | tuple[slice, slice]) -> Floats:
         rows, columns = where if isinstance(where, tuple) else (where, slice(None))
+        self._require_length()
         wanted, (low, high, _), parts = self._rows[rows], columns.indices(self.shape[1]), []
         for variable, axis in self._variables:
             shape = np.delete(variable.shape, axis).tolist()
@@ -50,35 +52,67 @@ class Columns:
                     len(shape) - 1
                 )
                 index.insert(axis, slice(wanted.start, wanted.stop))
-                values = np.moveaxis(self._decoded(variable[tuple(index)]), axis, 0)
+                values = np.moveaxis(self._decoded(variable, tuple(index)), axis, 0)
                 parts.append(
                     values.reshape(len(wanted), -1)[
                         :, max(low, 0) - first * line : high - first * line
                     ]
                 )
             low, high = low - math.prod(shape), high - math.prod(shape)
-        if (length := os.fstat(self._descriptor).st_size) < self._length:
-            raise OSError(f"the file shrank from {self._length} to {length} bytes")
+        self._require_length()
         return np.ascontiguousarray(np.hstack(parts))
 
-    def _decoded(self, block: Any) -> Floats:
+    def _size(self) -> int:
+        return 0 if self._descriptor is None else os.fstat(self._descriptor).st_size
+
+    def _require_length(self) -> None:
+        if (length := self._size()) < self._length:
+            raise OSError(f"the file shrank from {self._length} to {length} bytes")
+
+    def _decoded(self, variable: Any, index: Any) -> Floats:
+        """A code counts both as it is stored and as it unpacks."""
+        block, attributes = variable[index], attributes_of(variable)
         values = as_floats(block)
+        scale, offset = (
+            float(np.ravel(attributes.get(*pair))[0])
+            for pair in (("scale_factor", 1), ("add_offset", 0))
+        )
+        if not hasattr(variable, "ncattrs"):  # h5py applies none of the attributes.
+            codes = [
+                code
+                for key in ("_FillValue", "missing_value")
+                for code in np.ravel(attributes.get(key, []))
+            ]
+            values = np.where(np.isin(block, codes), np.nan, values * scale + offset)
+        for code in self._missing if (scale, offset) != (1, 0) else ():
+            near = (
+                abs(scale) / 2
+                if np.dtype(variable.dtype).kind in "iu"
+                else 1e-6 * abs(code * scale)
+            )
+            values[
+                (np.abs(values - code) < near) | (np.abs(values - offset - code * scale) < near)
+            ] = np.nan
         for code in self._missing:  # compared as stored, so that single precision matches
             values[np.ma.getdata(block) == code] = np.nan
         return values
 
 
 class SomeColumns:
-    """Rising columns of a table. It reads the runs of columns that hold them."""
+    """Some columns of a table. It reads the runs of columns that hold them."""
 
     dtype = np.dtype(np.float64)
 
     def __init__(self, table: Any, columns: Ints) -> None:
         self._table, self.shape = table, (table.shape[0], len(columns))
+        columns, self._back = np.unique(columns, return_inverse=True)
         self._runs = np.split(columns, 1 + np.flatnonzero(np.diff(columns) > _WORTH_SKIPPING))
 
-    def __getitem__(self, rows: slice) -> Floats:
+    def __getitem__(self, where: slice | tuple[slice, slice]) -> Floats:
+        rows, wanted = where if isinstance(where, tuple) else (where, slice(None))
         spans = (
             (self._table[rows, int(run[0]) : int(run[-1]) + 1], run - run[0]) for run in self._runs
         )
-        return np.hstack([as_floats(values)[:, columns] for values, columns in spans])
+        return np.hstack([as_floats(values)[:, columns] for values, columns in spans])[
+            :, self._back[wanted]
+        ]

@@ -1,195 +1,243 @@
-"""Observations from a CSV file: a column of times, and a column for each sensor."""
+"""Observations from a CSV file: a column of times and one for each sensor, or a long table."""
 
-import re
-from collections.abc import Callable
-from datetime import datetime, timedelta
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from hpc_enkbf.arrays import Floats
 from hpc_enkbf.errors import InputError
 from hpc_enkbf.observations import cells
-from hpc_enkbf.observations.csv_table import TIME_NAMES, Table, read_table
+from hpc_enkbf.observations.csv_layout import TIME_NAMES, bare
+from hpc_enkbf.observations.csv_table import Table
+from hpc_enkbf.observations.dates import Dates, compact_dates, looks_like_date
 from hpc_enkbf.observations.instants_file import Contents, points_in, snapshot_keys
-from hpc_enkbf.observations.options import SECONDS, Options
+from hpc_enkbf.observations.labels import Labels
+from hpc_enkbf.observations.options import Options
 from hpc_enkbf.observations.points import Points
 from hpc_enkbf.observations.series import Observations
+from hpc_enkbf.observations.time_units import Stamps
 
-T = TypeVar("T")
 _NAME_THE_TIME = 'Name it in observations.time, such as "Day" or, for two columns, ["Day", "Hour"]'
 
 
-def read_csv(path: Path, options: Options) -> Observations | Points:
+def read_csv(path: Path, options: Options, name: str = "") -> Observations | Points:
     """Read the whole file into memory."""
-    table, origin = read_table(path, options), str(path)
-    clock, *more = _clocks(table, options, origin)
+    table, notes = Table(path, options, name), list[str]()
+    clocks, origin = _clocks(table, options), table.origin
     errors = [
         name
         for one in (options.variance, options.sd)
         for name in np.ravel(one).tolist()
         if isinstance(name, str)
     ]
-    others = [_find(table, name, "variance", origin) for name in errors]
+    others = [table.find(name, "variance") for name in errors]
     others += [
         k for k, name in enumerate(table.names) if (name, options.form) == ("variance", "snapshot")
     ]
-    sensors = _sensors(table, [clock, *more, *others], options, origin)
-    for row in table.rows if more else ():
-        row.cells[clock] = " ".join(row.cells[k] for k in (clock, *more))
+    station = [table.find(options.station, "station")] if options.station else []
+    sensors = _sensors(table, [*clocks, *others, *station], options)
     names = [table.names[k] for k in sensors] if all(table.names[k] for k in sensors) else []
     form = options.form_of(names, origin)
-    everything = (row.cells[k] for row in table.rows for k in (clock, *sensors))
-    decimal = options.decimal or cells.decimal_mark(everything, table.delimiter, origin)
 
-    expected = (
-        f"a number with the decimal mark '{decimal}', or an empty cell or NA. Correct it, or list "
-        f"only the sensors' columns in observations.variables. Is it the time? {_NAME_THE_TIME}"
+    stamps = [row[clocks[0]] for row in table.sample]
+    plain = (
+        len(clocks) == 1
+        and not options.date_format
+        and 2 * sum(map(cells.is_number, stamps)) > len(stamps)
     )
-    parse = partial(cells.number, decimal=decimal)
+    labels = {
+        k
+        for k, name in enumerate(table.names)
+        if bare(name) in ("field", bare(options.field or "field"))
+    }
+    numeric = (
+        set(range(len(table.names))) - labels - set(clocks)
+        if form == "points"
+        else {*sensors, *others}
+    )
+    table.load(sorted(numeric | set(clocks[:plain])))
+    expected = (
+        f"a number with the decimal mark '{table.decimal}', or an empty cell or NA. Correct it, "
+        "add it to observations.missing, or list only the sensors' columns in "
+        f"observations.variables. Is it the time? {_NAME_THE_TIME}"
+    )
 
     def numbers(columns: list[int]) -> Floats:
-        values = np.column_stack([_parsed(table, k, parse, expected, origin) for k in columns])
-        values[np.isin(values, options.missing or [])] = np.nan
-        return values
+        values = np.empty((len(columns), len(table)))
+        for out, column in zip(values, columns, strict=True):
+            out[:] = table.numbers(column, expected)
+            out[np.isin(out, options.codes)] = np.nan
+        return values.T
 
-    def named(names: list[str], key: str) -> Floats:
-        return numbers([_find(table, name, key, origin) for name in names])
+    values = np.empty((0, 0)) if form == "points" else numbers(sensors)
+    times, rows = _times(table, clocks, plain, options, notes), np.arange(len(table))
+    arranged: Any = np.asarray
+    if station:
+        times, rows, names, arranged = _widened(table, station[0], times, form, len(sensors))
+
+    def named(wanted: list[str], key: str) -> Floats:
+        """One column of errors beside several sensors serves them all."""
+        found = arranged(numbers([table.find(name, key) for name in wanted]))
+        return (
+            np.repeat(found, len(sensors), axis=1)
+            if form == "snapshot" and len(wanted) == 1
+            else found
+        )
 
     def whole(name: str) -> Any:
         if name in ("field", options.field):
-            return np.array([row.cells[_find(table, name, "field", origin)] for row in table.rows])
+            return table.text(table.find(name, "field")).fillna("").str.strip().to_numpy(str)
         return named([name], "variance")
 
-    # One column of errors beside several sensors serves them all.
-    def errors_of(names: list[str], key: str) -> Floats:
-        shared = form == "snapshot" and len(names) == 1
-        return np.repeat(named(names, key), len(sensors) if shared else 1, axis=1)
-
-    known = [
-        name
-        for name in dict.fromkeys([*map(_bare, table.names), options.field])
-        if name and name not in ("start", "C")
-    ]
+    known = {*map(bare, table.names), *([options.field] if options.field in table.names else [])}
     contents = Contents(
-        origin,
-        [name for name in known if name in map(_bare, table.names) or name in table.names],
-        errors_of,
-        whole,
+        origin, sorted(name for name in known if name and name != "start"), named, whole
     )
-    values = np.empty((0, 0)) if form == "points" else numbers(sensors)
-    stamps, epoch = _times(table, clock, decimal, options, origin)
     if form == "points":
-        stamps, attributes = _in_model_units(stamps, epoch, options, origin)
-        return points_in(contents, stamps, options, time_attributes=attributes)
-    for k in np.flatnonzero(~(np.diff(stamps, prepend=-np.inf) > 0))[:1]:
-        raise InputError(
-            f"{origin}, {table.rows[k].place}: the time is {table.rows[k].cells[clock]!r}; "
-            "expected strictly increasing times. Give each row its own time, and sort them."
-        )
+        time, attributes = times.in_model_units(times.values)
+        return points_in(contents, time, options, time_attributes=attributes)
+    values, edges = arranged(values), times.values
+    _require_increasing(table, clocks[0], edges, rows)
     if form not in ("Y", "snapshot"):
         first, last = (bool(np.isnan(row).all()) for row in values[[0, -1]])
-        stamps, rows = options.edges(stamps, (first, last), origin)
-        values = values[rows]
-    stamps, attributes = _in_model_units(stamps, epoch, options, origin)
-    data: dict[str, Any] = {form: values} | snapshot_keys(contents, form, len(stamps), options)
+        edges, kept = options.edges(edges, (first, last), origin)
+        values = values[kept]
+    edges, attributes = times.in_model_units(edges)
+    if not any(table.names) and table.sample[0] == [str(k) for k in range(len(table.names))]:
+        notes.append(
+            f"The first row of {origin}, 0, 1, ..., looks like a header. If it is, set "
+            "observations.header = 1."
+        )
+    data: dict[str, Any] = {form: values} | snapshot_keys(contents, form, len(edges), options)
+    found = Labels(tuple(names), by_name=bool(station), match=options.match)
     return Observations(
-        stamps, **data, origin=origin, time_attributes=attributes, names=names, stamped=True
+        edges,
+        **data,
+        origin=origin,
+        time_attributes=attributes,
+        stamped=True,
+        labels=found,
+        notes=notes,
     )
 
 
-def _in_model_units(
-    stamps: Floats, epoch: datetime | None, options: Options, origin: str
-) -> tuple[Floats, dict[str, str]]:
-    """Dates count from the earliest edge, which may come before the first date."""
-    if epoch is None:
-        return stamps, {}
-    unit, first = options.unit_for_dates(origin), float(stamps.min())
-    units = f"{unit} since {epoch + timedelta(seconds=first)}"
-    return (stamps - first) / SECONDS[unit], {"units": units}
-
-
-def _bare(name: str) -> str:
-    """In lower case, and without a unit in brackets."""
-    return re.sub(r"\s*[(\[].*[)\]]$", "", name.lower())
-
-
-def _find(table: Table, name: str, key: str, origin: str) -> int:
-    """The column of this name, ignoring case and then a unit in brackets if need be."""
-    lowered = [own.lower() for own in table.names]
-    bare = list(map(_bare, table.names))
-    for names, wanted in (table.names, name), (lowered, name.lower()), (bare, name.lower()):
-        if names.count(wanted) == 1:
-            return names.index(wanted)
-    raise InputError(
-        f"{origin} has {bare.count(name.lower())} columns named {name!r}; expected one. Its "
-        f"columns are {', '.join(filter(None, table.names)) or 'unnamed'}. Correct "
-        f"observations.{key} or the header."
-    )
-
-
-def _clocks(table: Table, options: Options, origin: str) -> list[int]:
-    """The column of times, or the columns of dates and times of day."""
-    if options.clocks:
-        return [_find(table, name, "time", origin) for name in options.clocks]
-    named = [k for k, name in enumerate(table.names) if name.lower() in TIME_NAMES]
-    named = [k for k in named if table.names[k] not in (options.variables or ())]
-    first = [row.cells[0] for row in table.rows]
-    counting = any(first == [str(k + start) for k in range(len(first))] for start in (0, 1))
-    if len(named) > 1 or (not named and counting and any(table.names) and not table.names[0]):
+def _widened(table: Table, column: int, times: Stamps, form: str, values: int) -> Any:
+    """For a long table: its times, a row of each, its stations, and what spreads out a column."""
+    if values != 1 or form == "points":
         raise InputError(
-            f"{origin} has the columns {', '.join(name or '(row numbers)' for name in table.names)}"
-            f", and it is not clear which holds the time. {_NAME_THE_TIME}."
+            f"observations.station is for a table of time, station and value, and not for points. "
+            f"Name the one column of values of {table.origin} in observations.variables."
+        )
+    names, sensor = np.unique(
+        table.text(column).fillna("").str.strip().to_numpy(str), return_inverse=True
+    )
+    distinct, rows, when = np.unique(times.values, return_index=True, return_inverse=True)
+    for row in np.flatnonzero(
+        pd.Index(when * len(names) + sensor).duplicated() | (names[sensor] == "")
+    )[:1]:
+        table.fail(column, int(row), "a station's name, once for each time. Merge the repeats")
+
+    def spread(column: Floats) -> Floats:
+        wide = np.full((len(distinct), len(names)), np.nan)
+        wide[when, sensor] = column[:, 0]
+        return wide
+
+    return times._replace(values=distinct), rows, names.tolist(), spread
+
+
+def _require_increasing(table: Table, column: int, times: Floats, rows: Any) -> None:
+    steps = np.diff(times, prepend=-np.inf)
+    for k in np.flatnonzero(~(steps > 0))[:1]:
+        fix = "Give each row its own time, and sort them."
+        if len(times) > 1 and (steps[1:] < 0).all():
+            fix = "The rows are newest first; reverse them."
+        elif 4 * np.count_nonzero(steps == 0) >= len(times) > 3:
+            fix = (
+                "If it has a row for each station, name their column in observations.station, or "
+                "give each sensor a column."
+            )
+        raise InputError(
+            f"{table.place(rows[k])}: the time is {table.cell(column, rows[k])!r}; expected "
+            f"strictly increasing times. {fix}"
+        )
+
+
+def _clocks(table: Table, options: Options) -> list[int]:
+    """The column of times, or those of a date's parts."""
+    if options.clocks:
+        return [table.find(name, "time") for name in options.clocks]
+    names, first = table.names, [row[0] for row in table.sample]
+    named = [
+        k
+        for k, name in enumerate(names)
+        if bare(name) in TIME_NAMES and name not in (options.variables or ())
+    ]
+    if len(named) > 1:  # Beside another name for the time, T is a temperature.
+        named = [k for k in named if names[k] != "T"] or named
+    numbering = any(names) and not names[0] and all(cell.isdigit() for cell in first)
+    texts = (
+        not cells.is_number(first[0])
+        and not looks_like_date(first[0])
+        and any(map(looks_like_date, table.sample[0]))
+    )
+    if len(named) > 1 or (not named and (numbering or texts)):
+        raise InputError(
+            f"{table.origin} has the columns {', '.join(name or '(row numbers)' for name in names)}"
+            f", and it is not clear which holds the time. {_NAME_THE_TIME}, and the sensors in "
+            "observations.variables."
         )
     return named or [0]
 
 
-def _sensors(table: Table, clocks: list[int], options: Options, origin: str) -> list[int]:
+def _sensors(table: Table, taken: list[int], options: Options) -> list[int]:
     if options.variables:
-        return [_find(table, name, "variables", origin) for name in options.variables]
+        return [table.find(name, "variables") for name in options.variables]
     # An unnamed first column before a named time column numbers the rows.
-    skip = {*clocks, 0} if not table.names[0] else set(clocks)
+    skip = {*taken, 0} if not table.names[0] else set(taken)
     sensors = [k for k in range(len(table.names)) if k not in skip]
     if not sensors:
-        raise InputError(f"{origin} has a column of times but none of data. Add the sensors.")
+        raise InputError(f"{table.origin} has a column of times but none of data. Add the sensors.")
     return sensors
 
 
-def _parsed(
-    table: Table, column: int, parse: Callable[[str], T], expected: str, origin: str
-) -> list[T]:
-    values = []
-    for row in table.rows:
-        try:
-            values.append(parse(row.cells[column]))
-        except ValueError:
-            raise InputError(
-                f"{origin}, {row.place}: {table.names[column] or f'cell {column + 1}'} is "
-                f"{row.cells[column]!r}; expected {expected}."
-            ) from None
-    return values
-
-
 def _times(
-    table: Table, column: int, decimal: str, options: Options, origin: str
-) -> tuple[Floats, datetime | None]:
-    """The times as they are or, for dates, as seconds since the first date, with that date."""
-    stamps = [row.cells[column] for row in table.rows]
-    fix = "Correct it, or name the column of times in observations.time"
-    if 2 * sum(map(cells.is_number, stamps)) > len(stamps):
-        if options.time_unit is not None:
+    table: Table, clocks: list[int], plain: bool, options: Options, notes: list[str]
+) -> Stamps:
+    origin = table.origin
+    if not plain:
+        reader = Dates(options, origin, partial(table.fail, clocks[0]))
+        dates = reader.of([table.text(k) for k in clocks])
+        notes += reader.notes
+        return Stamps.of_dates(dates, options, origin)
+    times = table.numbers(
+        clocks[0], "a time. Correct it, or name the column of times in observations.time"
+    )
+    dates = compact_dates(times) if np.isfinite(times).all() else None
+    if options.time_unit is not None:
+        if dates is None:
             raise InputError(
-                f"observations.time_unit is set, but the times in {origin} are plain numbers, "
-                f"such as {stamps[0]}. Remove the key, or write dates such as 2024-01-31."
+                f"observations.time_unit is set, but the times in {origin} are plain numbers, such "
+                f"as {table.cell(clocks[0], 0)}. Remove the key, write dates such as 2024-01-31, "
+                "or give observations.date_format."
             )
-        parse = partial(cells.number, decimal=decimal)
-        return np.array(_parsed(table, column, parse, f"a time. {fix}", origin)), None
-    order = options.date_order
-    day_first = order == "day-first" if order else cells.is_day_first(stamps, origin)
-    expected = f"a number, or a date such as 2024-01-31 12:00, written like the others. {fix}"
-    dates = _parsed(table, column, partial(cells.date, day_first=day_first), expected, origin)
-    if len({one.tzinfo is None for one in dates}) > 1:
-        raise InputError(f"{origin} has dates with and without a time zone. Give all or none one.")
-    return np.array([(one - dates[0]).total_seconds() for one in dates]), dates[0]
+        return Stamps.of_dates(dates, options, origin)
+    steps = np.diff(times[:2000])
+    if dates is not None:
+        notes.append(
+            f"The times in {origin} look like dates, but are taken as numbers. If they are dates, "
+            "set observations.time_unit."
+        )
+    elif (
+        len(steps) > 2
+        and times.max() <= 2400
+        and (times[:2000] % 100 < 60).all()
+        and (steps == steps.min() + 40).any()
+    ):
+        notes.append(
+            f"The times in {origin} look like HHMM, but are taken as numbers. If they are times of "
+            "day, give dates, with observations.date_format."
+        )
+    return Stamps(times, options)

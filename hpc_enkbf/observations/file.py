@@ -1,13 +1,16 @@
 """Open an observation file of any kind. What it holds decides the reader, not its name."""
 
 import os
-from contextlib import ExitStack
+import re
+import tempfile
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import h5py
 
+from hpc_enkbf.cf import Reckoning
 from hpc_enkbf.errors import InputError
 from hpc_enkbf.hdf5_files import open_hdf5
 from hpc_enkbf.model.files import read_field
@@ -16,57 +19,107 @@ from hpc_enkbf.observations.instants_file import Contents, points_in, snapshot_k
 from hpc_enkbf.observations.options import FORMS, Options
 from hpc_enkbf.observations.points import Points
 from hpc_enkbf.observations.series import Observations
-from hpc_enkbf.observations.validate import real_array
+from hpc_enkbf.observations.time_units import Stamps
+from hpc_enkbf.observations.validate import as_floats, real_array
 
 _NOT_READ = {
-    b"CDF": "classic netCDF. Convert it with `nccopy -k nc4 OLD NEW`",
     b"PK\x03\x04": "a zip archive or a workbook. Save the table as CSV",
     b"\xd0\xcf\x11\xe0": "a workbook. Save the table as CSV",
     b"\x1f\x8b": "compressed. Unpack it first",
 }
+_CLASSIC = re.compile(rb"CDF[\x01\x02\x05]")
 _BINARY = (".h5", ".hdf5", ".nc", ".nc4")
 
 
-def read_observations(path: str | os.PathLike[str], **keys: Any) -> Observations | Points:
-    """Open an HDF5, netCDF-4 or CSV file, until `close()`. `keys` are those of `[observations]`."""
-    path, options = Path(path), Options(**keys)
+def read_observations(path: Any, **keys: Any) -> Observations | Points:
+    """Open an HDF5, netCDF or CSV file, until `close()`. `keys` are those of `[observations]`.
+
+    In place of a path it takes an xarray object, or a pandas table whose index is the time.
+    """
+    options = Options(**keys)
+    if not isinstance(path, str | os.PathLike):
+        return _limited(_of_object(path, options), options)
+    path = Path(path)
     if not path.is_file():
         raise InputError(
-            f"observations.path: there is no file {path}, expected an HDF5, netCDF-4 or CSV file. "
+            f"observations.path: there is no file {path}, expected an HDF5, netCDF or CSV file. "
             "Correct the path."
         )
     try:
         with ExitStack() as on_failure:
             observations = _read(path, options, on_failure)
             on_failure.callback(observations.close)
-            if options.max_interval is not None and isinstance(observations, Observations):
-                observations = observations.limited_to(options.max_interval, options.stamp)
+            observations = _limited(observations, options)
             on_failure.pop_all()
     except (OSError, KeyError, RuntimeError) as error:
         raise InputError(
-            f"{path}: cannot be read ({error}). Expected a complete, readable HDF5, netCDF-4 or "
+            f"{path}: cannot be read ({error}). Expected a complete, readable HDF5, netCDF or "
             "CSV file; check its format and permissions, or copy it again."
         ) from error
     return observations
+
+
+def is_text(path: Path) -> bool:
+    """Whether it would be read as CSV, and so whole."""
+    with suppress(OSError), path.open("rb") as raw:
+        return not (
+            _CLASSIC.match(raw.read(4)) or h5py.is_hdf5(path) or path.suffix.lower() in _BINARY
+        )
+    return False
+
+
+def _limited(data: Observations | Points, options: Options) -> Observations | Points:
+    if options.max_interval is None or not isinstance(data, Observations):
+        return data
+    return data.limited_to(options.max_interval, options.stamp)
+
+
+def _of_object(data: Any, options: Options) -> Observations | Points:
+    if hasattr(data, "to_csv") and hasattr(data, "iloc"):
+        from hpc_enkbf.observations.csv_file import read_csv
+
+        frame = data.to_frame() if data.ndim == 1 else data
+        named = {str(name).lower() for name in frame.columns} & {
+            name.lower() for name in options.clocks or ["time"]
+        }
+        with tempfile.TemporaryDirectory() as folder:
+            frame.to_csv(
+                path := Path(folder, "table"),
+                index=not named,
+                index_label=options.clock() if not named else None,
+            )
+            return read_csv(
+                path,
+                replace(options, header=1, decimal=".", time=options.time or "time"),
+                "the table",
+            )
+    if not hasattr(data, "to_netcdf"):
+        raise InputError(
+            f"path is a {type(data).__name__}; expected a path, or an xarray or pandas object."
+        )
+    from hpc_enkbf.observations.netcdf_file import read_netcdf
+
+    return read_netcdf(data, options)
 
 
 def _read(path: Path, options: Options, on_failure: ExitStack) -> Observations | Points:
     with path.open("rb") as raw:
         head = raw.read(8)
     for mark, advice in _NOT_READ.items():
-        if head.startswith(mark) and (mark != b"CDF" or head[3:4] < b"\x06"):
+        if head.startswith(mark):
             raise InputError(f"{path} is {advice}.")
-    if not h5py.is_hdf5(path) and path.suffix.lower() not in _BINARY:
+    if is_text(path):
         from hpc_enkbf.observations.csv_file import read_csv
 
         return read_csv(path, options)
-    file = on_failure.enter_context(open_hdf5(path))
-    if "_NCProperties" in file.attrs or path.suffix.lower().startswith(".nc"):
-        from hpc_enkbf.observations.netcdf_file import read_netcdf
-
+    if not _CLASSIC.match(head):
+        file = on_failure.enter_context(open_hdf5(path))
+        if "_NCProperties" not in file.attrs and not path.suffix.lower().startswith(".nc"):
+            return _observations_in(file, str(path), options)
         file.close()
-        return read_netcdf(path, options)
-    return _observations_in(file, str(path), options)
+    from hpc_enkbf.observations.netcdf_file import read_netcdf
+
+    return read_netcdf(path, options)
 
 
 def _observations_in(file: h5py.File, origin: str, options: Options) -> Observations | Points:
@@ -102,7 +155,7 @@ def _observations_in(file: h5py.File, origin: str, options: Options) -> Observat
         axes = [(one, len(one.shape) - 1 if options.transposed else 0) for one in variables]
         if any(not one.shape for one in variables) or len({v.shape[a] for v, a in axes}) > 1:
             raise InputError(f"{origin}: {', '.join(members)} must all have one row for each time.")
-        return Columns(axes, file.id.get_vfd_handle(), options.missing)
+        return Columns(axes, file.id.get_vfd_handle(), options.codes)
 
     contents = Contents(
         origin,
@@ -114,8 +167,14 @@ def _observations_in(file: h5py.File, origin: str, options: Options) -> Observat
             else read_field(name, file[name])
         ),
     )
+    edges, attributes = file[time], dict[str, str]()
+    if options.time_unit is not None or Reckoning.of(edges.attrs).epoch:
+        stamps = Stamps.of_cf(
+            as_floats(real_array(edges, f"{origin}: time")[...]), edges.attrs, options, origin
+        )
+        edges, attributes = stamps.in_model_units(stamps.values)
     if options.form == "points":
-        return points_in(contents, file[time], options, on_close=file.close)
+        return points_in(contents, edges, options, on_close=file.close, time_attributes=attributes)
     if options.variables:
         data = {options.form_of(names, origin): table(names)}
     elif options.form in (None, *names):
@@ -126,4 +185,6 @@ def _observations_in(file: h5py.File, origin: str, options: Options) -> Observat
             "Remove the key, or name the dataset in observations.variables."
         )
     data |= snapshot_keys(contents, next(iter(data)), file[time].size, options)
-    return Observations(file[time], **data, origin=origin, on_close=file.close)
+    return Observations(
+        edges, **data, origin=origin, on_close=file.close, time_attributes=attributes
+    )

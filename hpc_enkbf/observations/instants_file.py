@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpc_enkbf.arrays import Floats
+from hpc_enkbf.cf import role_of
 from hpc_enkbf.errors import InputError
 from hpc_enkbf.observations.options import Options
 from hpc_enkbf.observations.points import Points
@@ -57,7 +58,11 @@ class Contents:
             values = self.whole(names[0])[...]
         else:
             values = self.table(names, key)
-        return values if key == "variance" else _Mapped(values, lambda sd: sd * np.abs(sd))
+        return values if key == "variance" else _Mapped(values, _signed_square)
+
+
+def _signed_square(sd: Floats) -> Floats:
+    return sd * np.abs(sd)
 
 
 def _per_row(variable: Any, rows: int, options: Options) -> bool:
@@ -112,6 +117,7 @@ def points_in(contents: Contents, time: Floats, options: Options, **labels: Any)
         contents.start(options),
         field=contents.whole(field) if field and field in names else field,
         window=options.window,
+        axes=() if options.coords or places == ["coords"] else [role_of(name) for name in places],
         origin=origin,
         **labels,
     )

@@ -1,5 +1,8 @@
-"""Observations from netCDF-4. Its library applies fill values, valid ranges and scale factors."""
+"""Observations from netCDF. Its library applies fill values, valid ranges and scale factors."""
 
+import math
+import tempfile
+import warnings
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -7,68 +10,118 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from hpc_enkbf.arrays import Floats
+from hpc_enkbf.cf import attributes_of, open_netcdf, role_of
 from hpc_enkbf.errors import InputError
 from hpc_enkbf.observations.columns import Columns
 from hpc_enkbf.observations.instants_file import Contents, points_in, snapshot_keys
-from hpc_enkbf.observations.options import FORMS, SECONDS, Options
+from hpc_enkbf.observations.labels import Labels
+from hpc_enkbf.observations.objects import Coordinate, labels_along, side_by_side
+from hpc_enkbf.observations.options import FORMS, Options
 from hpc_enkbf.observations.points import Points
 from hpc_enkbf.observations.series import Observations
+from hpc_enkbf.observations.time_units import Stamps
 from hpc_enkbf.observations.validate import as_floats, checked_time, real_array
 
-_UNITS = SECONDS | {"milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9}
-_ABBREVIATIONS = {
-    "s": "seconds",
-    "sec": "seconds",
-    "min": "minutes",
-    "h": "hours",
-    "hr": "hours",
-    "d": "days",
-}
 
-
-def read_netcdf(path: Path, options: Options) -> Observations | Points:
-    """Open the file. Its data are read as they are needed."""
+def read_netcdf(source: Any, options: Options) -> Observations | Points:
+    """Open a file, whose data are then read as they are needed, or take an xarray object."""
     with ExitStack() as files:
-        file, origin = files.enter_context(netCDF4.Dataset(path)), str(path)
-        descriptor = files.enter_context(path.open("rb")).fileno()
+        if isinstance(source, Path):
+            file, origin = files.enter_context(open_netcdf(source)), str(source)
+            descriptor: int | None = files.enter_context(source.open("rb")).fileno()
+        else:
+            file, origin, descriptor = files.enter_context(_encoded(source)), "observations", None
         clock = _variable(file, options.clock(), "time", origin)
 
         def columns(names: list[str], key: str) -> Columns:
             found = [_variable(file, name, key, origin) for name in names]
             axes = [(one, _time_axis(one, clock, "Y", options, origin)) for one in found]
-            return Columns(axes, descriptor, options.missing)
+            return Columns(axes, descriptor, options.codes)
 
         contents = Contents(origin, list(file.variables), columns, file.__getitem__)
         if options.form == "points":
-            times, attributes = _in_model_units(as_floats(clock[:]), clock, options, origin)
-            points = points_in(contents, times, options, time_attributes=attributes)
+            times = Stamps.of_cf(as_floats(clock[:]), attributes_of(clock), options, origin)
+            time, attributes = times.in_model_units(times.values)
+            points = points_in(contents, time, options, time_attributes=attributes)
             points.on_close = files.pop_all().close
             return points
         stamps = checked_time(clock[:], origin, 1 if options.form == "snapshot" else 2)
+        times = Stamps.of_cf(stamps, attributes_of(clock), options, origin)
         names = options.variables or _only_variable(file, clock, origin)
         form = options.form_of(names, origin)
         variables = [_variable(file, name, "variables", origin) for name in names]
         axes = [(one, _time_axis(one, clock, form, options, origin)) for one in variables]
         if len({one.shape[axis] for one, axis in axes}) > 1:
             raise InputError(f"{origin}: {', '.join(names)} must all have one entry for each time.")
-        table, edges = Columns(axes, descriptor, options.missing), stamps
+        table, edges = Columns(axes, descriptor, options.codes), times.values
         stamped = False
         if form not in ("Y", "snapshot") and table.shape[0] == len(stamps):
             if getattr(clock, "bounds", None) in file.variables:
-                edges = _from_bounds(file[clock.bounds], origin)
+                times = _from_bounds(file[clock.bounds], clock, options, origin)
+                edges = times.values
             else:
                 first, last = (bool(np.isnan(table[k]).all()) for k in (slice(1), slice(-1, None)))
-                edges, rows = options.edges(stamps, (first, last), origin)
-                table = Columns(axes, descriptor, options.missing, rows)
+                edges, rows = options.edges(edges, (first, last), origin)
+                table = Columns(axes, descriptor, options.codes, rows)
                 stamped = True
-        edges, attributes = _in_model_units(edges, clock, options, origin)
+        edges, attributes = times.in_model_units(edges)
+        for name in np.ravel([options.variance or options.sd or "variance"]).tolist():
+            if (
+                name in file.variables
+                and file[name].ndim > 2
+                and file[name].dimensions != variables[0].dimensions
+            ):
+                raise InputError(
+                    f"{origin}: {name} must have the dimensions of {names[0]}, in their order."
+                )
         data: dict[str, Any] = {form: table} | snapshot_keys(contents, form, len(edges), options)
         observations = Observations(
-            edges, **data, origin=origin, time_attributes=attributes, stamped=stamped
+            edges,
+            **data,
+            origin=origin,
+            time_attributes=attributes,
+            stamped=stamped,
+            labels=_labels(file, axes)._replace(match=options.match),
         )
+        if clock.dtype == np.float32:
+            observations.resolution = float(np.abs(edges).max()) * 2.0**-22
         observations.on_close = files.pop_all().close
         return observations
+
+
+def _encoded(data: Any) -> Any:
+    """An xarray Dataset or DataArray as a file in memory, so that both are read alike."""
+    dataset = data if hasattr(data, "data_vars") else data.to_dataset(name=data.name or "value")
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        dataset.drop_encoding().to_netcdf(path := Path(folder, "data.nc"), engine="netcdf4")
+        return netCDF4.Dataset("observations", memory=path.read_bytes())
+
+
+def _labels(file: Any, axes: list[tuple[Any, int]]) -> Labels:
+    parts, widths = [], []
+    for variable, axis in axes:
+        sizes = dict(
+            pair
+            for k, pair in enumerate(zip(variable.dimensions, variable.shape, strict=True))
+            if k != axis
+        )
+        listed, found = getattr(variable, "coordinates", "").split(), {}
+        for name, one in file.variables.items():
+            attributes, letters = attributes_of(one), one.dtype == "S1"
+            wanted = (
+                name in (*sizes, *listed)
+                or "cf_role" in attributes
+                or role_of(name, attributes) in ("X", "Y", "Z")
+            )
+            if wanted and set(one.dimensions[: one.ndim - letters]) <= set(sizes):
+                values = np.asanyarray(one[...])
+                values = (
+                    netCDF4.chartostring(values) if letters and values.ndim == one.ndim else values
+                )
+                found[name] = Coordinate(one.dimensions[: values.ndim], values, attributes)
+        parts.append(labels_along(sizes, found))
+        widths.append(math.prod(sizes.values()))
+    return side_by_side(parts, [variable.name for variable, _ in axes], widths)
 
 
 def _variable(file: Any, name: str, key: str, origin: str) -> Any:
@@ -86,7 +139,11 @@ def _variable(file: Any, name: str, key: str, origin: str) -> Any:
 
 
 def _only_variable(file: Any, clock: Any, origin: str) -> list[str]:
-    others = (clock.name, getattr(clock, "bounds", None), "variance")
+    others = {clock.name, "variance"}
+    for variable in file.variables.values():
+        others |= {
+            name for key in ("bounds", "coordinates") for name in getattr(variable, key, "").split()
+        }
     names = [name for name in FORMS if name in file.variables] or [
         name
         for name, variable in file.variables.items()
@@ -114,33 +171,15 @@ def _time_axis(variable: Any, clock: Any, form: str, options: Options, origin: s
     return int(axis)
 
 
-def _from_bounds(variable: Any, origin: str) -> Floats:
+def _from_bounds(variable: Any, clock: Any, options: Options, origin: str) -> Stamps:
+    """xarray gives them units of their own."""
     bounds = as_floats(variable[:])
     if bounds.ndim == 2 and bounds.shape[1] == 2:
         lengths = bounds[:-1, 1] - bounds[:-1, 0]
         if np.all(np.abs(bounds[1:, 0] - bounds[:-1, 1]) <= 1e-6 * lengths):
-            return np.append(bounds[:, 0], bounds[-1, 1])
+            attributes = attributes_of(clock) | attributes_of(variable)
+            return Stamps.of_cf(np.append(bounds[:, 0], bounds[-1, 1]), attributes, options, origin)
     raise InputError(
         f"{origin}: {variable.name} is not a list of intervals that each begin where the last one "
         "ends. Add intervals of fill values for the gaps, or remove the attribute bounds."
     )
-
-
-def _in_model_units(
-    edges: Floats, clock: Any, options: Options, origin: str
-) -> tuple[Floats, dict[str, str]]:
-    stated, _, epoch = str(getattr(clock, "units", "")).partition(" since ")
-    if not epoch and options.time_unit is None:
-        return edges, {}
-    wanted, word = options.unit_for_dates(origin), stated.strip().lower().removesuffix("s") or "s"
-    unit = _ABBREVIATIONS.get(word, word + "s")
-    if not stated or unit not in _UNITS:
-        raise InputError(
-            f"{origin}: {clock.name} is in units of {stated!r}, which have no fixed length; "
-            f"expected one of {', '.join(_UNITS)}. To use its numbers as they are, remove the "
-            "attribute units and observations.time_unit."
-        )
-    attributes = {"units": f"{wanted} since {epoch}"} if epoch else {}
-    if epoch and hasattr(clock, "calendar"):
-        attributes["calendar"] = str(clock.calendar)
-    return edges * _UNITS[unit] / _UNITS[wanted], attributes

@@ -9,11 +9,12 @@ from hpc_enkbf.arrays import Floats
 from hpc_enkbf.errors import InputError
 
 FORMS = ("dY", "Y", "rate", "snapshot")
-SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0}
+UNITS = ("seconds", "minutes", "hours", "days", "months")
 _CHOICES = {
     "form": (*FORMS, "points"),
     "stamp": ("end", "start"),
-    "time_unit": tuple(SECONDS),
+    "time_unit": UNITS,
+    "match": ("labels", "position"),
     "date_order": ("day-first", "month-first"),
     "decimal": (".", ","),
 }
@@ -27,10 +28,10 @@ class Options:
     time: str | list[str] | None = None
     variables: list[str] | None = None
     stamp: Literal["end", "start"] = "end"
-    time_unit: Literal["seconds", "minutes", "hours", "days"] | None = None
+    time_unit: Literal["seconds", "minutes", "hours", "days", "months"] | None = None
     date_order: Literal["day-first", "month-first"] | None = None
     decimal: Literal[".", ","] | None = None
-    missing: list[float] | None = None
+    missing: list[float | str] | None = None
     max_interval: float | None = None
     transposed: bool = False
     variance: Any = None  # numbers, or the names that hold them
@@ -39,6 +40,15 @@ class Options:
     coords: list[str] | None = None
     field: str | None = None
     window: float | None = None
+    header: int | None = None  # its line, or 0 for none
+    date_format: str | None = None
+    station: str | None = None
+    match: Literal["labels", "position"] = "labels"
+
+    @property
+    def codes(self) -> list[float]:
+        """The numbers that stand for a gap."""
+        return [code for code in self.missing or () if not isinstance(code, str)]
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -90,7 +100,7 @@ class Options:
         if self.time_unit is None:
             raise InputError(
                 f"{origin} has dates, but nothing says what one unit of the model's time is. Set "
-                f"observations.time_unit to one of {', '.join(SECONDS)}."
+                f"observations.time_unit to one of {', '.join(UNITS)}."
             )
         return self.time_unit
 

@@ -1,7 +1,7 @@
 """A table of readings from anywhere, in any order, served one analysis at a time."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -15,6 +15,7 @@ from hpc_enkbf.model.geometry import as_names
 from hpc_enkbf.model.operators import canonical, checked_matrix
 from hpc_enkbf.observations.instants import Instants, Snapshot, checked_start, require_variances
 from hpc_enkbf.observations.source import time_tolerance
+from hpc_enkbf.observations.time_units import numbered
 from hpc_enkbf.observations.validate import as_floats, real_array
 
 PIECE_ROWS = 2**18
@@ -28,6 +29,7 @@ class Points(Instants):
     `coords[k]`, within the `field[k]` of the model's `state_fields`. A `window` gathers each
     reading with all that follow within that time, into one analysis at their mean time. The prior
     holds at `start`, by default the first time. All columns but `time` may stay on disk.
+    Dates are counted in `time_unit`.
     """
 
     dim = 0
@@ -46,7 +48,12 @@ class Points(Instants):
         origin: str = "points",
         on_close: Callable[[], None] | None = None,
         time_attributes: dict[str, str] | None = None,
+        time_unit: Any = None,
+        axes: Sequence[str] = (),
     ) -> None:
+        time, start, dated = numbered(time, start, time_unit, origin)
+        time_attributes, self.axes = time_attributes or dated, tuple(axes)
+        self.axis_order: Any = slice(None)
         self.origin, self.on_close, self.time_attributes = origin, on_close, time_attributes or {}
         times = _times(time, origin)
         self.count = count = len(times)
@@ -71,7 +78,7 @@ class Points(Instants):
         self.largest = int(sizes.max())
         self.duration = float(self.time[-1] - self.start)
         self._batch_of = self._bounds[:-1] // PIECE_ROWS
-        self._batches = Cache[tuple[int, Floats, Any]](0, lambda batch: batch[1].nbytes)
+        self._batches = Cache[tuple[int, Floats, Any]](0, len)
 
     def offset(self, k: int) -> float:
         return float(self.time[k] - self.start) if k < len(self.time) else math.inf
@@ -83,7 +90,9 @@ class Points(Instants):
         rows = rows[~np.isnan(table[rows, 0])]
         C = None if self._C is None else self._C[self._order[base + rows]]
         fields = None if fields is None else fields[rows]
-        return Snapshot(table[rows, 0], table[rows, 1], table[rows, 2:], C, fields)
+        return Snapshot(
+            table[rows, 0], table[rows, 1], table[rows, 2:][:, self.axis_order], C, fields
+        )
 
     def close(self) -> None:
         """Release the file behind the table, if there is one."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from operator import attrgetter
 from typing import Any, Self
 
 import numpy as np
@@ -11,8 +12,11 @@ from hpc_enkbf.cache import Cache
 from hpc_enkbf.errors import InputError
 from hpc_enkbf.observations.columns import SomeColumns
 from hpc_enkbf.observations.instants import Instants, Snapshot, checked_start, require_variances
+from hpc_enkbf.observations.labels import Labels
+from hpc_enkbf.observations.objects import with_labels
 from hpc_enkbf.observations.outages import WithOutages
 from hpc_enkbf.observations.source import time_tolerance
+from hpc_enkbf.observations.time_units import numbered
 from hpc_enkbf.observations.validate import as_floats, check_shape, checked_time, real_array
 
 PIECE_BYTES = 8 * 2**20
@@ -30,6 +34,8 @@ class Observations:
 
     `origin` names the data in error messages, and `close()` calls `on_close`. `time_attributes`
     are CF attributes, such as units of days since a date, which a result's time inherits.
+    Dates are counted in `time_unit`. A pandas or xarray table brings its own `labels`, by which its
+    columns are matched to the sensors. `notes` are warnings about how the data were read.
     `names` label the sensors. `stamped` says that the edges were inferred from one time per row.
     """
 
@@ -51,7 +57,11 @@ class Observations:
         time_attributes: dict[str, str] | None = None,
         names: Sequence[str] = (),
         stamped: bool = False,
+        time_unit: Any = None,
+        labels: Labels | None = None,
+        notes: Sequence[str] = (),
     ) -> None:
+        time, start, dated = numbered(time, start, time_unit, origin)
         forms = {"dY": dY, "Y": Y, "rate": rate, "snapshot": snapshot}
         given = [form for form, values in forms.items() if values is not None]
         if len(given) != 1:
@@ -60,9 +70,11 @@ class Observations:
                 "dY, Y, rate and snapshot. Give increments as dY, a cumulative path as Y, mean "
                 "sensor readings as rate, or readings at instants as snapshot."
             )
-        self.origin, self.names, self.stamped = origin, tuple(names), stamped
-        self.time_attributes = time_attributes or {}
-        self.form = given[0]
+        self.origin, self.stamped, self.notes = origin, stamped, list(notes)
+        self.time_attributes, self.form = time_attributes or dated, given[0]
+        forms[self.form], own = with_labels(forms[self.form], origin)
+        self.labels = labels or own._replace(names=tuple(names) or own.names)
+        self.names = self.labels.names
         if snapshot is None and not (variance is None and start is None):
             raise InputError(
                 f"{origin}: variance and start are for snapshots, and the form is {self.form}. "
@@ -77,11 +89,14 @@ class Observations:
             None if variance is None else _variances(variance, self._values.shape, origin)
         )
         self._edges = self.time - self.start
+        single = getattr(time, "dtype", None) == np.float32
+        self.resolution = float(np.abs(self.time).max()) * 2.0**-22 * single
+        """How far single precision may have moved a time."""
         self._edges.flags.writeable = False
         self.dim = int(self._values.shape[1])
         self.duration = float(self._edges[-1])
         self._piece_rows = max(1, PIECE_BYTES // (8 * self.dim))
-        self._cache = Cache[Floats](_CACHED_PIECES * PIECE_BYTES, lambda piece: piece.nbytes)
+        self._cache = Cache[Floats](_CACHED_PIECES * PIECE_BYTES, attrgetter("nbytes"))
         self.on_close = on_close
 
     def pieces(self, t0: float, t1: float) -> Iterator[tuple[Floats, Floats]]:
@@ -97,14 +112,28 @@ class Observations:
             row = end
 
     def only(self, sensors: Ints) -> "Observations":
-        """The same data for these rising columns alone. It leaves any file to this one to close."""
+        """The same data for these columns alone. It leaves any file to this one to close."""
         table: dict[str, Any] = {self.form: SomeColumns(self._values, sensors)}
         if self.form == "snapshot":
             table["start"] = self.start
             table["variance"] = (
                 None if self._variance is None else SomeColumns(self._variance, sensors)
             )
-        return Observations(self.time, **table, origin=self.origin)
+        names = [self.names[k] for k in sensors] if self.names else ()
+        part = Observations(self.time, **table, **self._kept(), names=names, stamped=self.stamped)
+        part.resolution = self.resolution
+        return part
+
+    def tables(self) -> Iterator[Floats]:
+        """All values as they are stored, a piece at a time."""
+        rows = int(self._values.shape[0])
+        return (
+            self._read_rows(top, min(top + self._piece_rows, rows))
+            for top in range(0, rows, self._piece_rows)
+        )
+
+    def _kept(self) -> dict[str, Any]:
+        return {"origin": self.origin, "time_attributes": self.time_attributes, "notes": self.notes}
 
     def limited_to(self, longest: float, stamp: str = "end") -> "Observations":
         """The same readings, none covering more than `longest`. The rest is not observed."""
@@ -114,14 +143,15 @@ class Observations:
                 'positive time and the form "rate". Increments and paths already cover their gaps.'
             )
         table = WithOutages(self.time, self._values, longest, stamp)
-        labels: dict[str, Any] = {"time_attributes": self.time_attributes, "names": self.names}
         return Observations(
-            table.time, rate=table, origin=self.origin, on_close=self.on_close, **labels
+            table.time, rate=table, on_close=self.on_close, labels=self.labels, **self._kept()
         )
 
     def check(self, horizon: float) -> None:
         """Read the data up to `horizon` once; raise `InputError` if a run could not use them."""
-        for _ in self.pieces(0.0, horizon):
+        for _ in self.pieces(
+            0.0, self.duration if 0 < horizon - self.duration <= self.resolution else horizon
+        ):
             pass
 
     def close(self) -> None:

@@ -8,8 +8,11 @@ import numpy as np
 
 from hpc_enkbf.arrays import Floats
 from hpc_enkbf.errors import InputError
+from hpc_enkbf.model import Model
 from hpc_enkbf.observations.instants import Instants, Snapshot
+from hpc_enkbf.observations.matching import matched
 from hpc_enkbf.observations.series import Observations
+from hpc_enkbf.observations.validate import real_array, with_masks
 
 
 class SnapshotStream(Instants):
@@ -40,13 +43,18 @@ class Stream:
         self._end = self.start
         self._pieces: deque[tuple[Floats, Floats]] = deque()
 
-    def extend(self, time: Any, *, dY: Any = None, rate: Any = None) -> None:
+    def extend(self, time: Any, model: Model, *, dY: Any = None, rate: Any = None) -> None:
         """Add the intervals that end at `time`: one, or an array. Bad data change nothing."""
         forms = {"dY": dY, "rate": rate}
         if np.ndim(time) == 0:
-            forms = {k: v if v is None else np.ma.atleast_1d(v)[None] for k, v in forms.items()}
-        times = np.concatenate([[self._end], np.atleast_1d(time)])
+            forms = {
+                k: v if v is None else np.ma.atleast_1d(with_masks(v))[None]
+                for k, v in forms.items()
+            }
+        time = real_array(np.atleast_1d(time), "time")
+        times = np.concatenate([[self._end], time])
         new = Observations(times, **forms, origin=f"observations after time {self._end:.12g}")
+        new = matched(new, model) if new.labels.names or new.labels.axes else new
         if new.dim != self.dim:
             raise InputError(
                 f"The new data have {new.dim} sensors; expected {self.dim}, one for each row of "

@@ -6,7 +6,7 @@ from hpc_enkbf.errors import InputError
 from hpc_enkbf.model import Localization, Model
 from hpc_enkbf.model.reach import likely_cause, reach_warnings
 from hpc_enkbf.observations.instants import Instants, Snapshot
-from hpc_enkbf.observations.survey import Survey, code_warnings
+from hpc_enkbf.observations.survey import Survey, code_warnings, missing_warnings
 from hpc_enkbf.observations.whitening.readings import Network
 
 
@@ -15,14 +15,14 @@ def survey_instants(
 ) -> Survey:
     """Read these snapshots. Raises `InputError` if a run could not use them."""
     network, origin = Network(model), getattr(data, "origin", "the twin")
-    used = outside = 0
+    used = outside = entries = 0
     low, high, cause = np.inf, -np.inf, ""
     unreached: list[str] = []
     for k in numbers:
         snapshot = data.snapshot(k)
         values = snapshot.values[~np.isnan(snapshot.values)]
         low, high = values.min(initial=low), values.max(initial=high)
-        used += len(values)
+        used, entries = used + len(values), entries + len(snapshot.values)
         if snapshot.coords is None:
             continue
         readings = network.readings(snapshot)
@@ -32,7 +32,8 @@ def survey_instants(
         if taper is not None and readings.coords is not None and readings.count and not unreached:
             what = f"readings at time {data.start + data.offset(k):.12g}"
             unreached = reach_warnings(taper, model, readings.C, readings.coords, what)
-    warnings = [*code_warnings(origin, low, high), *unreached]
+    warnings = [*code_warnings(origin, low, high), *unreached, *getattr(data, "notes", ())]
+    warnings += missing_warnings(origin, entries - used, entries) if used else []
     if outside:
         text = f"{outside:,} of the {used:,} readings in {origin} lie outside the domain"
         if outside == used:

@@ -10,9 +10,16 @@ from hpc_enkbf.errors import InputError
 
 def real_array(values: Any, field: str) -> Any:
     """Return something sliceable that holds real numbers. Data on disk stay there."""
+    if hasattr(values, "to_numpy") and hasattr(values, "isna"):  # pandas, whose gaps may be NA
+        kinds = {kind.kind for kind in (values.dtypes if values.ndim == 2 else [values.dtype])}
+        values = (
+            values.to_numpy(np.float64, na_value=np.nan)
+            if kinds <= set("fiu")
+            else values.to_numpy()
+        )
     if not (hasattr(values, "shape") and hasattr(values, "dtype")):
         try:
-            values = np.asarray(values)
+            values = with_masks(values)
         except ValueError as error:
             raise InputError(
                 f"{field} is not a rectangular array. Give every row the same length, "
@@ -20,7 +27,8 @@ def real_array(values: Any, field: str) -> Any:
             ) from error
     if np.dtype(values.dtype).kind in "mM":
         raise InputError(
-            f"{field} holds dates, expected numbers in the model's unit of time. Convert them, as "
+            f"{field} holds dates or durations, expected numbers in the model's unit. Convert "
+            "them, as "
             'in (dates - dates[0]) / np.timedelta64(1, "D").'
         )
     if np.dtype(values.dtype).kind not in "fiu":
@@ -28,6 +36,17 @@ def real_array(values: Any, field: str) -> Any:
             f"{field} has type {values.dtype}, expected real numbers. Convert it to floats."
         )
     return values
+
+
+def with_masks(values: Any) -> Any:
+    """An array from nested lists, which keeps the masks of any masked rows or entries."""
+    if isinstance(values, list | tuple) and any(
+        np.ma.isMaskedArray(one)
+        or (isinstance(one, list | tuple) and any(map(np.ma.isMaskedArray, one)))
+        for one in values
+    ):
+        return np.ma.stack([with_masks(one) for one in values])
+    return np.asanyarray(values)
 
 
 def as_floats(values: Any) -> Floats:

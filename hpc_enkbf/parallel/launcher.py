@@ -15,6 +15,8 @@ _LAUNCHERS = (
     ("Open MPI", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("PMI", "PMI_RANK", "PMI_SIZE"),
     ("PMI", "PMI_ID", None),
+    ("PALS", "PALS_RANKID", None),
+    ("ALPS", "ALPS_APP_PE", None),
     ("PMIx", "PMIX_RANK", None),
     ("Slurm", "SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
@@ -38,6 +40,8 @@ class Launch:
 
 def detect_launch() -> Launch | None:
     """Read the launcher's environment variables, without starting MPI."""
+    if _typed_into_a_task():
+        return None
     for launcher, rank_name, size_name in _LAUNCHERS:
         rank = os.environ.get(rank_name, "")
         size = os.environ.get(size_name, "") if size_name else ""
@@ -47,6 +51,32 @@ def detect_launch() -> Launch | None:
             continue  # One task, such as an interactive shell, needs no MPI.
         return Launch(launcher, int(rank), int(size) if size else None)
     return None
+
+
+def _typed_into_a_task() -> bool:
+    """Whether the launcher's variables are only those of a shell from `srun --pty bash`.
+
+    The other tasks of such a step have ended, and would be waited for in vain.
+    """
+    if "SLURM_PTY_PORT" not in os.environ:
+        return False
+    import psutil
+
+    try:
+        task = psutil.Process(int(os.environ["SLURM_TASK_PID"]))
+        (program, *arguments), inherited = task.cmdline(), task.environ()
+    except (KeyError, ValueError, psutil.Error):
+        return False
+    shell = program.endswith("sh") and all(word.startswith("-") for word in arguments)
+    own = (name for name in os.environ if name.startswith(("PMI", "OMPI_COMM_WORLD")))
+    return shell and all(inherited.get(name) == os.environ[name] for name in own)
+
+
+def unused_tasks() -> int:
+    """How many of a Slurm allocation's tasks are idle because no launcher started this process."""
+    tasks = os.environ.get("SLURM_NTASKS", "")
+    alone = "SLURM_STEP_NUM_TASKS" not in os.environ or _typed_into_a_task()
+    return int(tasks) - 1 if tasks.isdigit() and alone and detect_launch() is None else 0
 
 
 def world() -> Comm:
@@ -68,10 +98,19 @@ def world() -> Comm:
         ) from error
     vendor = MPI.get_vendor()[0]
     if not MPI.Is_initialized():
-        if (launch.launcher, vendor) == ("Open MPI", "MPICH"):
+        wheel = "pypi.org/p/mpich" in MPI.Get_library_version()
+        if (launch.launcher, vendor) == ("Open MPI", "MPICH") or (
+            wheel and "PMIX_RANK" in os.environ and launch.launcher != "PMI"
+        ):
             raise _mismatch(launch, vendor)  # MPICH would abort while starting.
-        # At lower levels MPICH sums through small shared cells, which is half as fast for ours.
-        MPI.Init_thread(MPI.THREAD_MULTIPLE)
+        # One thread calls MPI. The wheel, though, sums half as fast at any level but the highest.
+        level = os.environ.get("MPI4PY_RC_THREAD_LEVEL") or ("multiple" if wheel else "funneled")
+        if not hasattr(MPI, f"THREAD_{level.upper()}"):
+            raise EnkbfError(
+                f"MPI4PY_RC_THREAD_LEVEL is {level}; expected single, funneled, serialized or "
+                "multiple."
+            )
+        MPI.Init_thread(getattr(MPI, f"THREAD_{level.upper()}"))
     comm = Comm(MPI.COMM_WORLD)
     if comm.size == 1 and (launch.rank > 0 or (launch.size or 1) > 1):
         raise _mismatch(launch, vendor)  # Each process would run the whole job alone.

@@ -1,6 +1,7 @@
 """Which ranks share a machine, and how much memory they may still take there."""
 
 import socket
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,16 +19,17 @@ class Node:
     ranks: tuple[int, ...]
     available: int
     capacity: int = 0
+    each: int = sys.maxsize  # what `ulimit -v` or `-d` leaves to a single rank
 
 
 def nodes(comm: Comm) -> list[Node]:
     """The machines that `comm` runs on. Collective; every rank gets the same answer."""
-    reports = comm.allgather((socket.gethostname(), available_memory(), _capacity()))
+    reports = comm.allgather((socket.gethostname(), available_memory(), _capacity(), _own_limit()))
     members: dict[str, list[int]] = {}
     for rank, (name, *_) in enumerate(reports):
         members.setdefault(name, []).append(rank)
     return [
-        Node(name, tuple(ranks), min(reports[rank][1] for rank in ranks), reports[ranks[0]][2])
+        Node(name, tuple(ranks), min(reports[rank][1] for rank in ranks), *reports[ranks[0]][2:])
         for name, ranks in members.items()
     ]
 
@@ -39,6 +41,14 @@ def available_memory(root: Path = Path("/")) -> int:
     """
     rooms = [limit - used for limit, used in _cgroup_limits(root)]
     return max(0, min([psutil.virtual_memory().available, *rooms]))
+
+
+def _own_limit() -> int:
+    process, rooms = psutil.Process(), [sys.maxsize]
+    for name, used in ("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data"):
+        if hasattr(psutil, name) and (limit := process.rlimit(getattr(psutil, name))[0]) >= 0:
+            rooms.append(max(0, limit - getattr(process.memory_info(), used, 0)))
+    return min(rooms)
 
 
 def _capacity() -> int:

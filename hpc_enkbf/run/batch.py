@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections.abc import Sequence
 from contextlib import closing
 from functools import partial
 
@@ -20,6 +21,7 @@ from hpc_enkbf.run.storage.axes import Axes
 from hpc_enkbf.run.storage.checkpoint import Checkpoint
 from hpc_enkbf.run.storage.durable import storing
 from hpc_enkbf.run.storage.final_ensemble import store_ensembles
+from hpc_enkbf.run.storage.on_grid import store_on_grid
 from hpc_enkbf.run.storage.result import Extras, ResultWriter, Status, work_folder
 
 
@@ -45,9 +47,11 @@ def run_to_file(
             del pause  # Its estimate may be large.
             if done < 1:
                 saver.at_pause(context.stopping())
-        extras = None
+        extras: list[Extras] = []
         if spec.final_ensemble:
-            extras = partial(store_ensembles, saver.save(), spec.plan, spec.problem.model.dim)
+            extras.append(partial(store_ensembles, saver.save(), spec.plan, spec.problem.model.dim))
+        if spec.grid and (grid := spec.problem.model.grid) is not None:
+            extras.append(partial(store_on_grid, grid))
     except BaseException as error:
         # No collective here, not even `close`: the other ranks may not have failed.
         if recorder:
@@ -162,7 +166,7 @@ class _Recorder:
             "rows": self._writer.rows,
         }
 
-    def finish(self, status: Status, message: str = "", extras: Extras | None = None) -> None:
+    def finish(self, status: Status, message: str = "", extras: Sequence[Extras] = ()) -> None:
         with closing(self._progress):
             self._context.verify_ownership()
             self._writer.finish(status, message, extras)

@@ -8,11 +8,14 @@ from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from hpc_enkbf.arrays import Floats
 from hpc_enkbf.errors import InputError
 from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.model import Localization
+from hpc_enkbf.model import Localization, Model
+from hpc_enkbf.model.operators import row_norms
+from hpc_enkbf.model.roots import DenseFactors, factor
 from hpc_enkbf.multilevel import Plan
 from hpc_enkbf.observations import Instants, Source, time_tolerance
 from hpc_enkbf.observations.forecast import recorded
@@ -28,8 +31,11 @@ _IMPLIED = {f"filter.{name}": value for name, value in asdict(FilterSettings()).
 """What a run did if its identity is older than the setting: by default, the default."""
 
 
-def identity(spec: RunSpec) -> dict[str, Any]:
-    """The settings by name, and a fingerprint of each part of the model, as JSON values."""
+def identity(spec: RunSpec, like: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """The settings by name, and a fingerprint of each part of the model, as JSON values.
+
+    If it is to be compared with one `like` that fingerprints factors, it does so too.
+    """
     problem, levels, source = spec.problem, spec.levels, spec.problem.source
     options = asdict(problem.settings, dict_factory=_given) | {"integrator": problem.integrator}
     options |= {"centred": options.get("centred") or None} | (
@@ -44,6 +50,7 @@ def identity(spec: RunSpec) -> dict[str, Any]:
         "the first observation time": source.start,
         "twin": _twin(source) if isinstance(source, Twin) else None,
         "output.components": problem.report.components and list(problem.report.components),
+        "the tracked sensors": problem.report.sensors and list(problem.report.sensors),
         "output.forecast": problem.report.forecast or None,
         "model.metric": None if problem.model.metric == "euclidean" else problem.model.metric,
         "model.state_fields": fields if fields is None else zlib.crc32("\n".join(fields).encode()),
@@ -60,7 +67,10 @@ def identity(spec: RunSpec) -> dict[str, Any]:
         settings["levels.first"] = levels.first
         settings["levels.particles"] = list(levels.particles)
         settings["levels.replicas"] = list(levels.replicas)
-    return {"settings": settings, "model": _fingerprints(spec)}
+    if like is None or "covariances" in like:
+        return {"settings": settings, "model": _fingerprints(spec, False), "covariances": True}
+    found = {"settings": settings, "model": _fingerprints(spec, True)}
+    return found | ({"slack": 1e-3} if problem.model.smooth else {})  # Such factors were noisy.
 
 
 def _given(items: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -79,6 +89,12 @@ def inherit(spec: RunSpec, saved: Mapping[str, Any]) -> RunSpec:
     integrator = {**_IMPLIED, **saved}["filter.integrator"]
     if "filter.integrator" in left_open and "step" not in (integrator, problem.integrator):
         problem = problem.using(integrator)
+    if (sensors := saved.get("the tracked sensors")) != (
+        problem.report.sensors and list(problem.report.sensors)
+    ):
+        problem = replace(
+            problem, report=replace(problem.report, sensors=sensors and tuple(sensors))
+        )
     if "levels.centred" in left_open:
         problem = problem.changed(centred=saved.get("filter.centred"))
     taper = saved.get("filter.localization")
@@ -109,38 +125,61 @@ def _fingerprint(image: Floats) -> list[float]:
     return [float(np.linalg.norm(v)), *(v @ _probe(len(v) + 1)[1:]).tolist()]
 
 
-def _fingerprints(spec: RunSpec) -> dict[str, list[float]]:
+def _fingerprints(spec: RunSpec, of_factors: bool) -> dict[str, list[float]]:
     """The size of each part's action on fixed vectors, and projections of it.
 
     Unlike a hash, this covers functions, and allows for another machine's rounding.
     """
-    return {name: _fingerprint(image) for name, image in _images(spec)}
+    return {name: _fingerprint(image) for name, image in _images(spec, of_factors)}
 
 
-def _images(spec: RunSpec) -> Iterator[tuple[str, Floats]]:
+def _images(spec: RunSpec, of_factors: bool) -> Iterator[tuple[str, Floats]]:
+    """A covariance has many factors, so it is the covariance that counts."""
     model, report = spec.problem.model, spec.problem.report
-    operators = {
+    factors = {"R1": model.R1_sqrt, "P0": model.P0_sqrt}
+    for name, covariance in model.smooth.items() if of_factors else ():
+        factors[name] = factor(name, covariance, DenseFactors(0.0))
+    for name, operator in {
         "C": model.C,
-        "R1": model.R1_sqrt,
         "R2": model.R2,
-        "P0": model.P0_sqrt,
         "A": model.A,
-    }
-    for name, operator in operators.items():
-        if operator is not None:
-            yield name, operator @ _probe(operator.shape[1])
+        "to_grid": model.to_grid,
+        **factors,
+    }.items():
+        if operator is None:
+            continue
+        squared = name in factors and not of_factors and not isinstance(operator, LinearOperator)
+        yield (
+            name,
+            operator @ (operator.T @ _probe(model.dim) if squared else _probe(operator.shape[1])),
+        )
+
+    def near_prior() -> Floats:
+        return (
+            model.m0[:, None] + factors["P0"] @ _probe(factors["P0"].shape[1])
+            if of_factors
+            else _near_prior(model)
+        )
+
     if model.A is None:
-        yield "drift" if model.step is None else "step", InputProbe(spec).dynamics(0.0)
+        yield (
+            "drift" if model.step is None else "step",
+            InputProbe(spec).dynamics(0.0, near_prior()),
+        )
     if model.b is not None:
         yield "b", model.b(spec.outputs.start)
     if report.phi is not None:
         yield (
             "phi",
-            report.evaluate(model.m0[:, None] + model.P0_sqrt @ _probe(model.P0_sqrt.shape[1])),
+            report.evaluate(near_prior()),
         )
     for name in ("m0", "initial", "state_coords", "obs_coords", "period"):
         if (values := getattr(model, name)) is not None:
             yield name, values
+
+
+def _near_prior(model: Model) -> Floats:
+    return model.m0[:, None] + row_norms(model.P0_sqrt)[:, None] * _probe(model.dim)
 
 
 def changes(saved: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
@@ -151,18 +190,18 @@ def changes(saved: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
         for name in {**old, **new}
         if old.get(name) != new.get(name) and (name != OUTPUTS or name in old)
     ]
-    old, new = saved["model"], now["model"]
-    parts = [name for name in {**old, **new} if not _alike(old.get(name), new.get(name))]
+    old, new, slack = saved["model"], now["model"], now.get("slack", _ROUNDING)
+    parts = [name for name in {**old, **new} if not _alike(old.get(name), new.get(name), slack)]
     # Functions are probed near the prior, so they move with it.
     if {"m0", "P0"} & set(parts):
         parts = [name for name in parts if name not in ("drift", "step", "phi")]
     return found + [f"the model's {', '.join(parts)} changed"] * bool(parts)
 
 
-def _alike(old: list[float] | None, new: list[float] | None) -> bool:
+def _alike(old: list[float] | None, new: list[float] | None, slack: float = _ROUNDING) -> bool:
     if old is None or new is None:
         return old is new
-    return bool(np.allclose(old, new, rtol=_ROUNDING, atol=_ROUNDING * old[0]))
+    return bool(np.allclose(old, new, rtol=slack, atol=slack * old[0]))
 
 
 def _shown(value: Any) -> str:
@@ -185,10 +224,9 @@ class InputProbe:
         plan = spec.levels if isinstance(spec.levels, Plan) else None
         self._dt = spec.problem.dt(plan.first if plan else 8)
 
-    def dynamics(self, offset: float) -> Floats:
-        """The drift, or the step, at two fixed states."""
+    def dynamics(self, offset: float, x: Floats) -> Floats:
+        """The drift, or the step, at these states."""
         model, t = self._model, self._start + offset
-        x = model.m0[:, None] + model.P0_sqrt @ _probe(model.P0_sqrt.shape[1])
         with np.errstate(all="ignore"):
             return model.tendency(x, t) if model.step is None else model.stepped(x, t, self._dt)
 
@@ -196,7 +234,10 @@ class InputProbe:
         """A function is tried at a few times. Of a table, every row that was used counts."""
         if not self._model.depends_on_time or offset == 0:
             return None
-        parts = [self.dynamics(share * offset).ravel() for share in (0.382, 0.854)]
+        parts = [
+            self.dynamics(share * offset, _near_prior(self._model)).ravel()
+            for share in (0.382, 0.854)
+        ]
         if (b := self._model.b) is not None and b.times is not None:
             rows = int(np.searchsorted(b.times, self._start + offset * (1 - 1e-9))) + 1
             parts.append((_probe(len(b.values))[:rows].T @ b.values[:rows]).ravel())

@@ -92,9 +92,9 @@ def measurements_file(spec: RunSpec) -> Path:
     return work_folder(spec.output) / "measurements.json"
 
 
-def measured_identity(spec: RunSpec) -> dict[str, Any]:
+def measured_identity(spec: RunSpec, like: dict[str, Any] | None = None) -> dict[str, Any]:
     """The job's identity, with what else its measurements depend on."""
-    found = identity(spec)
+    found = identity(spec, like)
     del found["settings"]["filter.integrator"]  # Each measurement names its own.
     data = DataDigest(spec.problem.source).until(spec.horizon)["sha256"][::6]
     found["settings"] |= {"time.horizon": spec.horizon, "study": spec.job.get("study")}
@@ -127,7 +127,7 @@ def saved_measurements(spec: RunSpec, context: Context, resume: bool) -> Iterato
         if comm.rank == 0:
             header = {"format_version": FORMAT_VERSION, "identity": measured_identity(spec)}
             if resume and path.exists():
-                known = _load(path, header, context)
+                known = _load(path, spec, context)
 
     def keep(figures: dict[str, Any]) -> None:
         context.verify_ownership()
@@ -148,10 +148,13 @@ def saved_measurements(spec: RunSpec, context: Context, resume: bool) -> Iterato
     discard()
 
 
-def _load(path: Path, header: dict[str, Any], context: Context) -> dict[str, Any]:
+def _load(path: Path, spec: RunSpec, context: Context) -> dict[str, Any]:
     try:
         saved = json.loads(path.read_text())
-        found, figures = changes(saved["identity"], header["identity"]), dict(saved["figures"])
+        found, figures = (
+            changes(saved["identity"], measured_identity(spec, saved["identity"])),
+            dict(saved["figures"]),
+        )
         version = saved["format_version"]
     except (OSError, ValueError, KeyError, TypeError) as error:
         context.say(f"Warning: {path} is damaged ({error}), so its figures are measured again.")

@@ -3,21 +3,29 @@
 import os
 import shutil
 from collections.abc import Sequence
+from contextlib import suppress
 
 from hpc_enkbf.errors import InputError
 from hpc_enkbf.parallel import Node
 from hpc_enkbf.run.spec import RunSpec
+from hpc_enkbf.run.storage.result import work_folder
 from hpc_enkbf.run.text import format_bytes
 
 
 def plan_memory(machines: Sequence[Node]) -> float:
     """The bytes that a plan for a tolerance may give to its ensembles."""
-    return 0.7 * sum(node.capacity for node in machines)
+    return 0.7 * sum(min(node.capacity, node.each * len(node.ranks)) for node in machines)
 
 
 def check_memory(memory: Sequence[int], machines: Sequence[Node]) -> None:
     """Refuse if the bytes that each rank needs do not fit on the node it runs on."""
     for node in machines:
+        if (most := max(memory[rank] for rank in node.ranks)) > node.each:
+            raise InputError(
+                f"The job does not fit in memory: a rank needs {format_bytes(most)}, and `ulimit` "
+                f"leaves it {format_bytes(node.each)} on {node.name}. Raise that, or use more "
+                "ranks."
+            )
         needed = sum(memory[rank] for rank in node.ranks)
         if needed > node.available:
             raise InputError(
@@ -56,14 +64,33 @@ def result_bytes(spec: RunSpec) -> int:
     return 8 * (rows * len(spec.problem.report.states(model)) + ensembles)
 
 
-def check_disk(spec: RunSpec) -> None:
-    """Refuse a result that cannot fit twice, as it must while it is being published."""
-    needed, free = 2 * result_bytes(spec), shutil.disk_usage(spec.output.parent).free
+def checkpoint_bytes(spec: RunSpec, seconds: float) -> int:
+    """The most that they take at once in a run this long: two, and one being written."""
+    copies = min(
+        3,
+        int(seconds / max(spec.checkpoint_every, 1e-9))
+        + (spec.keep_checkpoint or spec.final_ensemble),
+    )
+    return (
+        copies
+        * 8
+        * spec.problem.model.dim
+        * sum((term.particles + 4) * (1 + term.coupled) for term in spec.plan.terms)
+    )
+
+
+def check_disk(spec: RunSpec, seconds: float = 0.0) -> None:
+    """Refuse checkpoints and a result that cannot fit. Publishing copies the result."""
+    saving, free = checkpoint_bytes(spec, seconds), shutil.disk_usage(spec.output.parent).free
+    needed = 2 * result_bytes(spec) + saving
+    with suppress(OSError):  # New checkpoints take their place.
+        free += sum(path.stat().st_size for path in work_folder(spec.output).glob("checkpoint-*/*"))
     if spec.output.exists():  # The new file takes its place.
         free += spec.output.stat().st_size
     if needed > free:
         raise InputError(
             f"Writing {spec.outputs.count + 1:,} outputs takes at least {format_bytes(needed)} in "
-            f"{spec.output.parent}, where {format_bytes(free)} is free. Raise time.output_every, "
+            f"{spec.output.parent}, where {format_bytes(free)} is free. Checkpoints are "
+            f"{format_bytes(saving)} of that. Raise time.output_every, "
             "or point output.path at a larger disk."
         )

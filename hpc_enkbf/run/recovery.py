@@ -79,7 +79,7 @@ def _check_checkpoint(spec: RunSpec, saved: Checkpoint, rows: int) -> None:
 
 
 def _require_same(spec: RunSpec, saved: dict[str, Any], data: dict[str, Any]) -> None:
-    found = changes(saved, identity(spec))
+    found = changes(saved, identity(spec, saved))
     if data["offset"] > spec.horizon + spec.outputs.slack(spec.horizon):
         found.append(f"time.horizon is {spec.horizon:g}, but it has reached {data['offset']:g}")
     if found := found or DataDigest(spec.problem.source, InputProbe(spec)).changes(data):

@@ -29,6 +29,7 @@ class RunSpec:
     checkpoint_every: float = 600.0  # seconds of wall clock
     keep_checkpoint: bool = True  # after the end, so that the run can be extended
     final_ensemble: bool = False
+    grid: bool = False  # whether a complete result also has its estimates on the model's grid
     survey: Survey = field(default_factory=Survey)  # of recorded data, on rank 0
     left_open: frozenset[str] = frozenset()  # keys whose values were chosen, not given
 

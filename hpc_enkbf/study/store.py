@@ -66,7 +66,8 @@ def require_same_study(spec: RunSpec) -> None:
     found = ["it does not record its model and data"]
     with open_hdf5(spec.output) as file:
         if "identity" in file.attrs:
-            found = changes(json.loads(file.attrs["identity"]), measured_identity(spec))
+            saved = json.loads(file.attrs["identity"])
+            found = changes(saved, measured_identity(spec, saved))
     if found:
         raise refusal(str(spec.output), found)
 

@@ -1,5 +1,6 @@
 """Writing files so that a crash leaves either the old one or the new one."""
 
+import errno
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,14 +8,20 @@ from pathlib import Path
 
 from hpc_enkbf.errors import StorageError
 
+_UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF, errno.EACCES, errno.EPERM)
+
 
 def sync(path: Path) -> None:
     """Make a file's contents, or a folder's entries, survive a crash of the machine."""
-    descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:  # Some file systems have no such thing for a folder.
+        if not (path.is_dir() and error.errno in _UNSUPPORTED):
+            raise
 
 
 @contextmanager

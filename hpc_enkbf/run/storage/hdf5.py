@@ -39,7 +39,7 @@ def new_hdf5(path: Path) -> Iterator[h5py.File]:
     """An empty file to fill. A failed write is raised as an `OSError` at the end of the block."""
     with _Forgiving(path, "w+") as raw:
         try:
-            with h5py.File(raw, "w") as file:
+            with h5py.File(raw, "w", track_order=True) as file:
                 yield file
         finally:
             if raw.failure is not None:

@@ -7,9 +7,9 @@ and the journal's are copied to a new file, which takes the old one's place in o
 import json
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, Literal, TypeAlias
 
 import h5py
@@ -137,7 +137,7 @@ class ResultWriter:
             with self._storing():
                 sync(self._journal)
 
-    def finish(self, status: Status, message: str = "", extras: Extras | None = None) -> None:
+    def finish(self, status: Status, message: str = "", extras: Sequence[Extras] = ()) -> None:
         """Publish for the last time, with any `extras`, and remove the unfinished files."""
         if self.rows:
             self._publish(status, message, extras)
@@ -146,7 +146,7 @@ class ResultWriter:
         with suppress(OSError):  # Checkpoints and the lock stay.
             work_folder(self.path).rmdir()
 
-    def _publish(self, status: Status, message: str, extras: Extras | None = None) -> None:
+    def _publish(self, status: Status, message: str, extras: Sequence[Extras] = ()) -> None:
         started = time.monotonic()
         with self._storing():
             with replacing(self.path, self._draft):
@@ -156,7 +156,7 @@ class ResultWriter:
         now = time.monotonic()
         self._next_publication = now + max(SHORTEST_WAIT, WAIT_FACTOR * (now - started))
 
-    def _write_draft(self, status: Status, message: str, extras: Extras | None) -> None:
+    def _write_draft(self, status: Status, message: str, extras: Sequence[Extras]) -> None:
         with new_hdf5(self._draft) as draft:
             draft.attrs.update(
                 self.attributes,
@@ -166,6 +166,11 @@ class ResultWriter:
                 message=message,
                 wall_seconds=time.monotonic() - self._started,
             )
+            # netCDF can append only to groups that keep the order of their entries.
+            for group in sorted(
+                {str(up) for name in self._shapes for up in PurePosixPath(name).parents} - {"."}
+            ):
+                draft.create_group(group, track_order=True)
             datasets = {
                 name: draft.create_dataset(name, (self.rows, *shape), "f8")
                 for name, shape in self._shapes.items()
@@ -173,8 +178,8 @@ class ResultWriter:
             self._copy_published(datasets)
             self._copy_journal(datasets)
             self._axes.attach(draft, datasets)
-            if extras is not None:
-                extras(draft)
+            for add in extras:
+                add(draft)
 
     def _copy_published(self, datasets: Mapping[str, h5py.Dataset]) -> None:
         if not self._published:

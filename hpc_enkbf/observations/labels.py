@@ -1,0 +1,181 @@
+"""What data say of their own columns, and how those are matched to a model's sensors."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from hpc_enkbf.arrays import Floats, Ints
+from hpc_enkbf.cf import role_of
+from hpc_enkbf.errors import InputError
+from hpc_enkbf.model import Model
+from hpc_enkbf.model.geometry import placed
+from hpc_enkbf.model.neighbours import wrap
+
+_BY_POSITION = (
+    'If the columns are in the order of C\'s rows anyway, set observations.match = "position".'
+)
+
+
+class Labels(NamedTuple):
+    """Each may be absent."""
+
+    names: tuple[str, ...] = ()
+    coords: Floats | None = None  # a row for each column
+    axes: tuple[str, ...] = ()  # the role of each coordinate; see `cf.role_of`
+    variables: Any = None  # the name of the one that each column comes from
+    by_name: bool = False  # whether the order of the columns means nothing
+    match: str = "labels"
+
+
+def axis_roles(model: Model) -> list[str] | None:
+    """Those of the model's coordinates, if it says."""
+    if model.coord_names is not None:
+        return [role_of(name) for name in model.coord_names]
+    coords = model.state_coords if model.obs_coords is None else model.obs_coords
+    return (
+        list("XYZ"[: coords.shape[1]]) if model.metric == "sphere" and coords is not None else None
+    )
+
+
+def columns_for(labels: Labels, model: Model, origin: str) -> Ints | None:
+    """The column of each sensor, or None if the two sides share no labels."""
+    if labels.match == "position":
+        return None
+    if labels.names and model.sensor_names is not None:
+        return _by_name(labels.names, model.sensor_names.tolist(), origin)
+    if (
+        labels.coords is not None
+        and model.obs_coords is not None
+        and placed(model.obs_coords).any()
+    ):
+        return _by_place(labels, labels.coords, model, model.obs_coords, origin)
+    if labels.by_name and len(labels.names) > 1:
+        raise InputError(
+            f"{origin} has the stations {', '.join(labels.names[:8])}, but the model does not say "
+            "which row of C each is. Give it sensor_names or, if its rows are in the alphabetical "
+            'order of those, set observations.match = "position".'
+        )
+    return None
+
+
+def _by_name(names: tuple[str, ...], wanted: list[str], origin: str) -> Ints:
+    places: dict[str, list[int]] = {}
+    for column, name in enumerate(names):
+        places.setdefault(name, []).append(column)
+    for name in wanted:
+        if len(places.get(name, ())) != 1:
+            raise InputError(
+                f"{origin} has {len(places.get(name, ()))} columns for the model's sensor "
+                f"{name!r}; expected one. It has "
+                f"{', '.join(names[:8])}{', ...' * (len(names) > 8)}. {_BY_POSITION}"
+            )
+    return np.array([places[name][0] for name in wanted])
+
+
+def _by_place(labels: Labels, coords: Floats, model: Model, sensors: Floats, origin: str) -> Ints:
+    count, roles = sensors.shape[1], axis_roles(model)
+    usable = list(range(coords.shape[1]))
+    orders = [
+        order
+        for order in itertools.permutations(usable, count)
+        # An axis can be left out if it tells no two columns apart.
+        if len(usable) == count
+        or len(np.unique(coords[:, order], axis=0)) == len(np.unique(coords, axis=0))
+    ]
+    named = [order for order in orders if [labels.axes[k] for k in order] == roles]
+    tried = [_Match(labels, coords, order, model, sensors) for order in named or orders]
+    fitting = [one for one in tried if (one.columns >= 0).all()]
+    if fitting and all((one.columns == fitting[0].columns).all() for one in fitting):
+        return fitting[0].columns
+    if fitting:
+        raise InputError(
+            f"{origin} has the axes {', '.join(labels.axes)}, and the model's obs_coords fit them "
+            "in "
+            'more than one order. Give the model coord_names, such as ["lon", "lat"].'
+        )
+    found = (
+        f"has {coords.shape[1]} coordinates for each column, and the model's obs_coords have "
+        f"{count}"
+    )
+    if tried:
+        best = max(tried, key=lambda one: np.count_nonzero(one.columns >= 0))
+        lost = np.flatnonzero(best.columns < 0)
+        found = (
+            f"has no column of its own for {len(lost)} of the {len(sensors)} sensors, such as "
+            f"number {lost[0]} at {sensors[lost[0]]}. Its axes {', '.join(labels.axes)} span "
+            f"{np.nanmin(coords, axis=0)} to {np.nanmax(coords, axis=0)}"
+        )
+    raise InputError(f"{origin} {found}. Check their units and grids. {_BY_POSITION}")
+
+
+class _Match:
+    """`columns` has each sensor's, or -1, if the data's axes are taken in this `order`."""
+
+    def __init__(
+        self, labels: Labels, coords: Floats, order: Any, model: Model, sensors: Floats
+    ) -> None:
+        from scipy.spatial import KDTree
+
+        coords, known, self.columns = coords[:, order], placed(sensors), np.full(len(sensors), -1)
+        period = np.zeros(len(order)) if model.period is None else model.period.copy()
+        for axis, k in enumerate(order):
+            if (
+                labels.axes[k] == "X"
+                and "Y" in labels.axes
+                and np.nanmax(np.abs(coords[:, axis])) <= 360
+            ):
+                period[axis] = period[axis] or 360.0
+        # In units of what counts as the same place: single precision, or a sliver of a cell.
+        cells = [np.diff(np.unique(column[np.isfinite(column)])) for column in coords.T]
+        unit = np.array([np.median(cell) if len(cell) else 0.0 for cell in cells]) * 1e-2
+        unit += 3e-7 * np.maximum(np.nanmax(np.abs(coords), axis=0), period) + 1e-300
+        there = np.flatnonzero(np.isfinite(coords).all(axis=1))
+        places, group = np.unique(
+            wrap(coords[there] / unit, period / unit), axis=0, return_inverse=True
+        )
+        tree = KDTree(places, boxsize=period / unit if period.any() else None)
+        distance, nearest = tree.query(
+            wrap(sensors[known] / unit, period / unit), p=np.inf, distance_upper_bound=1
+        )
+        rows, nearest, group = (
+            np.flatnonzero(known)[distance <= 1],
+            nearest[distance <= 1],
+            group.ravel(),
+        )
+
+        fields = _sensor_fields(model)
+        if (
+            fields is not None
+            and labels.variables is not None
+            and set(fields[rows]) <= set(labels.variables)
+        ):
+            names, kind = np.unique(
+                np.append(labels.variables[there], fields[rows]), return_inverse=True
+            )
+            group, nearest = (
+                len(names) * group + kind[: len(there)],
+                len(names) * nearest + kind[len(there) :],
+            )
+        # Sensors that share a place take its columns in turn, and must be as many.
+        by_column, by_sensor = np.argsort(group, kind="stable"), np.argsort(nearest, kind="stable")
+        group, nearest = group[by_column], nearest[by_sensor]
+        first, before = np.searchsorted(group, nearest), np.searchsorted(nearest, nearest)
+        even = (
+            np.searchsorted(group, nearest, "right") - first
+            == np.searchsorted(nearest, nearest, "right") - before
+        )
+        self.columns[rows[by_sensor][even]] = there[
+            by_column[(first + np.arange(len(nearest)) - before)[even]]
+        ]
+        if len(nowhere := np.setdiff1d(np.arange(len(coords)), there)) == np.count_nonzero(~known):
+            self.columns[~known] = nowhere
+
+
+def _sensor_fields(model: Model) -> Any:
+    """The field of the first state that each sensor reads."""
+    C = model.C
+    if model.state_fields is None or not isinstance(C, csr_array) or not np.diff(C.indptr).all():
+        return None
+    return model.state_fields[C.indices[C.indptr[:-1]]]

@@ -1,0 +1,56 @@
+"""Recorded data, with their columns put in the order of a model's sensors."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from hpc_enkbf.arrays import Flags
+from hpc_enkbf.errors import InputError
+from hpc_enkbf.model import Model
+from hpc_enkbf.observations.labels import axis_roles, columns_for
+from hpc_enkbf.observations.points import Points
+from hpc_enkbf.observations.series import Observations
+
+
+def matched(data: Any, model: Model) -> Any:
+    """By names or coordinates if both sides have them. Otherwise by order, less any empty cells."""
+    if isinstance(data, Points):
+        roles = axis_roles(model)
+        if not data.axes or roles is None or sorted(roles) != sorted(data.axes):
+            return data
+        turned = copy.copy(data)
+        turned.axis_order = [data.axes.index(role) for role in roles]
+        return turned
+    if not isinstance(data, Observations) or not model.obs_dim:
+        return data
+    columns = columns_for(data.labels, model, data.origin)
+    if (
+        columns is None
+        and data.dim > model.obs_dim
+        and np.sum(read := ever_read(data)) == model.obs_dim
+    ):
+        columns = np.flatnonzero(read)
+    if columns is None and data.dim != model.obs_dim:
+        raise InputError(
+            f"{data.origin} has {data.dim} columns of data; expected {model.obs_dim}, one for each "
+            "row of the model's C. List the sensors in observations.variables, give the model "
+            "sensor_names or obs_coords, or set observations.transposed = true if they are rows."
+        )
+    if columns is None or np.array_equal(columns, np.arange(data.dim)):
+        return data
+    chosen = data.only(columns)
+    if len(columns) < data.dim and (unused := np.delete(ever_read(data, 1), columns).sum()):
+        chosen.notes.append(
+            f"{unused:,} columns of {data.origin} hold readings, but the model has no sensor for "
+            "them."
+        )
+    return chosen
+
+
+def ever_read(data: Observations, pieces: int | None = None) -> Flags:
+    """Which columns hold any reading, in all of the data or in their first `pieces`."""
+    read = np.zeros(data.dim, bool)
+    for _, rows in zip(range(pieces or 2**62), data.tables(), strict=False):
+        read |= ~np.isnan(rows).all(axis=0)
+    return read
