@@ -22,7 +22,7 @@ NAMES = (
     "letkf",
     "scores",
     "long_records",
-    "tables",
+    "csv_files",
     "tapers",
 )
 DOCS = Path(__file__).parents[1] / "docs"

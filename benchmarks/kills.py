@@ -26,6 +26,7 @@ from hpc_enkbf.run.storage import checkpoint
 from hpc_enkbf.run.summary import summarize
 
 RANKS, OUTPUTS, DIM, TIMEOUT = 2, 16, 200, 120
+KINDS = ("twin", "file", "state shards", "points", "snapshots", "implicit", "exact")
 AIMS = ("checkpoint", "result", "anywhere")
 VICTIMS = {"all ranks": (0, 1), "rank 0 only": (0,), "rank 1 only": (1,)}
 _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
@@ -39,8 +40,18 @@ cli.main()
 """
 
 
+_LOCAL = {"localization": {"radius": 4.0}}
+_CHANGES = {
+    "state shards": {"parallel": {"state_shards": RANKS}},
+    "points": {"twin": {"every": 1 / 8, "readings": 60, "variance": 0.5}, "filter": _LOCAL},
+    "snapshots": {"twin": {"every": 0.1}, "filter": _LOCAL | {"inflation": "auto"}},
+    "implicit": {"filter": _LOCAL | {"integrator": "implicit"}},
+    "exact": {"filter": {"variant": "exact"}, "levels": None},
+}
+
+
 def write_job(folder: Path, data: str) -> None:
-    """A job that writes a checkpoint at every pause, on `"twin"` or `"file"` data."""
+    """A job that writes a checkpoint at every pause, of one of the `KINDS`."""
     tables = {
         "seed": 1,
         "model": {"kind": "advection-diffusion", "dim": DIM},
@@ -55,7 +66,8 @@ def write_job(folder: Path, data: str) -> None:
         with h5py.File(folder / "obs.h5", "w") as file:
             file["time"] = np.linspace(0, OUTPUTS / 8, 24)
             file["rate"] = np.random.default_rng(0).normal(3, 1, (23, DIM))
-    (folder / "job.toml").write_text(toml(tables))
+    tables |= _CHANGES.get(data, {})
+    (folder / "job.toml").write_text(toml({k: v for k, v in tables.items() if v is not None}))
 
 
 def datasets(path: Path) -> dict[str, np.ndarray]:
@@ -163,7 +175,7 @@ def _kill_a_run(folder: Path, aim: str, victims: tuple[int, ...], rng: random.Ra
 def kill_and_resume(root: Path, kills: int, seed: int = 0) -> Counter[str]:
     """Count the kinds of kill. Raises if a result is unreadable, or a resume fails or differs."""
     rng, tally, expected = random.Random(seed), Counter[str](), {}
-    for data in ("twin", "file"):
+    for data in KINDS[:kills]:
         write_job(root / data, data)
         expected[data] = _finish(root / data, RANKS)
     for attempt in count():
@@ -171,7 +183,7 @@ def kill_and_resume(root: Path, kills: int, seed: int = 0) -> Counter[str]:
             break
         if attempt > 2 * kills + 10:
             raise RuntimeError("too many runs finished before they could be killed")
-        data, folder = ("twin", "file")[kill % 2], root / "victim"
+        data, folder = KINDS[kill % len(KINDS)], root / "victim"
         who = list(VICTIMS)[(kill + kill // 3) % 3]
         shutil.rmtree(folder, ignore_errors=True)
         write_job(folder, data)
@@ -184,12 +196,19 @@ def kill_and_resume(root: Path, kills: int, seed: int = 0) -> Counter[str]:
                 np.testing.assert_array_equal(values, expected[data][name][: len(values)], name)
         else:
             hit.append("before there was a result")
+        if data == "state shards":  # Any layout must do for the rest.
+            job = folder / "job.toml"
+            job.write_text(
+                job.read_text().replace(
+                    "state_shards = 2", "" if kill % 5 in (2, 4) else "state_shards = 2"
+                )
+            )
         ranks = rng.choice([1, 1, 3]) if kill % 5 in (2, 4) else RANKS
         found, tolerance = _finish(folder, ranks), 0 if ranks == RANKS else 1e-10
         for name, values in expected[data].items():
             np.testing.assert_allclose(found[name], values, 0, tolerance, err_msg=name)
         match = "bit for bit on the same ranks" if ranks == RANKS else "to 1e-10 on other ranks"
-        tally.update(["kills", f"of {who}", f"on {data} data", f"resumed {match}", *hit])
+        tally.update(["kills", f"of {who}", f"of the kind {data}", f"resumed {match}", *hit])
     return tally
 
 

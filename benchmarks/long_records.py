@@ -3,10 +3,14 @@
 import itertools
 import time
 import warnings
+from functools import partial
+from unittest import mock
 
 import numpy as np
 
 import hpc_enkbf as enkbf
+from hpc_enkbf.api import batch
+from hpc_enkbf.api.pilot import planned_for
 from hpc_enkbf.multilevel import Plan, Problem
 from hpc_enkbf.planning.allocation import plan_seconds
 
@@ -30,6 +34,12 @@ def _run(model: enkbf.Model, rate: np.ndarray, **keys: object) -> tuple[float, e
     data, started = enkbf.Observations(np.arange(len(rate) + 1.0), rate=rate), time.perf_counter()
     result = enkbf.run_filter(model, data, outputs="data", progress=False, **keys)
     return time.perf_counter() - started, result
+
+
+def _timed(spent: list[float], *arguments: object) -> object:
+    started, planned = time.perf_counter(), planned_for(*arguments)
+    spent.append(time.perf_counter() - started)
+    return planned
 
 
 def _by_hand(plan: Plan) -> dict:
@@ -67,16 +77,17 @@ def best_by_hand(model: enkbf.Model, rate: np.ndarray, limit: float) -> Plan:
 def measure() -> dict[str, list[dict]]:
     rows = []
     warnings.simplefilter("ignore")
-    _run(*ocean(3, 60, 2), first=1, particles=[8, 8])  # loads the kernels
+    _run(*ocean(*RECORDS[0][:2], 3), tolerance=0.1)  # loads the kernels
     for shape in RECORDS:
         model, rate = ocean(*shape)
-        seconds, result = _run(model, rate, tolerance=TOLERANCE)
+        with mock.patch.object(batch, "planned_for", partial(_timed, spent := [])):
+            seconds, result = _run(model, rate, tolerance=TOLERANCE)
         own = error(model, rate, result.plan)
         rows.append(
             {
                 "modes, sensors, months": ", ".join(map(str, shape)),
                 "error / tolerance": own / TOLERANCE,
-                "pilot, s": seconds - _run(model, rate, **_by_hand(result.plan))[0],
+                "pilot, s": spent[0],
                 "pilot and run, s": seconds,
                 "best by hand, s": _run(model, rate, **_by_hand(best_by_hand(model, rate, own)))[0],
                 "exact filter, s": _run(model, rate, settings=enkbf.FilterSettings("exact"))[0],

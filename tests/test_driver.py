@@ -1,6 +1,7 @@
 """The loop over time and the progress display."""
 
 import io
+import time
 from itertools import pairwise
 
 import numpy as np
@@ -81,6 +82,7 @@ def test_a_terminal_gets_a_bar():
             return True
 
     progress = progress_on(terminal := Terminal())
+    time.sleep(0.6)  # A short run draws none.
     progress.update(0.5)
     progress.close()
     assert "\r" in terminal.getvalue()

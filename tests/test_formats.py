@@ -57,16 +57,25 @@ def test_a_later_result_format_is_refused(stored):
     assert "format_version 2; expected 1" in command("show", stored / "result.h5", status=2).stderr
 
 
-@pytest.mark.parametrize("name", ["gaps", "tolerance", "pilot", "study"])
+@pytest.mark.parametrize("name", ["gaps", "tolerance", "pilot"])
 def test_a_stopped_run_of_the_first_release_resumes_to_its_numbers(name, tmp_path):
     folder = shutil.copytree(FIXTURES / f"format-1-{name}", tmp_path / name)
-    done = command("study" if name == "study" else "run", folder / "job.toml", "--resume")
+    done = command("run", folder / "job.toml", "--resume")
     assert "Resuming" in done.stderr
     with h5py.File(folder / "result.h5") as result:
         for field, values in json.loads((folder / "expected.json").read_text()).items():
-            # A study's errors are measured from a reference that is itself approximate.
-            found, slack = (result[field][:], 1e-6) if name == "study" else (result[field][-1], 0)
-            np.testing.assert_allclose(found, values, rtol=slack, atol=1e-10, err_msg=field)
+            np.testing.assert_allclose(result[field][-1], values, 0, 1e-10, err_msg=field)
+
+
+def test_a_stopped_study_of_the_first_release_keeps_its_rates_and_mixes_no_plans(tmp_path):
+    folder = shutil.copytree(FIXTURES / "format-1-study", tmp_path / "study")
+    assert "Resuming" in command("study", folder / "job.toml", "--resume").stderr
+    resumed, rates = datasets(folder / "result.h5"), "deterministic/rates/ours/variance"
+    expected = json.loads((folder / "expected.json").read_text())[rates]
+    np.testing.assert_allclose(resumed[rates], expected, rtol=1e-10)
+    command("study", folder / "job.toml", "--overwrite")
+    for name in "deterministic/single/mse", "deterministic/paper/mse":
+        np.testing.assert_allclose(resumed[name], datasets(folder / "result.h5")[name], rtol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore")

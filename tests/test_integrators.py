@@ -9,7 +9,7 @@ import hpc_enkbf as enkbf
 from hpc_enkbf.events import Outputs
 from hpc_enkbf.model.integrators import INTEGRATORS
 from hpc_enkbf.model.jacobian import Jacobians
-from hpc_enkbf.model.roots import compressed, factor
+from hpc_enkbf.model.roots import DenseFactors, compressed, factor
 from hpc_enkbf.multilevel import Problem
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.planning import Notes, measure_level
@@ -111,7 +111,7 @@ def test_a_large_sparse_jacobian_takes_few_evaluations():
 def test_a_smooth_factor_is_compressed_and_a_rough_one_is_not():
     x, units = np.linspace(0, 1, 300), np.logspace(-6, 6, 300)
     smooth = np.exp(-((x[:, None] - x) ** 2) / 0.02)
-    root = factor("R1", smooth * np.outer(units, units))
+    root = factor("R1", smooth * np.outer(units, units), DenseFactors())
     thin = compressed(root)
     assert thin is not root and compressed(rough := root + np.diag(units)) is rough
     scaled = (thin @ np.eye(300)) / units[:, None]

@@ -77,7 +77,7 @@ def test_a_code_page_is_not_guessed(read):
         (
             "[filter]",
             '[filter]\nvariant = "x"',
-            'is "x"; expected "deterministic", "vanilla" or "transport"',
+            'is "x"; expected "deterministic", "vanilla", "transport" or "exact"',
         ),
         ("[filter]", '[twin]\n[observations]\npath = "a"', "both [observations] and [twin]"),
         ("advection-diffusion", "ou_blocks", "Did you mean ou-blocks?"),

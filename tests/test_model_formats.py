@@ -11,7 +11,8 @@ from scipy import sparse
 from test_cli import invoke, load
 from twins import random_fields
 
-from hpc_enkbf import write_model
+from hpc_enkbf import InputError, write_model
+from hpc_enkbf.model.formats import read_matrix
 
 FIELDS = random_fields(5, 3) | {"R1": np.arange(1.0, 6.0), "P0": 0.5}
 REST = "[time]\nhorizon=0.5\n[filter.localization]\nradius=3\n[levels]\nfirst=4\nparticles=[9]\n"
@@ -158,3 +159,23 @@ def test_a_refusal_names_its_cause(clean, name):
     done = run(**form())
     assert done.exit_code == 2 and cause in done.stderr, done.output
     assert not Path("unpickled").exists()
+
+
+@pytest.mark.parametrize(
+    ("header", "entries", "outcome"),
+    [
+        ("real general", ["1 1 -2.5D-03", "2 2 -1.5-100"], [[-2.5e-3, 0], [0, -1.5e-100]]),
+        ("real symmetric", ["1 1 -2", "2 1 0.5"], [[-2, 0.5], [0.5, 0]]),
+        ("integer general", ["1 1 -2", "2 2 -2.5"], "line 4 .* no integer entry"),
+        ("real general", ["1 1 -2,5", "2 2 1"], "line 3 .* no real entry"),
+        ("real symmetric", ["1 2 0.5", "2 1 0.5"], "both triangles"),
+    ],
+)
+def test_matrix_market_numbers_are_read_whole(tmp_path, header, entries, outcome):
+    lines = [f"%%MatrixMarket matrix coordinate {header}", "2 2 2", *entries]
+    (tmp_path / "A.mtx").write_text("\n".join(lines))
+    if isinstance(outcome, str):
+        with pytest.raises(InputError, match=outcome):
+            read_matrix("A", tmp_path / "A.mtx")
+    else:
+        np.testing.assert_array_equal(read_matrix("A", tmp_path / "A.mtx").toarray(), outcome)

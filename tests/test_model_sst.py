@@ -12,7 +12,7 @@ from hpc_enkbf.model import read_model
 
 def contents(folder):
     arrays = {}
-    for name in ("model.h5", "obs.h5"):
+    for name in ("model.h5", "obs.nc"):
         with h5py.File(folder / name) as file:
             keys = []
             file.visit(keys.append)
@@ -25,13 +25,13 @@ def test_withheld_temperatures_reach_no_input(tmp_path, monkeypatch):
     prepare = importlib.import_module("prepare")
     prepare.main(tmp_path / "real")
     model = read_model(tmp_path / "real" / "model.h5")
-    assert (model.dim, model.obs_dim) == (5721, 572)
+    assert (model.grid.size, model.obs_dim) == (5721, 572)
 
-    anomalies, coords = prepare.load_anomalies()
-    anomalies[:, model.C.sum(axis=0) == 0] = np.nan
-    monkeypatch.setattr(prepare, "load_anomalies", lambda: (anomalies, coords))
+    sea, cells = prepare.anomalies(), prepare.observed_cells(model.grid)
+    withheld = model.grid.unflatten(~np.isin(np.arange(5721), cells), 0)
+    monkeypatch.setattr(prepare, "anomalies", lambda: sea + 50 * withheld)
     prepare.main(tmp_path / "blind")
     real, blind = contents(tmp_path / "real"), contents(tmp_path / "blind")
-    assert real["rate"].shape == (54, 572)
+    assert np.isfinite(real["anomaly"]).sum() == 54 * 572
     for name, values in real.items():
         assert_array_equal(blind[name], values)

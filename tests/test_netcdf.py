@@ -84,7 +84,7 @@ def test_each_form_gives_the_clean_numbers(tmp_path, name):
     [
         (PLAIN, {}, {"form": None}, "observations.form"),
         (PLAIN, {"units": "days since 2000-01-01"}, {}, "observations.time_unit"),
-        (PLAIN, {"units": "months since 2000-01-01"}, {"time_unit": "days"}, "no fixed length"),
+        (PLAIN, {"units": "moons since 2000-01-01"}, {"time_unit": "days"}, "cannot be converted"),
         (PLAIN | BOUNDS, {}, {}, "sst, bnds along time.*observations.variables"),
         (PLAIN, {}, {"variables": ["SST"]}, "no variable SST; found time, sst"),
     ],

@@ -46,7 +46,7 @@ def test_xarray_sees_named_dimensions_and_coordinates(run, engine):
     assert "Expectation of phi" in run(JOB + EXTRAS).stdout
     with xarray.open_dataset("result.h5", engine=engine) as result:
         assert result["mean"].dims == result["stderr"].dims == ("time", "state")
-        assert set(result.dims) == {"time", "state", "sensor", "window", "quantity"}
+        assert set(result.dims) == {"time", "state", "sensor", "site", "window", "quantity"}
         assert result["state"].values.tolist() == [7, 2, 29]
         point = result["mean"].sel(state=29, time=0.5)
         assert (point.x, point.y, point) == (4, 5, load("mean")[2, 2])

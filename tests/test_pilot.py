@@ -136,7 +136,7 @@ def test_the_plan_says_where_the_exact_filter_is_cheaper(tmp_path):
     for dim, cheaper in (12, True), (2000, False):
         tables = {"model": {"dim": dim}, "filter": {"localization": {"radius": 4}}}
         job = write_job(
-            tmp_path, **tables, levels=BY_TOLERANCE | {"tolerance": 0.005 if cheaper else 0.2}
+            tmp_path, **tables, levels=BY_TOLERANCE | {"tolerance": 0.001 if cheaper else 0.2}
         )
         assert ("the exact filter is cheaper" in command("check", job, "--pilot").stdout) == cheaper
 

@@ -1,6 +1,7 @@
 """The scripts in `slurm/`, on a real Slurm with the `mpich` wheel."""
 
 import os
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -8,7 +9,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from slurm_cluster import obstacle, running_cluster
+from slurm_cluster import Job, obstacle, running_cluster
 
 pytestmark = pytest.mark.timeout(200)
 
@@ -154,3 +155,65 @@ def test_the_scaling_script_hands_over_a_launcher_that_works(cluster, tmp_path):
     assert job.outcome() == ("COMPLETED", 0), job.log()
     assert "-m benchmarks scaling on 1 2 4." in job.log()
     assert "rank 1 has 2 CPUs" in job.log()
+
+
+def test_a_task_of_an_array_requeues_itself_alone(cluster, tmp_path):
+    """The last task has the ID of the whole array. It runs first, while the other is held."""
+    (tmp_path / "job.toml").write_text(ENDLESS)
+    options = "--array=0-1", "--output=slurm-%j.out", "--hold"
+    job = cluster.submit(tmp_path, "run.sbatch", "job.toml", options=options)
+    first, last = (Job(cluster, f"{job.number}_{task}", tmp_path) for task in "01")
+    cluster.call("scontrol", "release", first.number)
+    job.wait_until(lambda: first.field("JobState") == "RUNNING")
+    first.cancel()
+    assert first.outcome() == ("CANCELLED", 0)
+    cluster.call("scontrol", "release", last.number)
+    job.wait_until(lambda: "Ranks" in job.log())
+    last.cancel("--signal=USR1")
+    job.wait_until(lambda: last.field("Restarts") == "1")
+    assert first.outcome() == ("CANCELLED", 0)
+    job.cancel()
+
+
+def test_a_list_of_exports_keeps_the_scripts_own(cluster, tmp_path):
+    (tmp_path / "job.toml").write_text(STUDY)
+    wrapper = tmp_path / "python"
+    wrapper.write_text(f'#!/bin/sh\necho "threads=$OMP_NUM_THREADS"\nexec {sys.executable} "$@"\n')
+    wrapper.chmod(0o755)
+    options = ["--export=ENKBF_HOME,ENKBF_PYTHON,SLURM_CONF,PATH"]
+    job = cluster.submit(
+        tmp_path, "run.sbatch", "job.toml", options=options, ENKBF_PYTHON=str(wrapper)
+    )
+    assert job.outcome() == ("COMPLETED", 0), job.log()
+    assert job.log().count("threads=1") == 2, job.log()
+
+
+def test_a_run_without_srun_says_that_tasks_are_idle(cluster, tmp_path):
+    (tmp_path / "job.toml").write_text(STUDY)
+    line = " ".join([*ENKBF, "run", "job.toml"])
+    number = cluster.call(
+        "sbatch", "--parsable", "-n2", "--wrap", line, cwd=tmp_path
+    ).stdout.strip()
+    job = Job(cluster, number, tmp_path)
+    assert job.outcome() == ("COMPLETED", 0), job.log()
+    assert "2 tasks, but it runs as one process" in job.log()
+
+
+def test_commands_work_in_an_interactive_shell(cluster, tmp_path):
+    (tmp_path / "job.toml").write_text(STUDY)
+    keyboard, terminal = os.openpty()
+    command, streams = " ".join(ENKBF), dict.fromkeys(("stdin", "stdout", "stderr"), terminal)
+    srun = ["srun", "--mpi=pmi2", "-n2", "--pty", "bash", "--norc"]
+    with subprocess.Popen(
+        srun, cwd=tmp_path, env=cluster.env, start_new_session=True, **streams
+    ) as shell:
+        line = f"{command} run job.toml >log 2>&1 && {command} show study.h5 >>log; exit\n"
+        os.write(keyboard, line.encode())
+        try:
+            shell.wait(90)
+        finally:
+            shell.terminate()
+            os.close(keyboard)
+            os.close(terminal)
+    log = (tmp_path / "log").read_text()
+    assert log.count("complete after") == 2 and "runs as one process" in log, log

@@ -14,6 +14,8 @@ STIFF = np.array([[-1, 1], [0, -40.0]])
 REST = {"C": [[1, 0]], "R1": 1.0, "R2": 0.1, "m0": [0, 0], "P0": 1.0}
 SPRING = np.array([[0, 6.0], [-6.0, 0]])
 
+pytestmark = pytest.mark.filterwarnings("ignore:All readings")
+
 
 def forms(A, **rest):
     return [enkbf.Model(A=A, **rest), enkbf.Model(drift=lambda x: A @ x, **rest)]

@@ -60,6 +60,8 @@ def _advance(like: Any, given: Any, rule: Rule, k: int, rows: Any, first: int, p
             change = accumulate(change, taper, K, k, z, rule.panel + p)
         noise = trimmed(change, rule.local - at)
         put(kick, own, at, noise)
+    elif rule.centred:
+        noise = trimmed(noise, rule.local - at)
     change = accumulate(change, taper, K, k, z, p)
     if adding:
         change = change + take(like, out, own, at)

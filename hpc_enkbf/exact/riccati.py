@@ -14,13 +14,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from hashlib import blake2b
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from hpc_enkbf.cache import Cache
 from hpc_enkbf.exact.stacks import Stack, adjoint, solve, times
-from hpc_enkbf.exact.transition import Transition, transition
+from hpc_enkbf.exact.transition import forecast, transition
 
 # Blocks are advanced in runs of about this many matrix entries, which stay in the CPU's cache.
 _RUN_ENTRIES = 2**14
@@ -36,7 +36,7 @@ class Given(NamedTuple):
     b: Stack | None
 
 
-def _transitions() -> Cache[Transition]:
+def _transitions() -> Cache[Any]:
     return Cache(_TRANSITION_BYTES, lambda step: sum(part.nbytes for part in step))
 
 
@@ -52,7 +52,7 @@ class Riccati:
     m: Stack
     P: Stack
     rate: float  # a bound on those of A
-    _steps: Cache[Transition] = field(default_factory=_transitions)
+    _steps: Cache[Any] = field(default_factory=_transitions)
     _last: tuple[Stack | None, bytes] = (None, b"")  # an S, and its digest
 
     def euler(self, given: Given) -> float:
@@ -74,6 +74,9 @@ class Riccati:
     def continuous(self, given: Given) -> float:
         """The exact solution."""
         dt, S, c, b = given
+        if not (S.any() or c.any()):
+            self._forecast(dt, b)
+            return 0.0
         if S is not self._last[0]:
             self._last = S, blake2b(np.ascontiguousarray(S).data).digest()
         w = np.concatenate([self.m, c] if b is None else [self.m, c, b], axis=1)
@@ -84,6 +87,14 @@ class Riccati:
             self.m[run], self.P[run], misfit = step.of(w[run], self.P[run])
             log_likelihood -= float(misfit.sum().real) / 2
         return log_likelihood
+
+    def _forecast(self, dt: float, b: Stack | None) -> None:
+        for run in self._runs():
+            build = partial(forecast, self.A[run], self.R1[run], dt, self.rate)
+            flow, response, added = self._steps.get((dt, run.start), build)
+            self.m[run] = times(flow, self.m[run]) + (0 if b is None else times(response, b[run]))
+            P = times(times(flow, self.P[run]), adjoint(flow)) + added
+            self.P[run] = (P + adjoint(P)) / 2
 
     def analyse(self, S: Stack, c: Stack) -> float:
         """The Kalman update for whitened readings y, with c = Hᵀ y.

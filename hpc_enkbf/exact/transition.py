@@ -72,3 +72,32 @@ def transition(A: Stack, R1: Stack, S: Stack, forced: bool, dt: float, rate: flo
         for part in step:  # Stiff modes decay into subnormal numbers, which multiply slowly.
             part[np.abs(part) < 1e-150] = 0
     return step
+
+
+class Forecast(NamedTuple):
+    """A step without data: m becomes `flow` m + `response` b, and `covariance` is added to P."""
+
+    flow: Stack
+    response: Stack
+    covariance: Stack
+
+
+def forecast(A: Stack, R1: Stack, dt: float, rate: float) -> Forecast:
+    """The same way, at a tenth of the cost."""
+    doublings = max(0, math.ceil(math.log2(rate * dt / _SHORT or 1)))
+    h, identity = dt / 2**doublings, np.eye(A.shape[-1])
+    response, covariance = identity + 0 * A, R1
+    for order in 5, 4, 3, 2:  # Taylor's series, by Horner's rule.
+        half = times(A, covariance) * (h / order)
+        response, covariance = (
+            identity + times(A, response) * (h / order),
+            R1 + half + adjoint(half),
+        )
+    step = Forecast(identity + h * times(A, response), h * response, h * covariance)
+    for _ in range(doublings):
+        flow, response, covariance = step
+        carried = times(times(flow, covariance), adjoint(flow))
+        step = Forecast(times(flow, flow), response + times(flow, response), covariance + carried)
+        for part in step:
+            part[np.abs(part) < 1e-150] = 0
+    return step

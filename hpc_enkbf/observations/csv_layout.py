@@ -83,9 +83,7 @@ def find_layout(text: bytes, delimiter: str, path: Path, options: Options) -> La
         return found == wanted if options.clocks else bool(found)
 
     named = [
-        k
-        for k, (_, row) in enumerate(rows)
-        if filled(row) > 1 and names_time(_uncommented(row))
+        k for k, (_, row) in enumerate(rows) if filled(row) > 1 and names_time(_uncommented(row))
     ]
     if options.header is not None:
         named = [k for k, (line, _) in enumerate(rows) if line == options.header]
@@ -127,7 +125,8 @@ def find_layout(text: bytes, delimiter: str, path: Path, options: Options) -> La
                 reversed([k for k in wide if k == start - 1 and not is_comment(rows[k][1])]), None
             )
         )
-    names = [""] * width if header is None else _names(rows[header][1], body, usual)
+    numbered = re.search(rb'\n"[01]"', text[: 2**20]) is not None
+    names = [""] * width if header is None else _names(rows[header][1], body, usual, numbered)
     return Layout(delimiter, names, rows[start][0], body)
 
 
@@ -146,13 +145,13 @@ def _uncommented(row: list[str]) -> list[str]:
     return row[1:] if row[0] == "#" else [row[0].lstrip("# "), *row[1:]]
 
 
-def _names(header: list[str], body: list[list[str]], usual: int) -> list[str]:
-    """A first column of row numbers may have the name #, or none at all, as R writes it."""
+def _names(header: list[str], body: list[list[str]], usual: int, quoted: bool) -> list[str]:
+    """A first column of row numbers may have the name #, or none if they are `quoted`, as by R."""
     names = _uncommented(header)
     names, labels = names[: filled(names)], [row[0] for row in body]
     counting = any(labels == [str(k + start) for k in range(len(labels))] for start in (0, 1))
     if usual == len(names) + 1 and (
-        header[0] == "#" or (counting and header[0] != "" and len(header) == len(names))
+        header[0] == "#" or (counting and quoted and header[0] != "" and len(header) == len(names))
     ):
         return ["", *names]
     return names + [""] * (min(len(header), usual) - len(names))

@@ -171,8 +171,10 @@ class _Runner:
         runs: dict[str, list[list[float] | None]] = {method: [] for method in plans}
         for repeat in range(self.study.repeats):
             for method, plan in plans.items():
+                # With the plan in the name, a resume never averages runs of different plans.
                 name = (
-                    f"{variant}, {METHODS[method]}, tolerance {point.tolerance:.6g}, run {repeat}"
+                    f"{variant}, {METHODS[method]}, tolerance {point.tolerance:.6g}, from level "
+                    f"{plan.first} with {plan.particles} x {plan.replicas}, run {repeat}"
                 )
                 problem = problems["ours" if method == "ours" else "paper"]
                 compute = partial(self._once, problem.reseeded(1 + repeat), plan)

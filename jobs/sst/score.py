@@ -1,41 +1,68 @@
 """Score the sea-surface job at the cells it never saw: python score.py [FOLDER]"""
 
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
-import h5py
 import numpy as np
-from prepare import HERE, load_anomalies, observed_cells
+import xarray as xr
+from ocean import NUGGET, TRAINING, Part, anomalies, observed_cells
+from prepare import HERE, PARTS
 
+from hpc_enkbf import Grid, read_model
+from hpc_enkbf.arrays import Floats
 from hpc_enkbf.figures.maps import panels
 
 
-def main(folder: Path) -> None:
-    path = folder / "result.h5"
-    if not path.is_file():
-        sys.exit(f"There is no {path}. Make it with: enkbf run {folder / 'job.toml'}")
-    anomalies, _ = load_anomalies()
-    months, cells = anomalies.shape
-    with h5py.File(path, "r") as result:
-        if result.attrs["status"] != "complete" or len(result["time"]) != months + 1:
-            sys.exit(f"{path} is not a complete run with one output for each of {months} months.")
-        estimate = result["mean"][1:]  # at the end of a month, the filter has seen that month
-        east, north = result["x"][:], result["y"][:]
+def scores(folder: Path) -> dict[str, tuple[float, float]]:
+    """RMS errors at the withheld cells: over all months, and over those after the training."""
+    grid = Grid.of(sea := anomalies())
+    truth, cells = sea.values[:, grid.mask], observed_cells(grid)
+    readings, sites, withheld = (
+        truth[:, cells],
+        grid.coords[cells],
+        np.delete(np.arange(grid.size), cells),
+    )
+    with xr.open_dataset(folder / "result.h5", decode_times=False) as result:
+        if result.attrs["status"] != "complete" or result.sizes["time"] != len(truth):
+            sys.exit(f"{folder / 'result.h5'} is not a complete run with an output for each month.")
+        states, estimate = result["mean"].values, result["grid_mean"].values
 
-    withheld = np.setdiff1d(np.arange(cells), observed_cells(cells))
-    truth = anomalies[:, withheld]
-    print(f"RMS error at {len(withheld)} withheld cells over {months} months")
-    print(f"  climatology  {np.sqrt(np.mean(truth**2)):.3f} K")
-    print(f"  filter       {np.sqrt(np.mean((estimate[:, withheld] - truth) ** 2)):.3f} K")
+    def kriged(covariance: Callable[[Floats, Floats], Floats], nugget: float) -> Floats:
+        among = covariance(sites, sites) + nugget * np.eye(len(sites))
+        return readings @ np.linalg.solve(among, covariance(sites, grid.coords))
 
-    seen = anomalies[-1].copy()
-    seen[withheld] = np.nan
-    maps = {"Observed": seen, "Filter's mean": estimate[-1], "All cells": anomalies[-1]}
-    figure = panels(east, north, maps, alike=tuple(maps))
+    kriging, model = kriged(Part(1, 20, 8, 0).covariance, 0.001), read_model(folder / "model.h5")
+    early = readings[:TRAINING]
+    damping = np.sum(early[1:] * early[:-1]) / np.sum(early[:-1] ** 2)
+    maps = {
+        "climatology": 0 * truth,
+        "kriging": kriging,
+        "kriging with the model's covariance": kriged(
+            lambda a, b: sum(part.covariance(a, b) for part in PARTS), NUGGET
+        ),
+        "filter": estimate,
+        "month ahead: persistence": kriging[:-1],
+        "month ahead: damped persistence": damping * kriging[:-1],
+        "month ahead: filter": (model.to_grid @ (np.exp(model.A.diagonal()) * states[:-1]).T).T,
+    }
+    seen = np.where(np.isin(np.arange(grid.size), cells), truth[-1], np.nan)
+    last = {"Observed": seen, "Filter's mean": estimate[-1], "All cells": truth[-1]}
+    figure = panels(*grid.coords.T, last, alike=tuple(last))
     figure.suptitle("Sea-surface temperature anomaly in K, September 2010 (OSTIA, Met Office)")
     figure.savefig(folder / "sst-map.png", dpi=110)
-    print(f"Wrote {folder / 'sst-map.png'}")
+
+    squares = {name: (one - truth[-len(one) :])[:, withheld] ** 2 for name, one in maps.items()}
+    return {
+        name: (one.mean() ** 0.5, one[TRAINING - len(truth) :].mean() ** 0.5)
+        for name, one in squares.items()
+    }
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]) if len(sys.argv) > 1 else HERE)
+    place = Path(sys.argv[1]) if len(sys.argv) > 1 else HERE
+    if not (place / "result.h5").is_file():
+        sys.exit(f"There is no result. Make it with: enkbf run {place / 'job.toml'}")
+    print(f"{'RMS error at withheld cells, K':38}all months  after the first {TRAINING}")
+    for method, (overall, later) in scores(place).items():
+        print(f"{method:38}{overall:<12.4f}{later:.4f}")
