@@ -167,7 +167,7 @@ def test_a_refusal_names_its_cause(clean, name):
         ("real general", ["1 1 -2.5D-03", "2 2 -1.5-100"], [[-2.5e-3, 0], [0, -1.5e-100]]),
         ("real symmetric", ["1 1 -2", "2 1 0.5"], [[-2, 0.5], [0.5, 0]]),
         ("integer general", ["1 1 -2", "2 2 -2.5"], "line 4 .* no integer entry"),
-        ("real general", ["1 1 -2,5", "2 2 1"], "line 3 .* no real entry"),
+        ("real general", ["1 1 -2.5x", "2 2 1"], "line 3 .* no real entry"),
         ("real symmetric", ["1 2 0.5", "2 1 0.5"], "both triangles"),
     ],
 )

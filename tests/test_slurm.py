@@ -168,7 +168,7 @@ def test_a_task_of_an_array_requeues_itself_alone(cluster, tmp_path):
     first.cancel()
     assert first.outcome() == ("CANCELLED", 0)
     cluster.call("scontrol", "release", last.number)
-    job.wait_until(lambda: "Ranks" in job.log())
+    job.wait_until(lambda: "starts from the beginning" in job.log())
     last.cancel("--signal=USR1")
     job.wait_until(lambda: last.field("Restarts") == "1")
     assert first.outcome() == ("CANCELLED", 0)

@@ -39,13 +39,22 @@ def distance(a: Floats, b: Floats, east: float, north: float) -> Floats:
 
 
 class Part(NamedTuple):
-    """A random field that fades exponentially in time."""
+    """A random field."""
 
     variance: float  # K²
     east: float  # degrees
     north: float
-    memory: float  # months
 
     def covariance(self, a: Floats, b: Floats) -> Floats:
         """Exponential."""
         return self.variance * np.exp(-distance(a, b, self.east, self.north))
+
+
+def patterns(parts: tuple[Part, ...], sites: Floats) -> tuple[Floats, Floats]:
+    """The variances and shapes of the independent patterns that the sensors can see."""
+    return np.linalg.eigh(sum(part.covariance(sites, sites) for part in parts))
+
+
+def lifetimes(variances: Floats, months: float, power: float) -> Floats:
+    """Large patterns last longer. One with a variance of 1 K² lasts `months`."""
+    return months * variances**power

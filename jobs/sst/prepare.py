@@ -5,13 +5,14 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from ocean import NUGGET, Part, anomalies, observed_cells
-from scipy.linalg import block_diag
+from ocean import NUGGET, Part, anomalies, lifetimes, observed_cells, patterns
 
 from hpc_enkbf import Grid, write_model
 
 HERE = Path(__file__).resolve().parent
-PARTS = Part(0.141, 81.5, 17.0, 2.33), Part(0.0569, 10.3, 8.11, 0.378)  # from fit.py
+# From fit.py.
+PARTS = Part(0.141, 81.5, 17.0), Part(0.0569, 10.3, 8.11)
+MEMORY = 4.06, 0.501
 
 
 def main(folder: Path) -> None:
@@ -21,24 +22,20 @@ def main(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     sea.where(grid.unflatten(seen, 0) == 1).to_netcdf(folder / "obs.nc")
 
-    # The state is each part at each sensor. Elsewhere a part is its conditional mean.
-    among = [part.covariance(sites, sites) for part in PARTS]
-    maps = [
-        np.linalg.solve(K, part.covariance(sites, grid.coords)).T
-        for part, K in zip(PARTS, among, strict=True)
-    ]
-    rates = np.repeat([1 / part.memory for part in PARTS], len(sites))
+    # The state is each pattern's amplitude. Between sensors a pattern is its conditional mean.
+    variances, shapes = patterns(PARTS, sites)
+    rates = 1 / lifetimes(variances, *MEMORY)
     write_model(
         folder / "model.h5",
         A=-rates,
-        R1=2 * rates * block_diag(*among),
-        C=np.tile(np.eye(len(sites)), len(PARTS)),
+        R1=2 * rates * variances,
+        C=shapes,
         R2=NUGGET,
         m0=0.0,
-        P0=block_diag(*among),
+        P0=variances,
         obs_coords=sites,
         grid=grid,
-        to_grid=np.hstack(maps),
+        to_grid=sum(part.covariance(grid.coords, sites) for part in PARTS) @ shapes / variances,
     )
     if not (folder / "job.toml").exists():
         shutil.copy(HERE / "job.toml", folder)

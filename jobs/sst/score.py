@@ -32,7 +32,7 @@ def scores(folder: Path) -> dict[str, tuple[float, float]]:
         among = covariance(sites, sites) + nugget * np.eye(len(sites))
         return readings @ np.linalg.solve(among, covariance(sites, grid.coords))
 
-    kriging, model = kriged(Part(1, 20, 8, 0).covariance, 0.001), read_model(folder / "model.h5")
+    kriging, model = kriged(Part(1, 20, 8).covariance, 0.001), read_model(folder / "model.h5")
     early = readings[:TRAINING]
     damping = np.sum(early[1:] * early[:-1]) / np.sum(early[:-1] ** 2)
     maps = {
