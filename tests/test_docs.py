@@ -1,22 +1,28 @@
 """Every command and code block of these pages runs, in order, as a reader would run it."""
 
+import inspect
 import os
 import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
+import h5py
+import numpy as np
 import pytest
+from runs import JOB
+
+import hpc_enkbf
+from benchmarks.launch import toml
+from hpc_enkbf.job.reader import read_job
 
 ROOT = Path(__file__).parents[1]
-PAGES = [
-    "README.md",
-    *(
-        f"docs/{name}.md"
-        for name in "tutorial python diagnostics models dynamics observations snapshots".split()  # noqa: SIM905
-    ),
-]
+CHAIN = "docs/jobs.md", "docs/results.md", "docs/checkpoints.md"  # They share one job.
+PAGES = ["README.md", *(f"docs/{page.name}" for page in sorted(ROOT.glob("docs/*.md")))]
+# These need a site's modules and nodes, or many minutes. Only their syntax and paths are checked.
+ELSEWHERE = re.compile(r"^(module|MPICC=|MPIEXEC=|sbatch|python -m benchmarks)", re.MULTILINE)
 # These make an environment or run this very suite. `.ci/run` runs them itself.
 SET_UP = re.compile(r"make |\. \.venv/|pip install")
 
@@ -39,16 +45,29 @@ def shell(command, folder):
 
 
 @pytest.mark.filterwarnings("ignore:The filter looks overconfident")  # of the wrong models compared
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page) and page not in CHAIN[1:]])
 def test_the_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "jobs", "jobs", ignore=shutil.ignore_patterns("*.h5*", "*.png"))
+    if page == CHAIN[0]:
+        places = {"state_coords": range(6), "obs_coords": range(6)}
+        hpc_enkbf.write_model(
+            "model.h5", A=-1.0, C=np.eye(6), R1=1.0, R2=1.0, m0=0.0, P0=1.0, **places
+        )
+        with h5py.File("obs.h5", "w") as data:
+            data.update(time=[0, 1, 2], rate=np.ones((2, 6)))
     namespace, ran = {}, 0
-    for language, text in blocks(page):
+    for language, text in (
+        block for one in (CHAIN if page in CHAIN else [page]) for block in blocks(one)
+    ):
         if file := re.match(r"(?:#|//) (\S+\.(?:py|toml|c))\n", text):
             Path(file[1]).write_text(text)
         elif language == "python":
             exec(compile(text, page, "exec"), namespace)
+            ran += 1
+        elif language == "sh" and ELSEWHERE.search(text):
+            subprocess.run(["sh", "-n"], input=text, text=True, check=True)
+            assert all((ROOT / path).exists() for path in re.findall(r"(?:slurm|jobs)/\S+", text))
             ran += 1
         elif language == "sh":
             for line in text.splitlines():
@@ -58,7 +77,10 @@ def test_the_page_runs(page, tmp_path, monkeypatch):
                     shell(line, tmp_path)
                     ran += 1
         else:
-            assert page not in PAGES[:2], f"nothing runs this block:\n{text}"
+            assert language == "toml", f"nothing runs this block:\n{text}"
+            Path("part.toml").write_text(toml(JOB | tomllib.loads(text)))
+            read_job(Path("part.toml"))
+            ran += 1
     assert ran
 
 
@@ -71,5 +93,20 @@ def test_the_set_up_commands_are_in_ci():
 
 def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text()):
+            path = page.parent / (target or page.name)
+            titles = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE) if anchor else [""]
+            anchors = [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+            assert path.exists() and anchor in anchors, f"{page.name} links to {target}#{anchor}"
+
+
+@pytest.mark.parametrize("name", hpc_enkbf.__all__)
+def test_the_reference_has_each_name_and_its_arguments(name):
+    (row,) = re.findall(rf"^\| `{name}` .*", (ROOT / "docs/reference.md").read_text(), re.MULTILINE)
+    if not name.endswith("Error") and name != "Observations":
+        arguments = inspect.signature(getattr(hpc_enkbf, name)).parameters
+        assert [one for one in arguments if f"`{one}`" not in row] == []
+
+
+def test_a_gridded_file_becomes_a_map_in_fifteen_lines():
+    assert blocks("docs/grids.md")[1][1].count("\n") <= 15
