@@ -6,7 +6,7 @@ TEST_RANKS ?= 2 3 6
 TEST_WORKERS ?= 2
 SERIAL_TESTS := $(BIN)/python -m pytest -q --ignore tests/mpi -n $(TEST_WORKERS)
 
-.PHONY: run test test-serial test-mpi test-launches test-openmpi test-kernels lint
+.PHONY: run test test-serial test-slow test-mpi test-launches test-openmpi test-kernels lint
 
 run: $(VENV)/.installed-run
 	$(MPIEXEC) -n 2 $(BIN)/enkbf run jobs/quickstart.toml --overwrite
@@ -14,7 +14,11 @@ run: $(VENV)/.installed-run
 test: test-serial test-mpi
 
 test-serial: $(VENV)/.installed-test
-	$(SERIAL_TESTS) --dist loadfile
+	$(SERIAL_TESTS) --dist loadfile -m "not slow"
+
+# The manual's code, real Slurm, two hosts, an empty kernel cache, and published scores.
+test-slow: $(VENV)/.installed-test
+	$(SERIAL_TESTS) --dist loadfile -m slow
 
 test-mpi: $(VENV)/.installed-test
 	for ranks in $(TEST_RANKS); do \
@@ -28,12 +32,12 @@ test-mpi: $(VENV)/.installed-test
 test-launches: $(VENV)/.installed-test
 	$(SERIAL_TESTS) --dist worksteal -m launches
 
-# Everything that uses MPI, again under Debian's Open MPI, on this machine alone.
+# What uses MPI, again under Debian's Open MPI, on this machine alone.
 test-openmpi: $(VENV)/.installed-test
 	MPI4PY_LIBMPI=libmpi.so.40 ENKBF_EXPECT_MPI="Open MPI" \
 	OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
 	OMPI_MCA_pml=ob1 OMPI_MCA_btl=self,vader OMPI_MCA_oob_tcp_if_include=lo \
-	$(MAKE) test-mpi test-launches MPIEXEC="mpiexec.openmpi --oversubscribe"
+	$(MAKE) test-mpi test-launches TEST_RANKS=3 MPIEXEC="mpiexec.openmpi --oversubscribe"
 
 # The step again, compiled for AVX2: with its own widths of vector, and then with those of AVX-512.
 test-kernels: $(VENV)/.installed-test

@@ -13,11 +13,14 @@ import pytest
 
 from hpc_enkbf.parallel import detect_launch, limit_threads, world
 
+SLOW = "test_docs", "test_slurm", "test_two_hosts", "test_cold_start"
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_configure(config):
     limit_threads()
     config.addinivalue_line("markers", "launches: may start ranks, so is worth running on each MPI")
+    config.addinivalue_line("markers", "slow: left to `make test-slow`")
     if (launch := detect_launch()) and launch.rank > 0:
         sys.stdout = io.StringIO()  # Only rank 0 reports. Failures go to stderr, below.
 
@@ -26,6 +29,8 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     """Mark the users of the `python` fixture, in modules that ever ask it for ranks."""
     for item in items:
+        if item.path.stem in SLOW:
+            item.add_marker("slow")
         if "python" in item.fixturenames and "ranks=" in item.path.read_text():
             item.add_marker("launches")
 

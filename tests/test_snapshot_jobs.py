@@ -138,6 +138,7 @@ def test_changed_readings_refuse_a_resume(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["lorenz63", "lorenz96"])
+@pytest.mark.slow
 def test_a_published_test_meets_its_score(tmp_path, name):
     job = shutil.copy(Path(__file__).parents[1] / "jobs" / "benchmarks" / f"{name}.toml", tmp_path)
     limit = float(re.search(r"at most (\d\.\d+)", Path(job).read_text())[1])

@@ -88,6 +88,8 @@ class Dates:
             text = text.str.replace(r" ?(?:UTC|GMT) ?([+-])(\d)(?!\d)", r"\g<1>0\2", regex=True)
             text = text.str.replace(r" ?(?:UTC|GMT) ?(?=[+-])", "", regex=True)
         if _ISO.match(text.iloc[0]):
+            if text.str.len().nunique() > 1 and text.str.contains(_ZONE).nunique() > 1:
+                self._refuse_mixed_zones()  # Old versions of pandas would take them.
             return self._complete(self._by(text, "ISO8601"))
         date, parts, left = self._date_format(text), [], text.str.strip()
         zone = re.search(_ZONE, left.iloc[0])
@@ -121,10 +123,13 @@ class Dates:
             if utc:
                 raise InputError(f"observations.date_format is {layout!r}: {error}.") from None
         if layout == "ISO8601" and not text.str.contains(_ZONE).all():
-            raise InputError(
-                f"{self._origin} has dates with and without a time zone. Give all or none one."
-            )
+            self._refuse_mixed_zones()
         return self._by(text, layout, utc=True)  # The offset changes, as it does in summer.
+
+    def _refuse_mixed_zones(self) -> None:
+        raise InputError(
+            f"{self._origin} has dates with and without a time zone. Give all or none one."
+        )
 
     def _complete(self, dates: Any) -> Any:
         for row in dates.index[dates.isna()][:1]:
