@@ -36,6 +36,11 @@ READ = {
         HOURS,
         [1, 1],
     ),
+    "mixed ISO": (
+        "time,a\n2023-01-01,7\n2023-01-01 06:00,8\n2023-01-02T00:00:00,9\n",
+        HOURS,
+        [6, 18],
+    ),
     "compact": ("time,a\n202301012330,7\n202301020000,8\n202301020100,9\n", HOURS, [0.5, 1]),
     "a stated format": (
         "date,a\n23-02-27,7\n23-02-28,8\n23-03-02,9\n",
@@ -69,6 +74,9 @@ REFUSED = {
         {"variables": ["a"]},
     ),
     "once for each time": ("time,site,a\n0,x,1\n0,x,2\n1,x,3\n", {"station": "site"}),
+    "line 3: time is": ("time,a\n2023-01-01,7\n,8\n2023-01-03,9\n", DAYS),
+    "line 4: time is": ("time,a\n2023-01-01,7\n2023-01-02,8\n2023-02-30,9\n", DAYS),
+    "all or none": ("time,a\n2023-01-01 00:00,7\n2023-01-02 00:00Z,8\n", DAYS),
     "with and without a time zone": ("time,a\n2023-01-01 00:00Z,7\n2023-01-02 00:00,8\n", DAYS),
 }
 WARNED = {

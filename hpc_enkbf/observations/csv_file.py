@@ -12,7 +12,7 @@ from hpc_enkbf.errors import InputError
 from hpc_enkbf.observations import cells
 from hpc_enkbf.observations.csv_layout import TIME_NAMES, bare
 from hpc_enkbf.observations.csv_table import Table
-from hpc_enkbf.observations.dates import Dates, compact_dates, looks_like_date
+from hpc_enkbf.observations.dates import Dates, compact_dates, looks_like_date, plain_format
 from hpc_enkbf.observations.instants_file import Contents, points_in, snapshot_keys
 from hpc_enkbf.observations.labels import Labels
 from hpc_enkbf.observations.options import Options
@@ -58,7 +58,8 @@ def read_csv(path: Path, options: Options, name: str = "") -> Observations | Poi
         if form == "points"
         else {*sensors, *others}
     )
-    table.load(sorted(numeric | set(clocks[:plain])))
+    iso = plain_format(stamps[0]) if len(clocks) == 1 and not options.date_format else None
+    table.load(sorted(numeric | set(clocks[:plain])), {clocks[0]: iso} if iso and not plain else {})
     expected = (
         f"a number with the decimal mark '{table.decimal}', or an empty cell or NA. Correct it, "
         "add it to observations.missing, or list only the sensors' columns in "
@@ -131,12 +132,12 @@ def _widened(table: Table, column: int, times: Stamps, form: str, values: int) -
             f"observations.station is for a table of time, station and value, and not for points. "
             f"Name the one column of values of {table.origin} in observations.variables."
         )
-    names, sensor = np.unique(
-        table.text(column).fillna("").str.strip().to_numpy(str), return_inverse=True
-    )
+    codes, spellings = pd.factorize(table.text(column).fillna(""))
+    names, sensor = np.unique(spellings.str.strip().to_numpy(str), return_inverse=True)
+    sensor = sensor[codes]
     distinct, rows, when = np.unique(times.values, return_index=True, return_inverse=True)
     for row in np.flatnonzero(
-        pd.Index(when * len(names) + sensor).duplicated() | (names[sensor] == "")
+        pd.Index(when * len(names) + sensor).duplicated() | (names == "")[sensor]
     )[:1]:
         table.fail(column, int(row), "a station's name, once for each time. Merge the repeats")
 

@@ -3,7 +3,7 @@
 import csv
 import io
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
@@ -60,8 +60,9 @@ class Table:
             f"observations.{key}, or give the header's line in observations.header."
         )
 
-    def load(self, numeric: Collection[int]) -> None:
-        """Parse all rows. Columns other than the `numeric` ones stay text."""
+    def load(self, numeric: Collection[int], dated: Mapping[int, str]) -> None:
+        """Parse all rows. Other columns stay text, as does a `dated` one of mixed formats."""
+        self._dated = dict(dated)
         layout, start = self._layout, 0
         for _ in range(layout.first - 1):
             start = self._text.index(b"\n", start) + 1
@@ -161,7 +162,9 @@ class Table:
                 header=None,
                 names=range(width),
                 index_col=False,
-                dtype={k: str for k in range(width) if k not in numeric},
+                dtype={k: str for k in range(width) if k not in (*numeric, *self._dated)},
+                parse_dates=list(self._dated) or False,
+                date_format=next(iter(self._dated.values()), None),
                 na_values={k: gaps if k in numeric else [""] for k in range(width)},
                 keep_default_na=False,
                 skipinitialspace=True,

@@ -24,6 +24,13 @@ def looks_like_date(cell: str) -> bool:
     return bool(_ISO.match(cell) or _NUMERIC.match(cell) or _with_month_name(cell))
 
 
+def plain_format(cell: str) -> str | None:
+    """That of an ISO date without a zone, which pandas can parse as it reads, and far faster."""
+    if not (found := re.fullmatch(r"\d{4}-\d\d-\d\d(?:([ T])\d\d:\d\d(:\d\d)?)?", cell)):
+        return None
+    return "%Y-%m-%d" + (f"{found[1]}%H:%M" if found[1] else "") + (":%S" if found[2] else "")
+
+
 def _with_month_name(cell: str) -> str | None:
     """The format of the date in a cell such as 12 Jan 2024 10:00."""
     date = re.sub(r"[ T,]+\d\d?:\d\d.*", "", cell)
@@ -60,7 +67,9 @@ class Dates:
 
     def of(self, columns: list[Any]) -> Any:
         """From one column of text, from a date and a time of day, or from year, month and so on."""
-        first, *more = (column.fillna("").reset_index(drop=True) for column in columns)
+        if columns[0].dtype.kind == "M":
+            return self._complete(columns[0])
+        first, *more = (column.fillna("").astype(str).reset_index(drop=True) for column in columns)
         if self._options.date_format or not more:
             return self._parse(first.str.cat(more, sep=" ") if more else first)
         if len(more) > 1:
