@@ -165,7 +165,9 @@ class Table:
                 dtype={k: str for k in range(width) if k not in (*numeric, *self._dated)},
                 parse_dates=list(self._dated) or False,
                 date_format=next(iter(self._dated.values()), None),
-                na_values={k: gaps if k in numeric else [""] for k in range(width)},
+                na_values={
+                    k: gaps if k in numeric else [""] for k in range(width) if k not in self._dated
+                },
                 keep_default_na=False,
                 skipinitialspace=True,
                 skip_blank_lines=False,

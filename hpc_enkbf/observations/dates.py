@@ -28,6 +28,8 @@ def plain_format(cell: str) -> str | None:
     """That of an ISO date without a zone, which pandas can parse as it reads, and far faster."""
     if not (found := re.fullmatch(r"\d{4}-\d\d-\d\d(?:([ T])\d\d:\d\d(:\d\d)?)?", cell)):
         return None
+    if int(pd.__version__.partition(".")[0]) >= 3:  # Earlier ones let zones slip in under this.
+        return "ISO8601"
     return "%Y-%m-%d" + (f"{found[1]}%H:%M" if found[1] else "") + (":%S" if found[2] else "")
 
 
