@@ -58,7 +58,7 @@ def transition(A: Stack, R1: Stack, S: Stack, forced: bool, dt: float, rate: flo
         return Transition(*(old + length * change for old, change in zip(now, by, strict=True)))
 
     fastest = rate + math.sqrt(np.abs(np.sum(R1 * S.mT, axis=(1, 2))).max())
-    doublings = max(0, math.ceil(math.log2(fastest * dt / _SHORT or 1)))
+    doublings = _doublings(fastest, dt)
     h = dt / 2**doublings
     start = Transition(state + 0 * A[..., :1], 0 * A, np.zeros((len(A), width, width)))
     step = moved(start, slope := rates(start), h / 6)
@@ -69,8 +69,7 @@ def transition(A: Stack, R1: Stack, S: Stack, forced: bool, dt: float, rate: flo
     for _ in range(doublings):
         both = step.of(np.concatenate([step.mean, inputs], axis=1), step.covariance)
         step = both._replace(misfit=both.misfit + step.misfit)
-        for part in step:  # Stiff modes decay into subnormal numbers, which multiply slowly.
-            part[np.abs(part) < 1e-150] = 0
+        _flush(step)
     return step
 
 
@@ -83,8 +82,8 @@ class Forecast(NamedTuple):
 
 
 def forecast(A: Stack, R1: Stack, dt: float, rate: float) -> Forecast:
-    """The same way, at a tenth of the cost."""
-    doublings = max(0, math.ceil(math.log2(rate * dt / _SHORT or 1)))
+    """By doubling too, on matrices no wider than the state."""
+    doublings = _doublings(rate, dt)
     h, identity = dt / 2**doublings, np.eye(A.shape[-1])
     response, covariance = identity + 0 * A, R1
     for order in 5, 4, 3, 2:  # Taylor's series, by Horner's rule.
@@ -98,6 +97,15 @@ def forecast(A: Stack, R1: Stack, dt: float, rate: float) -> Forecast:
         flow, response, covariance = step
         carried = times(times(flow, covariance), adjoint(flow))
         step = Forecast(times(flow, flow), response + times(flow, response), covariance + carried)
-        for part in step:
-            part[np.abs(part) < 1e-150] = 0
+        _flush(step)
     return step
+
+
+def _doublings(rate: float, dt: float) -> int:
+    return max(0, math.ceil(math.log2(rate * dt / _SHORT or 1)))
+
+
+def _flush(step: tuple[Stack, ...]) -> None:
+    """Stiff modes decay into subnormal numbers, which multiply slowly."""
+    for part in step:
+        part[np.abs(part) < 1e-150] = 0
