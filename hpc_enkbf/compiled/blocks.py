@@ -5,15 +5,16 @@ each load feeds four multiply-adds, and the cost of a loop is shared. `rows` is 
 four row numbers. Blocks support `+`, `-` and `*`, with each other and with a number on the right.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from .jit import intrinsic
+from .jit import inline, intrinsic
 from .simd import (
     F64,
     I64,
@@ -26,8 +27,8 @@ from .simd import (
     folded,
     four_totals,
     read,
+    replaced,
     request,
-    shuffle,
     spread,
     write,
 )
@@ -38,9 +39,6 @@ PATCH = 4
 
 BULK = 2 * NARROW if WIDE_REGISTERS else NARROW
 """Particles in a full block: eight registers."""
-
-_SPAN = 4 if WIDE_REGISTERS else 2
-"""Particles that `products` takes at a time, again for eight registers of sums."""
 
 _ROWS = types.UniTuple(types.int64, PATCH)
 
@@ -70,19 +68,21 @@ def _zeros(width: int) -> Any:
     return zeros
 
 
-bulk_block, narrow_block = _zeros(BULK), _zeros(NARROW)
+bulk_block, narrow_block, sums_block = _zeros(BULK), _zeros(NARROW), _zeros(4)
 
 
 def _pointers(context: Any, builder: Any, kind: Any, array: Any, rows: Any, at: Any) -> list[Any]:
     return [address(context, builder, kind, array, row, at) for row in _apart(builder, rows)]
 
 
-def _entry(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+def element(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    """Emit a pointer to `array[index]`."""
     return address(context, builder, kind, array, I64(0), index)
 
 
-def _index(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
-    return builder.zext(builder.load(_entry(context, builder, kind, array, index)), I64)
+def index_at(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    """Emit a load from an array of `Indices`."""
+    return builder.zext(builder.load(element(context, builder, kind, array, index)), I64)
 
 
 def _lanes_of(builder: Any, patch: Any) -> list[Any]:
@@ -95,7 +95,7 @@ def listed(typing: Any, rows: Any, patch: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         places = _lanes_of(builder, args[1])
-        return _together(builder, [_index(context, builder, rows, args[0], at) for at in places])
+        return _together(builder, [index_at(context, builder, rows, args[0], at) for at in places])
 
     return _ROWS(rows, types.int64), emit
 
@@ -139,15 +139,30 @@ def put(typing: Any, array: Any, rows: Any, at: Any, block: Any) -> Any:
 
 
 @intrinsic
-def fetch(typing: Any, like: Any, array: Any, rows: Any, at: Any) -> Any:
-    """Start bringing what `take` would read into cache."""
+def addresses(typing: Any, array: Any, rows: Any, at: Any) -> Any:
+    """Where `array[rows, at]` lie, for `fetch`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointers = _pointers(context, builder, array, *args)
+        return _together(builder, [builder.ptrtoint(pointer, I64) for pointer in pointers])
+
+    return _ROWS(array, _ROWS, types.int64), emit
+
+
+@intrinsic
+def fetch(typing: Any, like: Any, places: Any, at: Any) -> Any:
+    """Start bringing into cache what lies `at` doubles after some addresses, as wide as `like`.
+
+    Memory works beside the core only if such requests are spread evenly over the arithmetic.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        for pointer in _pointers(context, builder, array, *args[1:]):
-            for line in range(0, like.width, NARROW):
+        for place in _apart(builder, args[1]):
+            pointer = builder.gep(builder.inttoptr(place, F64.as_pointer()), [args[2]])
+            for line in range(0, like.width if isinstance(like, Block) else like.count, NARROW):
                 request(builder, builder.gep(pointer, [I64(line)]))
 
-    return types.void(like, array, _ROWS, types.int64), emit
+    return types.void(like, places, types.int64), emit
 
 
 @intrinsic
@@ -156,7 +171,7 @@ def each(typing: Any, like: Any, numbers: Any, rows: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         places = (
-            _entry(context, builder, numbers, args[1], row) for row in _apart(builder, args[2])
+            element(context, builder, numbers, args[1], row) for row in _apart(builder, args[2])
         )
         return _together(builder, [spread(builder, builder.load(at), like.width) for at in places])
 
@@ -169,7 +184,7 @@ def set_each(typing: Any, numbers: Any, rows: Any, values: Any, add: Any) -> Any
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         places = [
-            _entry(context, builder, numbers, args[0], row) for row in _apart(builder, args[1])
+            element(context, builder, numbers, args[0], row) for row in _apart(builder, args[1])
         ]
         before = [builder.select(args[3], builder.load(at), F64(0)) for at in places]
         for k, at in enumerate(places):
@@ -183,159 +198,81 @@ def trimmed(typing: Any, block: Any, count: Any) -> Any:
     """The first `count` particles of `block`, and zeros after them."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        rows = _apart(builder, args[0])
-        return _together(builder, [first_lanes(builder, row, args[1]) for row in rows])
+        rows, short = _apart(builder, args[0]), builder.icmp_signed("<", args[1], I64(block.width))
+        cut = replaced(builder, short, rows, lambda row: first_lanes(builder, row, args[1]))
+        return _together(builder, cut)
 
     return block(block, types.int64), emit
 
 
 @intrinsic
 def narrowed(typing: Any, block: Any) -> Any:
-    """A narrow block with the same row sums."""
+    """A block like `sums_block` with the same row sums."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _together(
-            builder, [folded(builder, row, NARROW) for row in _apart(builder, args[0])]
-        )
+        return _together(builder, [folded(builder, row, 4) for row in _apart(builder, args[0])])
 
-    return Block(NARROW)(block), emit
+    return Block(4)(block), emit
 
 
 @intrinsic
 def row_totals(typing: Any, block: Any) -> Any:
-    """The row sums of a narrow block, as one vector of four."""
+    """The row sums of a block, as one vector of four."""
     return Lanes(PATCH)(block), lambda _, b, __, args: four_totals(b, _apart(b, args[0]))
 
 
-def _extent(context: Any, builder: Any, kind: Any, start: Any, patch: Any) -> list[Any]:
-    return [_index(context, builder, kind, start, builder.add(patch, I64(k))) for k in (0, 1)]
+@inline
+def patch(matrix: Any, values: Any, k: int) -> Any:
+    """Patch k of the `Patches`, with `values` as their entries, ready for `accumulate`."""
+    start, column, _ = matrix
+    if len(start):
+        return np.int64(start[k]), np.int64(start[k + 1]), column, values, (0, 0, 0, 0)
+    return np.int64(k), np.int64(-1), column, values, listed(column, k)
 
 
 @intrinsic
-def accumulate(
-    typing: Any, block: Any, matrix: Any, values: Any, k: Any, source: Any, at: Any
-) -> Any:
-    """`block + matrix[patch k] @ source[:, at:]`, with `values` as the entries of the `Patches`."""
+def accumulate(typing: Any, block: Any, part: Any, source: Any, at: Any, ahead: Any) -> Any:
+    """`block + part @ source[:, at:]`, where `part` is a `patch`.
+
+    Unless None, `ahead` is a byte of the patch's values to fetch, and how far on with each entry.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        (start, column, _), patch = _apart(builder, args[1]), args[3]
+        begin, end, column, values, single_rows = _apart(builder, args[1])
         sums = [cgutils.alloca_once_value(builder, row) for row in _apart(builder, args[0])]
 
-        def source_row(entry: Any) -> Any:
-            row = _index(context, builder, matrix[1], column, entry)
+        def source_row(row: Any) -> Any:
             return read(
-                builder, address(context, builder, source, args[4], row, args[5]), block.width
+                builder, address(context, builder, source, args[2], row, args[3]), block.width
             )
 
         def add(total: Any, z: Any, at: Any) -> None:
             factor = spread(
-                builder, builder.load(_entry(context, builder, values, args[2], at)), block.width
+                builder, builder.load(element(context, builder, part[3], values, at)), block.width
             )
             builder.store(call(builder, "fmuladd", z, factor, builder.load(total)), total)
 
-        starts = context.make_array(matrix[0])(context, builder, start).nitems
-        with builder.if_else(builder.icmp_signed("==", starts, I64(0))) as (single, general):
+        with builder.if_else(builder.icmp_signed("<", end, I64(0))) as (single, general):
             with single:
-                for total, at in zip(sums, _lanes_of(builder, patch), strict=True):
-                    add(total, source_row(at), at)
-            with general:
-                begin, end = _extent(context, builder, matrix[0], start, patch)
-                with cgutils.for_range_slice(builder, begin, end, I64(1)) as (entry, _):
-                    z = source_row(entry)
-                    for total, at in zip(sums, _lanes_of(builder, entry), strict=True):
-                        add(total, z, at)
+                for total, row, at in zip(
+                    sums, _apart(builder, single_rows), _lanes_of(builder, begin), strict=True
+                ):
+                    add(total, source_row(row), at)
+            with general, cgutils.for_range_slice(builder, begin, end, I64(1)) as (entry, count):
+                if ahead is not types.none:
+                    first, pace = _apart(builder, args[4])
+                    base = builder.bitcast(
+                        element(context, builder, part[3], values, I64(0)), cgutils.voidptr_t
+                    )
+                    request(
+                        builder, builder.gep(base, [builder.add(first, builder.mul(count, pace))])
+                    )
+                z = source_row(index_at(context, builder, part[2], column, entry))
+                for total, at in zip(sums, _lanes_of(builder, entry), strict=True):
+                    add(total, z, at)
         return _together(builder, [builder.load(total) for total in sums])
 
-    return block(block, matrix, values, types.int64, source, types.int64), emit
-
-
-def _joined(builder: Any, vectors: Sequence[Any]) -> Any:
-    if len(vectors) == 1:
-        return vectors[0]
-    pairs = zip(vectors[::2], vectors[1::2], strict=True)
-    return _joined(builder, [shuffle(builder, a, b, range(2 * a.type.count)) for a, b in pairs])
-
-
-@intrinsic
-def weave(typing: Any, out: Any, at: Any, block: Any) -> Any:
-    """Store a narrow block, as the particles from `at` on, in the order that `products` reads."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        rows = _apart(builder, args[2])
-        for p in range(0, NARROW, _SPAN):
-            parts = [shuffle(builder, row, row, range(p, p + _SPAN)) for row in rows]
-            place = builder.mul(builder.add(args[1], I64(p)), I64(PATCH))
-            write(builder, _entry(context, builder, out, args[0], place), _joined(builder, parts))
-
-    return types.void(out, types.int64, block), emit
-
-
-def _sixteen_products(builder: Any, woven: Any, others: Sequence[Any], width: Any) -> Any:
-    """Emit the inner products of four woven rows with four `others`, other by other."""
-    zeros = ir.Constant(Lanes(PATCH * _SPAN).llvm, None)
-    sums = [cgutils.alloca_once_value(builder, zeros) for _ in others]
-    with cgutils.for_range_slice(builder, I64(0), width, I64(NARROW)) as (first, _):
-        for p in (builder.add(first, I64(k)) for k in range(0, NARROW, _SPAN)):
-            x = read(builder, builder.gep(woven, [builder.mul(p, I64(PATCH))]), PATCH * _SPAN)
-            for other, total in zip(others, sums, strict=True):
-                y = read(builder, builder.gep(other, [p]), _SPAN)
-                y = shuffle(builder, y, y, [*range(_SPAN)] * PATCH)
-                builder.store(call(builder, "fmuladd", x, y, builder.load(total)), total)
-    parts = [builder.load(total) for total in sums]
-    parts = [
-        shuffle(builder, part, part, range(s, s + NARROW))
-        for part in parts
-        for s in range(0, PATCH * _SPAN, NARROW)
-    ]
-    while len(parts) > 2:  # Each round adds neighbouring lanes.
-        parts = [
-            builder.fadd(*(shuffle(builder, a, b, range(s, 2 * NARROW, 2)) for s in (0, 1)))
-            for a, b in zip(parts[::2], parts[1::2], strict=True)
-        ]
-    return _joined(builder, parts)
-
-
-@intrinsic
-def products(
-    typing: Any, sums: Any, taper: Any, k: Any, woven: Any, rows: Any, width: Any, add: Any
-) -> Any:
-    """Put or add in `sums` the tapered products of the `woven` rows with those that patch k names.
-
-    Returns the four rows' sums of absolute values. Entries go four at a time, so the last may
-    spoil those of the next patch, unless they are added.
-    """
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        start, column, weights = _apart(builder, args[1])
-        begin, end = _extent(context, builder, taper[0], start, args[2])
-        zeros = ir.Constant(Lanes(4 * PATCH).llvm, None)
-        sizes = cgutils.alloca_once_value(builder, zeros)
-        with cgutils.for_range_slice(builder, begin, end, I64(4)) as (entry, _):
-            named = (
-                _index(context, builder, taper[1], column, builder.add(entry, I64(n)))
-                for n in range(4)
-            )
-            others = [address(context, builder, rows, args[4], row, I64(0)) for row in named]
-            at, left = (builder.mul(n, I64(PATCH)) for n in (entry, builder.sub(end, entry)))
-            target, weight = (
-                _entry(context, builder, sums, args[0], at),
-                _entry(context, builder, taper[2], weights, at),
-            )
-            found = _sixteen_products(
-                builder, _entry(context, builder, woven, args[3], I64(0)), others, args[5]
-            )
-            found = first_lanes(
-                builder, builder.fmul(found, read(builder, weight, 4 * PATCH)), left
-            )
-            found = builder.fadd(
-                found, builder.select(args[6], read(builder, target, 4 * PATCH), zeros)
-            )
-            write(builder, target, found)
-            size = first_lanes(builder, call(builder, "fabs", found), left)
-            builder.store(builder.fadd(builder.load(sizes), size), sizes)
-        return folded(builder, builder.load(sizes), PATCH)
-
-    return Lanes(PATCH)(sums, taper, types.int64, woven, rows, types.int64, types.boolean), emit
+    return block(block, part, source, types.int64, ahead), emit
 
 
 def _arithmetic(operation: Callable[..., Any], instruction: str) -> None:

@@ -2,31 +2,37 @@
 
 from typing import Any
 
-from ..arrays import Floats
+from ..arrays import Floats, Indices
 from .blocks import (
     BULK,
     PATCH,
     accumulate,
+    addresses,
     bulk_block,
     each,
     fetch,
     listed,
     narrow_block,
-    products,
+    patch,
     put,
     run_of,
     set_each,
     take,
     trimmed,
-    weave,
 )
 from .jit import inline
-from .rows import LOOKAHEAD
+from .products import products, weave
 from .simd import NARROW, fma, load, quad
 from .tables import Move, Patches, Rule, Tables, Work
 
-AHEAD = LOOKAHEAD // PATCH
-"""The same in patches."""
+AHEAD = 6
+"""Patches between the one in hand and the one being fetched."""
+
+
+@inline
+def rows_ahead(rows: Indices, k: int) -> Any:
+    """The rows to fetch while patch k is in hand."""
+    return listed(rows, min(k + AHEAD, len(rows) // PATCH - 1))
 
 
 def predict(tables: Tables, mean: Floats, out: Floats) -> None:
@@ -42,68 +48,65 @@ def predict(tables: Tables, mean: Floats, out: Floats) -> None:
 
 
 @inline
-def _observe(like: Any, H: Patches, group: int, given: Any, out: Any, p: int) -> None:
+def _observe(like: Any, H: Patches, group: int, given: Any, out: Any, particles: range) -> None:
     """Store a group's observed anomalies. In parts, those of D and of n go side by side."""
     (x, predicted, n, shift, scale, in_parts), (rows, slots, first, width, live) = given, out
-    sensors = run_of(PATCH * group, len(scale))
-    factor = each(like, scale, sensors)
-    seen = (
-        accumulate(like, H, H.value, group, x, first + p) - each(like, predicted, sensors)
-    ) * factor
-    if in_parts:
-        kick = (
-            accumulate(like, H, H.value, group, n, first + p) - each(like, shift, sensors)
-        ) * factor
-        put(rows, slots, width + p, trimmed(kick, live - p))
-        seen = seen - kick
-    put(rows, slots, p, trimmed(seen, live - p))
+    sensors, reading = run_of(PATCH * group, len(scale)), patch(H, H.value, group)
+    factor, mean, offset = (
+        each(like, scale, sensors),
+        each(like, predicted, sensors),
+        each(like, shift, sensors),
+    )
+    for p in particles:
+        seen = (accumulate(like, reading, x, first + p, None) - mean) * factor
+        if in_parts:
+            kick = (accumulate(like, reading, n, first + p, None) - offset) * factor
+            put(rows, slots, width + p, trimmed(kick, live - p))
+            seen = seen - kick
+        put(rows, slots, p, trimmed(seen, live - p))
+
+
+@inline
+def _weave_anomalies(
+    woven: Floats, move: Move, own: Any, later: Any, first: int, width: int
+) -> None:
+    """The padding needs no mask here: it meets the zeros of the observed rows."""
+    (x, mean), (kick, shift), like = move.state, move.kick, narrow_block()
+    centre, offset = each(like, mean, own), each(like, shift, own)
+    last, kicks = addresses(x, later, first)[3:], addresses(kick, later, first)
+    for p in range(0, width, NARROW):
+        fetch(like, last, p)
+        anomaly = take(like, x, own, first + p) - centre
+        if move.in_parts:
+            fetch(like, kicks, p)
+            noise = take(like, kick, own, first + p) - offset
+            weave(woven, width + p, noise)
+            anomaly = anomaly - noise
+        weave(woven, p, anomaly)
 
 
 def measure(tables: Tables, work: Work, rule: Rule, move: Move) -> None:
     """Fill `work.cross` and `work.inner` with this rank's tapered sums."""
-    H, feed, rows, woven, in_parts = (
-        tables.H,
-        tables.sensors,
-        work.centred,
-        work.woven,
-        move.in_parts,
-    )
-    (x, mean), (kick, shift), like = move.state, move.kick, narrow_block()
-    given = (
-        move.observed.values,
-        work.predicted,
-        move.observed_kick.values,
-        work.shift,
-        move.scale,
-        in_parts,
-    )
-    patches = len(tables.rows) // PATCH
+    H, feed, rows, woven, x = tables.H, tables.sensors, work.centred, work.woven, move.state.values
+    seen, kicks = move.observed.values, move.observed_kick.values
+    given = seen, work.predicted, kicks, work.shift, move.scale, move.in_parts
     for first in range(0, x.shape[1], rule.panel):
-        width = min(rule.panel, x.shape[1] - first)
-        both, bulk = 2 * width if in_parts else width, width - width % BULK
-        for k in range(patches):
+        width, add = min(rule.panel, x.shape[1] - first), first > 0
+        both, bulk = 2 * width if move.in_parts else width, width - width % BULK
+        for k in range(len(tables.rows) // PATCH):
+            own, later = listed(tables.rows, k), rows_ahead(tables.rows, k)
+            soon = addresses(x, later, first)
             for position in range(feed.due[k], feed.due[k + 1]):
-                slots = run_of(feed.slot[position], len(rows))
+                group, slots = feed.group[position], run_of(feed.slot[position], len(rows))
                 out = rows, slots, first, width, rule.local - first
-                for p in range(0, bulk, BULK):
-                    _observe(bulk_block(), H, feed.group[position], given, out, p)
-                if bulk < width:
-                    _observe(like, H, feed.group[position], given, out, bulk)
+                _observe(bulk_block(), H, group, given, out, range(0, bulk, BULK))
+                if BULK > NARROW:
+                    _observe(narrow_block(), H, group, given, out, range(bulk, width, NARROW))
                 if len(tables.partner):
                     for p in range(0, both, NARROW):
-                        weave(woven, p, take(like, rows, slots, p))
-                    products(work.inner, tables.inner, position, woven, rows, both, first > 0)
-            # The padding needs no mask here: it meets the zeros of the observed rows.
-            own, later = listed(tables.rows, k), listed(tables.rows, min(k + AHEAD, patches - 1))
-            for p in range(0, width, NARROW):
-                fetch(like, x, later, first + p)
-                anomaly = take(like, x, own, first + p) - each(like, mean, own)
-                if in_parts:
-                    fetch(like, kick, later, first + p)
-                    noise = take(like, kick, own, first + p) - each(like, shift, own)
-                    weave(woven, width + p, noise)
-                    anomaly = anomaly - noise
-                weave(woven, p, anomaly)
-            sizes = products(work.cross, tables.cross, k, woven, rows, both, first > 0)
+                        weave(woven, p, take(narrow_block(), rows, slots, p))
+                    products(work.inner, tables.inner, position, woven, rows, both, add, soon)
+            _weave_anomalies(woven, move, own, later, first, width)
+            sizes = products(work.cross, tables.cross, k, woven, rows, both, add, soon)
             if len(tables.read):
                 set_each(work.reach, own, sizes, False)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Indices, Ints
-from .blocks import listed, run_of
+from .blocks import addresses, fetch, listed, run_of
 from .jit import Kernel, inline, routine
 from .philox import four_normals
 from .simd import NARROW, WIDE, fma, load, medium, narrow, store, wide
@@ -61,11 +61,12 @@ def draw_group(
     first_share: Floats,
     members: Any,
     add: bool,
+    later: Any,
 ) -> None:
     """Put or add a group's normals, summed over the step's span, at `out[row:, start:]`.
 
     `first_share[members]` is the share of each component's variance that the first of two fine
-    steps gives. It is empty for equal shares.
+    steps gives. It is empty for equal shares. The `addresses` in `later` are fetched meanwhile.
     """
     for half in range(draw.span):
         scales, step, p = (scale, scale, scale, scale), draw.step + half, 0
@@ -79,12 +80,15 @@ def draw_group(
         while p < width:
             counter = draw.seed, draw.particle + p, group, step, draw.tag
             if WIDE_REGISTERS and width - p >= WIDE:
+                fetch(wide(), later, p)
                 _put(wide(), out, row, start + p, counter, scales, add or half > 0)
                 p += WIDE
             elif width - p >= 2 * NARROW:
+                fetch(medium(), later, p)
                 _put(medium(), out, row, start + p, counter, scales, add or half > 0)
                 p += 2 * NARROW
             else:
+                fetch(narrow(), later, p)
                 _put(narrow(), out, row, start + p, counter, scales, add or half > 0)
                 p += NARROW
 
@@ -99,14 +103,14 @@ def draw_due(
     scale: float,
     first_share: Floats,
     members: Indices,
+    later: Any,
 ) -> None:
     """Draw the groups that `user` is the first to need."""
     for position in range(feed.due[user], feed.due[user + 1]):
         slot, group = np.int64(feed.slot[position]), np.int64(feed.group[position])
         own = listed(members, position) if len(first_share) else (0, 0, 0, 0)
-        draw_group(
-            out, slot, np.int64(0), width, draw, group, scale, first_share, own, np.bool_(False)
-        )
+        at, add = np.int64(0), np.bool_(False)  # Literals would be compiled apart.
+        draw_group(out, slot, at, width, draw, group, scale, first_share, own, add, later)
 
 
 @inline
@@ -134,4 +138,7 @@ def draw_block(
     """
     for k in range(len(groups)):
         rows = run_of(GROUP * k, len(out))
-        draw_group(out, rows[0], start, width, draw, groups[k], scale, first_share, rows, add)
+        later = addresses(out, run_of(rows[0] + GROUP, len(out)), start)
+        draw_group(
+            out, rows[0], start, width, draw, groups[k], scale, first_share, rows, add, later
+        )

@@ -49,27 +49,36 @@ def _like(vector: Any, value: float) -> Any:
     return ir.Constant(vector.type, [value] * vector.type.count)
 
 
-def _rounds(builder: Any, seed: Any, counter: Sequence[Any]) -> list[Any]:
-    """Emit ten rounds. Words sit in the low halves of 64-bit lanes; the high halves are junk."""
-    a, b, c, d = counter
-    key = [seed, builder.lshr(seed, I64(32))]
-    low, half = _like(a, 0xFFFFFFFF), _like(a, 32)
-    for _ in range(10):
+def _words(builder: Any, count: int, seed: Any, first: Any, *rest: Any) -> list[Any]:
+    """Emit ten rounds on the counters (first + lane, *rest), for four vectors of words.
+
+    Between rounds, words sit in the low halves of 64-bit lanes; the high halves are junk. Those
+    lanes are in the order from which AVX2 packs two registers into one with a single shuffle.
+    """
+    order = [8 * (k // 8) + (0, 1, 4, 5, 2, 3, 6, 7)[k % 8] for k in range(count)]
+    a = builder.add(spread(builder, first, count), ir.Constant(ir.VectorType(I64, count), order))
+    b, c, d = (spread(builder, word, count) for word in rest)
+    key, low = [seed, builder.lshr(seed, I64(32))], _like(a, 0xFFFFFFFF)
+
+    def packed(vector: Any, half: int) -> Any:
+        vector = builder.bitcast(vector, ir.VectorType(I32, 2 * count))
+        return shuffle(builder, vector, vector, [2 * lane + half for lane in order])
+
+    for turn in range(10):
         p = builder.mul(builder.and_(a, low), _like(a, _MULTIPLIERS[0]))
         q = builder.mul(builder.and_(c, low), _like(a, _MULTIPLIERS[1]))
-        k0, k1 = (spread(builder, word, a.type.count) for word in key)
-        a = builder.xor(builder.xor(builder.lshr(q, half), b), k0)
-        c = builder.xor(builder.xor(builder.lshr(p, half), d), k1)
+        if turn < 9:
+            highs, keys = [builder.lshr(one, _like(a, 32)) for one in (q, p)], key
+        else:
+            highs, keys = [packed(q, 1), packed(p, 1)], [builder.trunc(word, I32) for word in key]
+            b, d, q, p = (packed(one, 0) for one in (b, d, q, p))
+        a, c = (
+            builder.xor(high, builder.xor(word, spread(builder, k, count)))
+            for high, word, k in zip(highs, (b, d), keys, strict=True)
+        )
         b, d = q, p
         key = [builder.add(word, I64(step)) for word, step in zip(key, _KEY_STEPS, strict=True)]
     return [a, b, c, d]
-
-
-def _words(builder: Any, count: int, seed: Any, first: Any, *rest: Any) -> list[Any]:
-    """Emit the output for the counters (first + lane, *rest)."""
-    lanes = ir.Constant(ir.VectorType(I64, count), list(range(count)))
-    counter = [builder.add(spread(builder, first, count), lanes)]
-    return _rounds(builder, seed, counter + [spread(builder, word, count) for word in rest])
 
 
 def _polynomial(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
@@ -107,16 +116,9 @@ def _box_muller(builder: Any, size: Any, turn: Any) -> list[Any]:
     square = builder.fmul(angle, angle)
     sine = builder.fmul(_polynomial(builder, square, _SIN), angle)
     cosine = _polynomial(builder, square, _COS)
-    swap = builder.icmp_unsigned("!=", builder.and_(turn, _like(turn, 2)), _like(turn, 0))
+    swap = builder.icmp_signed("<", builder.shl(turn, _like(turn, 30)), _like(turn, 0))
     pair = builder.select(swap, sine, cosine), builder.select(swap, cosine, sine)
     return [builder.fmul(radius, part) for part in pair]
-
-
-def _pack(builder: Any, first: Any, second: Any) -> Any:
-    """Emit the words of two vectors end to end, so that single precision fills the registers."""
-    halves = ir.VectorType(I32, 2 * first.type.count)
-    first, second = (builder.bitcast(vector, halves) for vector in (first, second))
-    return shuffle(builder, first, second, range(0, 2 * halves.count, 2))
 
 
 @intrinsic
@@ -127,7 +129,8 @@ def four_normals(typing: Any, like: Any, seed: Any, first: Any, b: Any, c: Any, 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         count = like.count
         w = _words(builder, count, *args[1:])
-        pair = _box_muller(builder, _pack(builder, w[0], w[2]), _pack(builder, w[1], w[3]))
+        sizes, turns = (shuffle(builder, w[k], w[k + 2], range(2 * count)) for k in (0, 1))
+        pair = _box_muller(builder, sizes, turns)
         parts = [shuffle(builder, v, v, range(s, s + count)) for s in (0, count) for v in pair]
         doubles = [builder.fpext(part, ir.VectorType(F64, count)) for part in parts]
         return context.make_tuple(builder, result, doubles)
@@ -142,7 +145,7 @@ def words(typing: Any, like: Any, seed: Any, first: Any, b: Any, c: Any, d: Any)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         raw = _words(builder, like.count, *args[1:])
-        exact = [builder.uitofp(builder.and_(w, _like(w, 0xFFFFFFFF)), like.llvm) for w in raw]
+        exact = [builder.uitofp(w, like.llvm) for w in raw]
         return context.make_tuple(builder, result, exact)
 
     return result(like, *[types.int64] * 5), emit

@@ -7,7 +7,7 @@ from .simd import NARROW, fma, keep, load, narrow, prefetch, store, total
 LOOKAHEAD = 24
 """Rows between the one in hand and the one being fetched, so that memory works beside the core.
 
-H reads ahead of the row in hand, by up to two blocks in a block model.
+In a block model, H reads ahead of the row in hand by up to two blocks.
 """
 
 

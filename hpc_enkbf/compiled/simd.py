@@ -90,6 +90,15 @@ def request(builder: Any, pointer: Any) -> None:
     builder.call(function, [builder.bitcast(pointer, cgutils.voidptr_t), I32(0), I32(2), I32(1)])
 
 
+def replaced(builder: Any, condition: Any, values: Sequence[Any], change: Any) -> list[Any]:
+    """Emit `values`, each put through `change` on the rare occasions that `condition` holds."""
+    places = [cgutils.alloca_once_value(builder, value) for value in values]
+    with builder.if_then(condition, likely=False):
+        for value, place in zip(values, places, strict=True):
+            builder.store(change(value), place)
+    return [builder.load(place) for place in places]
+
+
 def first_lanes(builder: Any, vector: Any, count: Any) -> Any:
     """Emit `vector` with zeros from lane `count` on."""
     size = vector.type.count
@@ -108,14 +117,15 @@ def folded(builder: Any, value: Any, count: int) -> Any:
 
 
 def four_totals(builder: Any, rows: Sequence[Any]) -> Any:
-    """Emit the sums of four narrow vectors as one vector, for about the price of one sum."""
+    """Emit the sums of four vectors as one vector, for about the price of one sum."""
 
     def merge(first: Any, second: Any, picks: list[int], step: int) -> Any:
         others = [pick + step for pick in picks]
         return builder.fadd(*(shuffle(builder, first, second, p) for p in (picks, others)))
 
-    ab, cd = (merge(rows[k], rows[k + 1], [0, 8, 2, 10, 4, 12, 6, 14], 1) for k in (0, 2))
-    return folded(builder, merge(ab, cd, [0, 1, 8, 9, 4, 5, 12, 13], 2), 4)
+    rows = [folded(builder, row, 4) for row in rows]
+    ab, cd = (merge(rows[k], rows[k + 1], [0, 4, 2, 6], 1) for k in (0, 2))
+    return merge(ab, cd, [0, 1, 4, 5], 2)
 
 
 def _is_matrix(array: Any) -> bool:

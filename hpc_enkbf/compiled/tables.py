@@ -98,7 +98,7 @@ class Work(NamedTuple):
     noise: Floats  # rows of W
     errors: Floats  # rows of V
     centred: Floats  # observed rows, or those of a tile's states
-    woven: Floats  # one patch's rows; see `blocks.weave`
+    woven: Floats  # one patch's rows; see `products.weave`
     cross: Floats  # sums over particles on the two patterns
     inner: Floats
     reach: Floats  # each state's sum of absolute values in `cross`

@@ -7,21 +7,22 @@ from .blocks import (
     BULK,
     PATCH,
     accumulate,
+    addresses,
     bulk_block,
     each,
     fetch,
     listed,
     narrow_block,
-    products,
+    patch,
     put,
     row_totals,
     set_each,
     take,
     trimmed,
-    weave,
 )
-from .covariance import AHEAD
+from .covariance import rows_ahead
 from .jit import Kernel, inline
+from .products import products, weave
 from .simd import NARROW, fma, load, magnitude, quad
 from .tables import Batch, Patches
 
@@ -49,18 +50,14 @@ def covariances(
     """
     x, like, patches = state.values, narrow_block(), len(taper.rows) // PATCH
     for k in range(patches):
-        own, later, sums = (
-            listed(taper.rows, k),
-            listed(taper.rows, min(k + AHEAD, patches - 1)),
-            like,
-        )
+        own, soon, sums = listed(taper.rows, k), addresses(x, rows_ahead(taper.rows, k), 0), like
         for p in range(0, x.shape[1], NARROW):
-            fetch(like, x, later, p)
+            fetch(like, soon[3:], p)
             anomaly = trimmed(take(like, x, own, p) - each(like, state.mean, own), count - p)
             weave(woven, p, anomaly)
             sums = sums + anomaly * anomaly
         set_each(squares, own, row_totals(sums), False)
-        products(cross, taper.weights, k, woven, seen, x.shape[1], False)
+        products(cross, taper.weights, k, woven, seen, x.shape[1], False, soon)
 
 
 @Kernel
@@ -87,7 +84,7 @@ class Pull(NamedTuple):
 @inline
 def _move(like: Any, taper: Taper, pull: Pull, arrays: Any, k: int, p: int) -> None:
     (x, count, out, average), own = arrays, listed(taper.rows, k)
-    change = accumulate(like, taper.weights, pull.cross, k, pull.seen, p) * each(
+    change = accumulate(like, patch(taper.weights, pull.cross, k), pull.seen, p, None) * each(
         like, pull.factor, own
     )
     new = trimmed(take(like, x, own, p) + each(like, pull.shift, own) + change, count - p)
@@ -101,5 +98,5 @@ def move(taper: Taper, pull: Pull, x: Floats, count: int, out: Floats, average: 
     for k in range(len(taper.rows) // PATCH):
         for p in range(0, bulk, BULK):
             _move(bulk_block(), taper, pull, arrays, k, p)
-        if bulk < x.shape[1]:
+        if BULK > NARROW and bulk < x.shape[1]:
             _move(narrow_block(), taper, pull, arrays, k, bulk)

@@ -9,6 +9,7 @@ import math
 from typing import Any
 
 from ..arrays import Floats
+from .blocks import addresses, run_of
 from .draw import Draw, draw_due, streams
 from .jit import inline
 from .rows import LOOKAHEAD
@@ -107,14 +108,32 @@ def update(tables: Tiles, work: Work, rule: Rule, move: Move, draw: Draw) -> Non
             # Requests to memory go before the draws, which leave it idle.
             fetch_tile(tables.A, tables.square, k)
             fetch_tile(tables.F, tables.square, k)
+            later = run_of(i + LOOKAHEAD, len(out.values))
+            soon = addresses(move.state.values, later, first), addresses(out.values, later, first)
             draw_due(
-                work.noise, tables.noise, k, width, W, root, move.first_share[:0], errors.members
+                work.noise,
+                tables.noise,
+                k,
+                width,
+                W,
+                root,
+                move.first_share[:0],
+                errors.members,
+                soon[0],
             )
             fetch_tile(tables.H, tables.oblong, k)
             fetch_tile(work.cross, tables.oblong, k)
             if rule.perturbed:
                 draw_due(
-                    work.errors, errors.feed, k, width, V, -root, move.first_share, errors.members
+                    work.errors,
+                    errors.feed,
+                    k,
+                    width,
+                    V,
+                    -root,
+                    move.first_share,
+                    errors.members,
+                    soon[1],
                 )
             _fold_tile(tables, work, rule, move, k)
             error_rows = errors.row[j : j + sensors * rule.perturbed]

@@ -17,6 +17,8 @@ from hpc_enkbf.model import Localization, Model
 SLACK = 4
 """Entries after the end of a table, for kernels that read four at a time."""
 _CHUNK = 2**16
+_STRIP = 16
+"""Lines of a grid in a strip: 16 in a plane, 4 by 4 in space."""
 
 
 def padded(rows: Ints | Indices) -> Indices:
@@ -27,19 +29,23 @@ def padded(rows: Ints | Indices) -> Indices:
 def patch_order(coords: Floats | None, count: int) -> Indices:
     """The first `count` points, so that each four are close: on a grid, a square.
 
-    The order follows strips along the axis that their numbering follows most, and so mostly
-    walks through memory.
+    The order follows strips along the axis that their numbering follows most, and crosses a strip
+    before it moves on. So it walks through memory, and a sensor is used often while in cache.
     """
     if coords is None or not count:
         return padded(np.arange(count))
     coords = coords[:count]
     fast, *slow = np.argsort(-np.count_nonzero(np.diff(coords, axis=0), axis=0), kind="stable")
-    keys, side = [coords[:, fast]], count ** (1 / coords.shape[1])
+    if not slow:
+        return padded(np.argsort(coords[:, fast], kind="stable"))
+    side, lines = count ** (1 / coords.shape[1]), []
     for axis in slow:
-        lines, line = np.unique(coords[:, axis], return_inverse=True)
-        spacing = 1 if 4 * len(lines) <= count else math.ceil(len(lines) / side)
-        keys.append(line // (spacing * (2 if axis == slow[0] else 1)))
-    return padded(np.lexsort(keys))
+        distinct, line = np.unique(coords[:, axis], return_inverse=True)
+        lines.append(line // (1 if 4 * len(distinct) <= count else math.ceil(len(distinct) / side)))
+    along = np.unique(coords[:, fast], return_inverse=True)[1]
+    height = round(_STRIP ** (1 / len(slow)))
+    across = [along, lines[0], lines[0] // 2, *lines[1:]]
+    return padded(np.lexsort([*across, along // 2, *(line // height for line in lines)]))
 
 
 def joined(parts: Iterable[csr_array]) -> Patches:
