@@ -35,6 +35,18 @@ def rows_ahead(rows: Indices, k: int) -> Any:
     return listed(rows, min(k + AHEAD, len(rows) // PATCH - 1))
 
 
+@inline
+def panels(rule: Rule, move: Move) -> range:
+    """The first particle of each panel that this call sweeps."""
+    return range(0, 1 if move.pause else move.state.values.shape[1], rule.panel)
+
+
+@inline
+def patches_in(first: int, tables: Tables, move: Move) -> range:
+    """The patches that it sweeps in one of those."""
+    return range(0 if first else move.done, move.pause or len(tables.rows) // PATCH)
+
+
 def predict(tables: Tables, mean: Floats, out: Floats) -> None:
     """`out = H mean`."""
     H = tables.H
@@ -90,10 +102,10 @@ def measure(tables: Tables, work: Work, rule: Rule, move: Move) -> None:
     H, feed, rows, woven, x = tables.H, tables.sensors, work.centred, work.woven, move.state.values
     seen, kicks = move.observed.values, move.observed_kick.values
     given = seen, work.predicted, kicks, work.shift, move.scale, move.in_parts
-    for first in range(0, x.shape[1], rule.panel):
+    for first in panels(rule, move):
         width, add = min(rule.panel, x.shape[1] - first), first > 0
         both, bulk = 2 * width if move.in_parts else width, width - width % BULK
-        for k in range(len(tables.rows) // PATCH):
+        for k in patches_in(first, tables, move):
             own, later = listed(tables.rows, k), rows_ahead(tables.rows, k)
             soon = addresses(x, later, first)
             for position in range(feed.due[k], feed.due[k + 1]):

@@ -12,6 +12,7 @@ from hpc_enkbf.compiled.tapered import Taper
 from hpc_enkbf.filter.costs import Costs
 from hpc_enkbf.filter.fused.layout import Layout, Operators, by_patches, identity
 from hpc_enkbf.filter.fused.patches import patch_order, patches, tapered
+from hpc_enkbf.filter.fused.rim import rim_last
 from hpc_enkbf.filter.fused.tiling import by_tiles
 from hpc_enkbf.filter.inflation import Inflation
 from hpc_enkbf.filter.settings import FilterSettings
@@ -51,8 +52,9 @@ class PreparedFilter:
     @cached_property
     def rows(self) -> Indices:
         """The states that a sweep moves, patch by patch."""
-        local = self.settings.taper is not None
-        return patch_order(self.model.state_coords if local else None, self.piece.own)
+        piece, taper = self.piece, self.settings.taper
+        rows = patch_order(None if taper is None else self.model.state_coords, piece.own)
+        return rows if piece.team.size == 1 else rim_last(rows, piece, taper)
 
     def taper(self) -> Taper:
         """The weights on P Cᵀ. Without localization they are ones."""

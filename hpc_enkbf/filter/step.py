@@ -84,6 +84,8 @@ class ComposedStep:
                         return False
             except np.linalg.LinAlgError:
                 return False
+            finally:
+                self._sweeper.settle()
         return True
 
     def take_failure(self) -> str:
@@ -100,6 +102,8 @@ class ComposedStep:
         keep_noise, in_parts = quiet and now.step % 2 == 0, quiet and now.step % 2 == 1
         split = keep_noise or self._split
         batches = [ensemble.state, sweeper.kick] if in_parts else [ensemble.state]
+        if self._watchful or k in inputs.mixing:  # Python reads the halo too.
+            sweeper.settle()
         observed = self._sensors.for_sweep(batches, t, inputs.mixing.get(k))
 
         if not self._prepared.model.obs_dim:  # between snapshots
@@ -119,7 +123,7 @@ class ComposedStep:
         if self._centred:
             self._dynamics.centre(sweeper.spare, sweeper.kick, split)
         self._dynamics.forecast(sweeper.spare, sweeper.kick, t, dt, keep_noise)
-        self._piece.fill(*sweeper.spare, *(sweeper.kick if keep_noise else ()))
+        sweeper.awaited = self._piece.send(*sweeper.spare, *(sweeper.kick if keep_noise else ()))
         return sweeper.commit(ensemble, 1)
 
     def _sweep_gain(self, how: int, *given: Any) -> None:
@@ -130,7 +134,7 @@ class ComposedStep:
             self._comm.sum(sweeper.layout.sums)
         sweeper.run(FINISH | how * (self._comm.size == 1), *given)
         if self._prepared.costs.tamed:
-            self._piece.fill_sensors(sweeper.work.column)
+            sweeper.awaited = self._piece.send_sensors(sweeper.work.column)
 
     def _compare(
         self, batches: list[Batch], observed: list[Batch], inputs: StepInputs, k: int, now: Draw

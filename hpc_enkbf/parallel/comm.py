@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NoReturn, TypeAlias, TypeVar
@@ -16,6 +16,8 @@ T = TypeVar("T")
 Counts: TypeAlias = Sequence[int] | Ints
 Parcels: TypeAlias = Sequence[tuple[int, Floats]]
 """Arrays, each with the rank that it goes to or comes from."""
+Arrival: TypeAlias = Callable[[], None]
+"""Waits for data that are on their way, and puts them in place. It must be called, and once."""
 
 # Before MPI 4, counts are 32-bit. Sums go in chunks and exchanges are counted in blocks.
 SUM_CHUNK = 2**26
@@ -112,12 +114,21 @@ class Comm:
 
     def trade(self, outgoing: Parcels, incoming: Parcels) -> None:
         """Send and receive contiguous arrays. Only the ranks that are named wait for each other."""
+        self.post(outgoing, incoming)()
+
+    def post(self, outgoing: Parcels, incoming: Parcels) -> Arrival:
+        """Start a `trade`. Leave the arrays alone until it has arrived."""
         from mpi4py import MPI
 
         with self.traffic.measure(sum(array.nbytes for _, array in outgoing), len(outgoing)):
             requests = [self._mpi.Irecv(array, rank) for rank, array in incoming]
             requests += [self._mpi.Isend(array, rank) for rank, array in outgoing]
-            MPI.Request.Waitall(requests)
+
+        def arrive() -> None:
+            with self.traffic.measure(calls=0):
+                MPI.Request.Waitall(requests)
+
+        return arrive
 
     def alltoall(self, values: list[T]) -> list[T]:
         """Send a Python object to each rank, and return those that came from each."""

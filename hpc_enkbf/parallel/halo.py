@@ -1,9 +1,12 @@
 """Copies of the rows that neighbouring ranks own."""
 
+import math
+from itertools import accumulate
+
 import numpy as np
 
 from hpc_enkbf.arrays import Floats, Ints
-from hpc_enkbf.parallel.comm import Comm, Parcels
+from hpc_enkbf.parallel.comm import Arrival, Comm, Parcels
 
 
 def parcels(array: Floats, spans: list[tuple[int, slice]]) -> Parcels:
@@ -40,22 +43,32 @@ class Halo:
 
     def fetch(self, *arrays: Floats) -> list[Floats]:
         """The wanted rows of each array, until the next call. Each neighbour gets one message."""
-        edges = np.cumsum([0, *(1 if one.ndim == 1 else one.shape[1] for one in arrays)]).tolist()
-        if (width := edges[-1]) not in self._buffers:
+        arrive, fetched = self._post(arrays)
+        arrive()
+        return fetched
+
+    def send(self, rows: Ints, *arrays: Floats) -> Arrival:
+        """Start bringing those rows into the arrays themselves, at `rows`. One at a time."""
+        wait, fetched = self._post(arrays)
+
+        def arrive() -> None:
+            wait()
+            places = rows[self.order]
+            for array, values in zip(arrays, fetched, strict=True):
+                array[places] = values
+
+        return arrive
+
+    def _post(self, arrays: tuple[Floats, ...]) -> tuple[Arrival, list[Floats]]:
+        *edges, width = accumulate((math.prod(one.shape[1:]) for one in arrays), initial=0)
+        if width not in self._buffers:
             out, into = np.empty((len(self._sent), width)), np.zeros((len(self.order), width))
             self._buffers[width] = out, into, parcels(out, self._to), parcels(into, self._from)
         out, into, *mail = self._buffers[width]
         places = [
             at if one.ndim == 1 else slice(at, at + one.shape[1])
-            for one, at in zip(arrays, edges, strict=False)
+            for one, at in zip(arrays, edges, strict=True)
         ]
         for array, columns in zip(arrays, places, strict=True):
             out[:, columns] = array[self._sent]
-        self._comm.trade(*mail)
-        return [into[:, columns] for columns in places]
-
-    def fill(self, rows: Ints, *arrays: Floats) -> None:
-        """Put those rows in the arrays themselves, at `rows`."""
-        arrivals = rows[self.order]
-        for array, values in zip(arrays, self.fetch(*arrays), strict=True):
-            array[arrivals] = values
+        return self._comm.post(*mail), [into[:, columns] for columns in places]

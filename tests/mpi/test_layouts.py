@@ -21,6 +21,8 @@ from hpc_enkbf import (
     Twin,
     advection_diffusion,
 )
+from hpc_enkbf.compiled.sweep import INSIDE, SWEEPS
+from hpc_enkbf.compiled.tables import Tables
 from hpc_enkbf.events import Outputs
 from hpc_enkbf.multilevel import Plan, Problem, Report
 from hpc_enkbf.parallel import Comm, world
@@ -171,6 +173,20 @@ JOBS = {
 }
 
 
+def long_ring(**changes):
+    return varied(advection_diffusion(301, initial_mean=0.5), **changes)
+
+
+LARGE = {
+    "ring": (long_ring, twin, {"centred": True}, 13),
+    "several panels": (long_ring, gappy, {"scheme": "euler"}, 2100),
+    "wide sensors": (lambda: long_ring(C=banded(301)), gappy, {}, 13),
+    "drift": (lambda: long_ring(A=None, drift=cubic), twin, {}, 13),
+    "grid": (lambda: advection_diffusion((90, 9), observe_every=2), gappy, {}, 13),
+    "snapshots": (long_ring, fixed, {}, 13),
+}
+
+
 def problem_of(name, variant):
     build, data, options = JOBS[name]
     source = data(model := build())
@@ -196,6 +212,24 @@ def test_every_layout_agrees_with_one_rank(name, variant, monkeypatch):
             np.testing.assert_allclose(
                 shared[field], alone[field], rtol=0, atol=1e-10, err_msg=f"{field}, {shards}"
             )
+
+
+@pytest.mark.parametrize("name", LARGE)
+def test_a_large_piece_is_swept_while_its_halo_travels(name, monkeypatch):
+    build, data, options, size = LARGE[name]
+    monkeypatch.setitem(JOBS, name, (build, data, options))
+    plan, comm, parts = Plan(6, (size, 5), (1, 1)), world(), []
+    problem = problem_of(name, "vanilla")
+    alone, _ = run(problem, plan, Comm())
+    sweep = SWEEPS[Tables]
+    monkeypatch.setitem(SWEEPS, Tables, lambda how, *rest: parts.append(how) or sweep(how, *rest))
+    share_every_term(monkeypatch)
+    shards = min(comm.size, 3)
+    shared, ran = run(replace(problem, state_shards=shards), plan, comm)
+    assert ran.layout.shards == shards
+    assert any(how & INSIDE for how in parts)
+    for field in alone:
+        np.testing.assert_allclose(shared[field], alone[field], rtol=0, atol=1e-10, err_msg=field)
 
 
 @pytest.mark.parametrize("name", ["ring", "points"])

@@ -5,13 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpc_enkbf.arrays import Floats
-from hpc_enkbf.compiled.sweep import SWEEPS, Arrays
+from hpc_enkbf.compiled.sweep import INSIDE, RIM, SWEEPS, Arrays
 from hpc_enkbf.compiled.tables import Batch, Rule, Tables, Tiles
 from hpc_enkbf.filter.ensemble import Ensemble, empty_batch
 from hpc_enkbf.filter.fused.layout import Layout
+from hpc_enkbf.filter.fused.rim import inside
 from hpc_enkbf.filter.inputs import StepInputs
 from hpc_enkbf.filter.prepared import PreparedFilter
 from hpc_enkbf.parallel import Domain
+from hpc_enkbf.parallel.comm import Arrival
 
 NOTHING = Batch(np.empty((0, 0)), np.empty(0))
 
@@ -24,6 +26,8 @@ class Sweeper:
         self._prepared, self._domain = prepared, domain
         self.spare = empty_batch(prepared.model.dim, domain.count)
         self.kick = empty_batch(prepared.model.dim, domain.count * kick)
+        self.awaited: Arrival | None = None
+        """A halo on its way. The next `run` waits for it, as late as it can."""
         self._use(prepared.with_gain if gain else prepared.without_gain)
 
     def _use(self, layout: Layout) -> None:
@@ -38,6 +42,7 @@ class Sweeper:
             variant.slope,
             *flags,
             bool(prepared.settings.centred),
+            inside(layout.tables, prepared.piece),
         )
 
     def run(
@@ -61,7 +66,18 @@ class Sweeper:
         )
         draw = ensemble.draw._replace(step=(ensemble.steps - rows.start) * ensemble.draw.span)
         rule = self._rule._replace(dt=inputs.stretch.dt)
-        return sweep(phases, tables, work, rule, arrays, inputs.rows, draw, rows.start, rows.stop)
+        given = tables, work, rule, arrays, inputs.rows, draw, rows.start, rows.stop
+        if self.awaited and rule.inside:
+            sweep(phases | INSIDE, *given)
+            phases |= RIM
+        self.settle()
+        return sweep(phases, *given)
+
+    def settle(self) -> None:
+        """Wait for the halo, if one is on its way."""
+        arrive, self.awaited = self.awaited, None
+        if arrive:
+            arrive()
 
     def commit(self, ensemble: Ensemble, steps: int) -> bool:
         """Count steps, each of which swapped the state and the spare. False after an overflow."""

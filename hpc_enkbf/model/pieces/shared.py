@@ -19,6 +19,7 @@ from hpc_enkbf.model.pieces.whole import Piece, Share
 from hpc_enkbf.model.state_space import Model
 from hpc_enkbf.noise import Components
 from hpc_enkbf.parallel import Comm, shard
+from hpc_enkbf.parallel.comm import Arrival
 from hpc_enkbf.parallel.halo import Halo
 from hpc_enkbf.parallel.transpose import Transpose
 
@@ -160,11 +161,11 @@ class SharedPiece(Piece):
         model.A = collective(A.shape, product)
         return type(inner)(model)
 
-    def fill(self, *arrays: Floats) -> None:
-        self._halo.fill(self._halo_rows, *arrays)
+    def send(self, *arrays: Floats) -> Arrival:
+        return self._halo.send(self._halo_rows, *arrays)
 
-    def fill_sensors(self, *arrays: Floats) -> None:
-        self._sensor_halo.fill(self._copied, *arrays)
+    def send_sensors(self, *arrays: Floats) -> Arrival:
+        return self._sensor_halo.send(self._copied, *arrays)
 
     def move(self, function: Callable[[Floats], Floats], x: Floats) -> Floats:
         """The owned rows of a function from whole states to whole states."""

@@ -13,6 +13,7 @@ from hpc_enkbf.model.integrators import Integrator, integrator_for
 from hpc_enkbf.model.state_space import Model
 from hpc_enkbf.noise import normals
 from hpc_enkbf.parallel import Comm
+from hpc_enkbf.parallel.comm import Arrival
 
 ALL = slice(None)
 
@@ -67,11 +68,23 @@ class Piece:
         """One that moves the owned rows. Making it is not collective."""
         return integrator_for(self.whole, name)
 
+    def send(self, *arrays: Floats) -> Arrival | None:
+        """Start bringing the halo of these arrays of states up to date, if there is one."""
+        return None
+
+    def send_sensors(self, *arrays: Floats) -> Arrival | None:
+        """Likewise for sensors."""
+        return None
+
     def fill(self, *arrays: Floats) -> None:
-        """Bring the halo of these arrays of states up to date."""
+        """`send`, and wait."""
+        if arrive := self.send(*arrays):
+            arrive()
 
     def fill_sensors(self, *arrays: Floats) -> None:
-        """Likewise for sensors."""
+        """`send_sensors`, and wait."""
+        if arrive := self.send_sensors(*arrays):
+            arrive()
 
     def read(self, function: Callable[[Floats], Floats], x: Floats) -> Floats:
         """The rows here of a function from whole states to all sensors."""
