@@ -14,7 +14,7 @@ import numpy as np
 
 from hpc_enkbf.job import open_job
 from hpc_enkbf.multilevel import Estimator, project
-from hpc_enkbf.multilevel.layout import arrange, term_seconds
+from hpc_enkbf.multilevel.layout import term_seconds
 from hpc_enkbf.parallel import Comm, nodes
 from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.run.storage.result import ResultWriter
@@ -23,7 +23,7 @@ from .launch import toml
 
 LATENCY, BANDWIDTH = 2e-6, 5e9
 """Assumed: seconds per message, and bytes per second for each rank."""
-JOBS = {"grid-1m.toml": {"shape": [250, 250]}, "paper/ou-100k.toml": {"dim": 10_000}}
+JOBS = {"grid-1m.toml": {"shape": [32, 1000]}, "paper/ou-100k.toml": {"dim": 2_000}}
 """With a smaller model, which fits on one rank. That rank's time is scaled up from it."""
 
 
@@ -116,18 +116,16 @@ def _output(spec: RunSpec, estimator: Estimator, tally: Counter) -> float:
     return (time.perf_counter() - started + tally["seconds"]) / 4
 
 
-def _busiest(spec: RunSpec, ranks: int) -> list[int]:
-    """A rank of the busiest team that works on each level."""
-    terms = spec.plan.terms
-    layout, load = arrange(spec.problem, terms, ranks), Counter()
+def _busiest(spec: RunSpec, first: Estimator) -> int:
+    """The rank with the largest piece, in the team that has the most to do."""
+    terms, layout, load = spec.plan.terms, first.layout, Counter()
     for index, teams in layout.schedule:
         share = terms[index]._replace(particles=-(-terms[index].particles // len(teams)))
         load.update(dict.fromkeys(teams, term_seconds(spec.problem, share, layout.shards)))
-    teams = {max(teams, key=load.get) for _, teams in layout.schedule}
-    return sorted({0, *(team * layout.shards + layout.shards // 2 for team in teams)})
+    return max(load, key=load.get) * layout.shards + int(np.bincount(first.piece.owners).argmax())
 
 
-def projected(name: str, ranks: int = 1024) -> dict:
+def projected(name: str, ranks: int = 1024, rounds: int = 7) -> dict:
     tables = tomllib.loads((Path(__file__).parents[1] / "jobs" / name).read_text())
     smaller = copy.deepcopy(tables)
     smaller["model"] |= JOBS[name]
@@ -136,29 +134,33 @@ def projected(name: str, ranks: int = 1024) -> dict:
         stepping(alone, Counter(), 1, 1)
     started = time.perf_counter()
     with opened(tables) as spec:
-        expected, shares, ratios = project(spec.problem, spec.plan, ranks), [], []
-        for rank in _busiest(spec, ranks):
-            estimator = Estimator(
-                spec.problem, spec.plan, Imagined(rank, ranks, tally := Counter())
-            )
-            if rank == 0:
-                set_up, output = time.perf_counter() - started, _output(spec, estimator, tally)
-            seconds, sent = stepping(estimator, tally, 4, 5)
-            shares.append((seconds + sent["seconds"], sent["seconds"]))
-            ratios.append(stepping(alone, Counter(), 1, 1)[0])  # in turns, as the machine drifts
-        (slowest, traffic), steps = max(shares), estimator.clock.steps
-        wall = steps * slowest + (spec.outputs.count + 1) * output
-        serial = steps * float(np.median(ratios)) * spec.problem.model.dim / dim
-        return {
-            "job": f"`{name}`",
-            "state shards": expected.state_shards,
-            "seconds": wall,
-            "traffic": f"{steps * traffic / wall:.1%}",
-            "output": f"{1 - steps * slowest / wall:.1%}",
-            "efficiency": f"{serial / ranks / wall:.0%}",
-            "with set-up": f"{serial / ranks / (wall + set_up):.0%}",
-            "`enkbf check` says": f"{expected.efficiency:.0%}",
-        }
+        first = Estimator(spec.problem, spec.plan, Imagined(0, ranks, written := Counter()))
+        set_up = time.perf_counter() - started
+        busiest = Imagined(_busiest(spec, first), ranks, tally := Counter())
+        share, steps = Estimator(spec.problem, spec.plan, busiest), first.clock.steps
+        stepping(share, tally, 1, 1)
+        parts = []
+        for _ in range(rounds):  # One rank goes between two turns of the share, as speeds drift.
+            before, sent = stepping(share, tally, 8, 1)
+            serial = stepping(alone, Counter(), 1, 1)[0] * spec.problem.model.dim / dim
+            seconds = (before + stepping(share, tally, 8, 1)[0]) / 2
+            output = (spec.outputs.count + 1) * _output(spec, first, written)
+            parts.append([steps * serial, steps * seconds, steps * sent["seconds"], output])
+        expected = project(spec.problem, spec.plan, ranks)
+    each = [serial / ranks / sum(rest) for serial, *rest in parts]
+    serial, seconds, traffic, output = np.mean(parts, axis=0)
+    wall = seconds + traffic + output
+    return {
+        "job": f"`{name}`",
+        "state shards": expected.state_shards,
+        "seconds": wall,
+        "traffic": f"{traffic / wall:.1%}",
+        "output": f"{output / wall:.1%}",
+        "efficiency": f"{serial / ranks / wall:.0%}",
+        "range of rounds": f"{min(each):.0%} to {max(each):.0%}",
+        "with set-up": f"{serial / ranks / (wall + set_up):.0%}",
+        "`enkbf check` says": f"{expected.efficiency:.0%}",
+    }
 
 
 def measure() -> dict[str, list[dict]]:

@@ -118,7 +118,10 @@ class Costs:
         d, dy, form = self.model.dim, self.model.obs_dim, self.form(size)
         width, (A, F, H) = round_up(size), self.operators
         swept = sum(op.nnz for op in (A, F, H, H) if isinstance(op, csr_array))
-        call, rows = _COMPILED_STEP if self.fuses(form) and cut.shards == 1 else _PYTHON_STEP, 0.0
+        call, rows = (
+            _COMPILED_STEP if self.fuses(form) and not cut.neighbours else _PYTHON_STEP,
+            0.0,
+        )
         if self.in_sweep(form):
             swept += 2 * self.pattern[0] + self.pattern[1]
             if self.tamed and form is Form.DENSE:
@@ -132,7 +135,7 @@ class Costs:
 
         # Python applies what is left, to whole particles unless that is sparse and explicit.
         whole = sum(_ENTRY * _entries(op, d) for op in (A, F, H) if not isinstance(op, csr_array))
-        exchanges = 1 + (self.tamed and dy > 0)
+        exchanges = 1 + (self.tamed and dy > 0) if cut.neighbours else 0
         if not isinstance(self._integrator, Euler):
             work = self._integrator.evaluations * (_STREAM * d + _ENTRY * _entries(A, d))
             call += self._integrator.evaluations * _PYTHON_STEP / 8
@@ -140,18 +143,23 @@ class Costs:
                 rows, exchanges = rows + width * work, exchanges + int(self._integrator.evaluations)
             else:
                 whole += work
-        step = call + rows / cut.shards + whole * -(-size // cut.shards)
+        step = call + rows * cut.owned + whole * -(-size // cut.shards)
         if cut.shards > 1:
             step += exchanges * (_EXCHANGE + _MESSAGE * cut.neighbours) + _HALO * cut.halo * d * (
                 width + 8
             )
             if whole:
                 step += _MESSAGE * 2 * cut.shards + _HALO * 2 * d * -(-size // cut.shards)
-        noise = _NORMAL * width * (F.shape[1] + dy * self._variant.perturbed) / cut.shards
+        noise = _NORMAL * width * (F.shape[1] + dy * self._variant.perturbed) * cut.owned
         if not coupled:
             return step + noise
         quiet = 3.0 if form is Form.ENSEMBLE else 1.8
         return step * (quiet if self.quiet else 1.5) + 2 * noise
+
+    def sharing_seconds(self, size: int, coupled: bool, cut: Cut = _WHOLE) -> float:
+        """What such a step takes longer once ranks share its particles: it returns to Python."""
+        fused = self.fuses(self.form(size)) and not cut.neighbours
+        return fused * _PYTHON_STEP * (1.5 if coupled else 1.0)
 
     def ensemble_bytes(self, count: int) -> int:
         """Memory of one ensemble's shard of `count` particles."""

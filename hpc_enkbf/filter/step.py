@@ -41,7 +41,7 @@ from hpc_enkbf.parallel import Comm, Domain
 
 def build_step(prepared: PreparedFilter, size: int, comm: Comm, coupled: bool) -> "ComposedStep":
     """The step for ensembles of one size on one communicator. They share its buffers."""
-    alone = comm.size == prepared.piece.team.size == 1
+    alone = comm.size == 1 and prepared.piece.isolated
     fused = alone and prepared.costs.fuses(prepared.costs.form(size))
     return (FusedStep if fused else ComposedStep)(prepared, Domain(size, comm), coupled)
 
@@ -178,7 +178,7 @@ class ComposedStep:
 
 
 class FusedStep(ComposedStep):
-    """Euler steps of a sparse model on one rank, without a return to Python between them."""
+    """Euler steps of a sparse piece that needs no other rank, with no return to Python."""
 
     def advance(self, ensemble: Ensemble, inputs: StepInputs) -> bool:
         if inputs.mixing:
@@ -187,7 +187,7 @@ class FusedStep(ComposedStep):
         gain = COMPARE | MEASURE | FINISH if self._prepared.model.obs_dim else 0
         phases = gain | UPDATE | QUIET * quiet | SPLIT * self._split | CENTRE * self._centred
         taken = self._sweeper.run(phases, ensemble, inputs, range(inputs.stretch.count))
-        return self._sweeper.commit(ensemble, taken)
+        return not self._piece.team.max(not self._sweeper.commit(ensemble, taken))
 
 
 def _parts(batches: list[Batch]) -> list[Batch]:

@@ -40,6 +40,19 @@ class Arrangement(NamedTuple):
         return [team * self.shards + piece for team in teams for piece in range(self.shards)]
 
 
+class Task(NamedTuple):
+    """Work that can be shared among `limit` ranks at most."""
+
+    cost: float
+    limit: int
+    repeated: float = 0.0  # the part of the cost that more ranks do not shrink
+    added: float = 0.0  # on two or more
+
+    def seconds(self, width: int) -> float:
+        """On this many ranks."""
+        return self.repeated + (self.cost - self.repeated) / width + self.added * (width > 1)
+
+
 def term_seconds(problem: Problem, term: Term, shards: int = 1) -> float:
     """Projected core-seconds per unit of model time, for one of this many pieces."""
     dt, analyses, cut = problem.dt(term.level), problem.snapshot_costs, Cut()
@@ -96,19 +109,23 @@ def _arranged(problem: Problem, terms: Sequence[Term], shards: int, teams: int) 
     limits = [-(-term.particles // min(least, NARROW)) for term in terms]
     # What the smallest shard costs is about what each added team repeats and communicates.
     repeated = [0.8 * seconds(term._replace(particles=2)) for term in kinds]
-    wall, schedule = _quickest(list(map(seconds, kinds)), limits, teams, repeated)
+    costs, cut = problem.prepared.costs, problem.cuts(shards) if shards > 1 else Cut()
+    added = [
+        costs.sharing_seconds(t.particles, t.coupled, cut) / problem.dt(t.level) for t in terms
+    ]
+    tasks = list(map(Task, map(seconds, kinds), limits, repeated, added))
+    wall, schedule = _quickest(tasks, teams)
     return Arrangement(shards, schedule, wall + data_seconds(problem, terms, shards))
 
 
 def share_out(costs: Sequence[float], limits: Sequence[int], ranks: int) -> Assignment:
     """A quick schedule for tasks of these costs, each on at most `limits` ranks."""
-    return _quickest(costs, limits, ranks, [0.0] * len(costs))[1]
+    return _quickest(list(map(Task, costs, limits)), ranks)[1]
 
 
-def _quickest(
-    costs: Sequence[float], limits: Sequence[int], ranks: int, repeated: Sequence[float]
-) -> tuple[float, Assignment]:
-    """The best of a few. `repeated` is the part of each cost that more ranks do not shrink."""
+def _quickest(tasks: Sequence[Task], ranks: int) -> tuple[float, Assignment]:
+    """The best of a few."""
+    costs, limits, repeated, _ = zip(*tasks, strict=True)
     candidates = [_apportion(costs, limits, ranks)]
     for slack in (1.5, 1.2, 1.0, 0.7, 0.5, 0.3):
         most = slack * sum(costs) / ranks
@@ -119,7 +136,7 @@ def _quickest(
     for count in range(1, min(len(costs), 8) + 1) if ranks < len(costs) else ():
         shared = set(best[:count])
         candidates.append([min(ranks, n) if k in shared else 1 for k, n in enumerate(limits)])
-    schedules = [_schedule(costs, repeated, widths, ranks) for widths in candidates]
+    schedules = [_schedule(tasks, widths, ranks) for widths in candidates]
     quickest = min(schedules, key=lambda timed: timed[0])
     # Given a rank for each, tasks keep ranks of their own unless that is clearly slower.
     apart = ranks >= len(costs) and schedules[0][0] <= (1 + _MISJUDGED) * quickest[0]
@@ -141,16 +158,14 @@ def _apportion(costs: Sequence[float], limits: Sequence[int], ranks: int) -> lis
     return widths
 
 
-def _schedule(
-    costs: Sequence[float], repeated: Sequence[float], widths: list[int], ranks: int
-) -> tuple[float, Assignment]:
+def _schedule(tasks: Sequence[Task], widths: list[int], ranks: int) -> tuple[float, Assignment]:
     """Place tasks, widest and dearest first, on the ranks that are free soonest."""
     free = [(0.0, rank) for rank in range(ranks)]
     schedule, longest = [], 0.0
-    for task in sorted(range(len(costs)), key=lambda task: (-widths[task], -costs[task])):
+    for task in sorted(range(len(tasks)), key=lambda task: (-widths[task], -tasks[task].cost)):
         width = widths[task]
         chosen = [heapq.heappop(free) for _ in range(width)]
-        seconds = repeated[task] + (costs[task] - repeated[task]) / width
+        seconds = tasks[task].seconds(width)
         longest = max(longest, seconds if width < ranks else 0.0)
         end = chosen[-1][0] + seconds * (1 + _SHARDING_LOSS * math.log2(width))
         for _, rank in chosen:

@@ -39,6 +39,8 @@ class Halo:
         asked = comm.alltoall(np.split(wanted[self.order], np.cumsum(counts)[:-1]))
         self._sent = np.searchsorted(held, np.concatenate(asked))
         self._to, self._from = spans_of([len(rows) for rows in asked]), spans_of(counts)
+        self.idle = not (self._to or self._from)
+        """Whether this rank has nothing to send or to receive."""
         self._buffers: dict[int, tuple[Floats, Floats, Parcels, Parcels]] = {}
 
     def fetch(self, *arrays: Floats) -> list[Floats]:
@@ -47,8 +49,10 @@ class Halo:
         arrive()
         return fetched
 
-    def send(self, rows: Ints, *arrays: Floats) -> Arrival:
+    def send(self, rows: Ints, *arrays: Floats) -> Arrival | None:
         """Start bringing those rows into the arrays themselves, at `rows`. One at a time."""
+        if self.idle:
+            return None
         wait, fetched = self._post(arrays)
 
         def arrive() -> None:

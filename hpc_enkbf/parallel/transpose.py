@@ -15,7 +15,8 @@ class Transpose:
     """
 
     def __init__(self, comm: Comm, owners: Ints) -> None:
-        self._comm, self._order = comm, np.argsort(owners, kind="stable").astype(np.uint32)
+        self._comm, self._places = comm, np.empty(len(owners), np.uint32)  # in the order of owners
+        self._places[np.argsort(owners, kind="stable")] = np.arange(len(owners), dtype=np.uint32)
         counts = np.bincount(owners, minlength=comm.size)
         self._spans, self._height = spans_of(counts), int(counts[comm.rank])
 
@@ -26,13 +27,12 @@ class Transpose:
     def gather(self, own: Floats) -> Floats:
         """This rank's columns, whole, from each rank's `own` rows."""
         width = len(shard(own.shape[1], self._comm.size, self._comm.rank))
-        arrived, whole = (np.empty((len(self._order), width)) for _ in range(2))
+        arrived = np.empty((len(self._places), width))
         outgoing = [
             (rank, np.ascontiguousarray(own[:, part])) for rank, part in self._columns(own.shape[1])
         ]
         self._comm.trade(outgoing, parcels(arrived, self._spans) if width else [])
-        whole[self._order] = arrived
-        return whole
+        return arrived.take(self._places, axis=0) if width else arrived
 
     def scatter(self, whole: Floats, count: int) -> Floats:
         """This rank's rows of all `count` columns, from each rank's `whole` ones."""
@@ -40,7 +40,8 @@ class Transpose:
             (rank, np.empty((self._height, part.stop - part.start)))
             for rank, part in self._columns(count)
         ]
-        ordered = np.ascontiguousarray(whole[self._order], np.float64)
+        ordered = np.empty(whole.shape)
+        ordered[self._places] = whole
         self._comm.trade(parcels(ordered, self._spans) if whole.shape[1] else [], incoming)
         return (
             np.hstack([part for _, part in incoming])

@@ -42,10 +42,13 @@ def patch_order(coords: Floats | None, count: int) -> Indices:
     for axis in slow:
         distinct, line = np.unique(coords[:, axis], return_inverse=True)
         lines.append(line // (1 if 4 * len(distinct) <= count else math.ceil(len(distinct) / side)))
-    along = np.unique(coords[:, fast], return_inverse=True)[1]
-    height = round(_STRIP ** (1 / len(slow)))
-    across = [along, lines[0], lines[0] // 2, *lines[1:]]
-    return padded(np.lexsort([*across, along // 2, *(line // height for line in lines)]))
+    along, pairs = np.unique(coords[:, fast], return_inverse=True)[1], [lines[0] // 2, *lines[1:]]
+    track = np.ravel_multi_index(pairs, [line.max() + 1 for line in pairs], order="F")
+    # To and fro along pairs of lines, so that a patch at a turn is compact too.
+    fours = padded(np.lexsort([lines[0], np.where(track % 2, -along, along), track]))
+    fours, height = fours.reshape(-1, PATCH), round(_STRIP ** (1 / len(slow)))
+    strips = [line[fours[:, 0]] // height for line in lines]
+    return fours[np.lexsort([along[fours].min(axis=1) // 2, *strips])].ravel()
 
 
 def joined(parts: Iterable[csr_array]) -> Patches:

@@ -6,7 +6,6 @@ from scipy.sparse import csr_array
 from hpc_enkbf.arrays import Flags, Indices
 from hpc_enkbf.compiled.blocks import PATCH
 from hpc_enkbf.compiled.tables import Tables, Tiles
-from hpc_enkbf.filter.fused.patches import padded
 from hpc_enkbf.model import Localization
 from hpc_enkbf.model.pieces import Piece
 
@@ -22,7 +21,7 @@ def rim_last(rows: Indices, piece: Piece, taper: Localization | None) -> Indices
         for weights in taper.in_parts(model.obs_coords[waiting], states, piece.whole):
             rim[weights.indices] = True
     patches = rows.reshape(-1, PATCH)
-    late = rim[patches].any(axis=1)
+    late = np.count_nonzero(rim[patches], axis=1) > 0
     return rows if 2 * late.sum() > len(late) else patches[np.argsort(late, kind="stable")].ravel()
 
 
@@ -49,4 +48,4 @@ def _waiting_groups(piece: Piece) -> Flags:
     count = piece.model.obs_dim
     waiting = np.ones(count, bool)
     waiting[piece.sensors.owned] = _reads_halo(piece.model.H, piece)[:count][piece.sensors.owned]
-    return waiting[padded(np.arange(count))].reshape(-1, PATCH).any(axis=1)
+    return np.logical_or.reduceat(waiting, np.arange(0, count, PATCH))

@@ -70,6 +70,7 @@ class SharedPiece(Piece):
             len(own) + np.arange(len(halo)),
         )
         self.model = self._cut_out(A, C)
+        self.isolated = self._halo.idle and (not len(sensors) or self._sensor_halo.idle)
 
     def near(self, coords: Floats, owners: Ints | None = None) -> tuple[Flags, Ints]:
         """Which of these readings act on this piece or on one that it owns, and their owners.
@@ -109,7 +110,9 @@ class SharedPiece(Piece):
         near, owners = self.near(whole.obs_coords, self.owners[C.indices] if one_each else None)
         if explicit and not one_each:  # Inflation follows all that read a state.
             near |= abs(C) @ (self.owners == team.rank) > 0
-        if whole.R2_is_diagonal:  # Noise is drawn for whole groups anyway.
+        if (
+            whole.R2_is_diagonal and self._taper.taper != "blocks"
+        ):  # Noise is drawn for whole groups anyway.
             near = np.logical_or.reduceat(near, np.arange(0, len(near), GROUP)).repeat(GROUP)[
                 : len(near)
             ]
@@ -161,10 +164,10 @@ class SharedPiece(Piece):
         model.A = collective(A.shape, product)
         return type(inner)(model)
 
-    def send(self, *arrays: Floats) -> Arrival:
+    def send(self, *arrays: Floats) -> Arrival | None:
         return self._halo.send(self._halo_rows, *arrays)
 
-    def send_sensors(self, *arrays: Floats) -> Arrival:
+    def send_sensors(self, *arrays: Floats) -> Arrival | None:
         return self._sensor_halo.send(self._copied, *arrays)
 
     def move(self, function: Callable[[Floats], Floats], x: Floats) -> Floats:

@@ -45,6 +45,8 @@ class Piece:
         self.team, self.states, self.sensors = Comm(), Share(), Share()
         self.own = model.dim
         """How many states it owns."""
+        self.isolated = True
+        """Whether it neither has a halo nor is part of one."""
         self.sources: Ints | None = None
         """The columns that a sparse factor of R1 keeps here, unless those are all."""
 
