@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from ..arrays import Floats, Indices
 from .blocks import (
     BULK,
@@ -36,6 +38,15 @@ def rows_ahead(rows: Indices, k: int) -> Any:
 
 
 @inline
+def rows_read_soon(H: Patches, groups: Indices, position: int) -> Any:
+    """The first four rows that H reads for a later group of the feed."""
+    group = np.int64(groups[min(position + 2, len(groups) - 1)])
+    if not len(H.start):
+        return listed(H.column, group)
+    return listed(H.column[H.start[group] :], 0)
+
+
+@inline
 def panels(rule: Rule, move: Move) -> range:
     """The first particle of each panel that this call sweeps."""
     return range(0, 1 if move.pause else move.state.values.shape[1], rule.panel)
@@ -62,7 +73,7 @@ def predict(tables: Tables, mean: Floats, out: Floats) -> None:
 @inline
 def _observe(like: Any, H: Patches, group: int, given: Any, out: Any, particles: range) -> None:
     """Store a group's observed anomalies. In parts, those of D and of n go side by side."""
-    (x, predicted, n, shift, scale, in_parts), (rows, slots, first, width, live) = given, out
+    (x, predicted, n, shift, scale, in_parts), (rows, slots, first, width, live, soon) = given, out
     sensors, reading = run_of(PATCH * group, len(scale)), patch(H, H.value, group)
     factor, mean, offset = (
         each(like, scale, sensors),
@@ -70,6 +81,7 @@ def _observe(like: Any, H: Patches, group: int, given: Any, out: Any, particles:
         each(like, shift, sensors),
     )
     for p in particles:
+        fetch(like, soon, p)
         seen = (accumulate(like, reading, x, first + p, None) - mean) * factor
         if in_parts:
             kick = (accumulate(like, reading, n, first + p, None) - offset) * factor
@@ -110,7 +122,8 @@ def measure(tables: Tables, work: Work, rule: Rule, move: Move) -> None:
             soon = addresses(x, later, first)
             for position in range(feed.due[k], feed.due[k + 1]):
                 group, slots = feed.group[position], run_of(feed.slot[position], len(rows))
-                out = rows, slots, first, width, rule.local - first
+                read = addresses(seen, rows_read_soon(H, feed.group, position), first)
+                out = rows, slots, first, width, rule.local - first, read
                 _observe(bulk_block(), H, group, given, out, range(0, bulk, BULK))
                 if BULK > NARROW:
                     _observe(narrow_block(), H, group, given, out, range(bulk, width, NARROW))

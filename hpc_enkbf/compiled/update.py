@@ -23,7 +23,7 @@ from .blocks import (
     take,
     trimmed,
 )
-from .covariance import panels, patches_in, rows_ahead
+from .covariance import panels, patches_in, rows_ahead, rows_read_soon
 from .draw import Draw, draw_due, streams
 from .jit import inline
 from .simd import NARROW
@@ -35,7 +35,14 @@ _ENTRY = 8 * PATCH
 
 @inline
 def _innovation(
-    like: Any, given: Any, rule: Rule, group: int, slots: Any, first: int, particles: range
+    like: Any,
+    given: Any,
+    rule: Rule,
+    group: int,
+    slots: Any,
+    soon: Any,
+    first: int,
+    particles: range,
 ) -> None:
     """Store y - H m dt - slope H (x - m), times the gain's column factor; likewise -dV."""
     H, x, predicted, scale, residual, column, errors, error_row, out, split = given
@@ -45,6 +52,7 @@ def _innovation(
     level = each(like, residual, sensors) * factor - each(like, predicted, sensors) * slope
     drawn = listed(error_row, group) if rule.perturbed else slots
     for p in particles:
+        fetch(like, soon, p)
         z = accumulate(like, reading, x, first + p, None) * slope + level
         if rule.perturbed and split:
             put(out, slots, rule.panel + p, take(like, errors, drawn, p) * factor)
@@ -130,9 +138,10 @@ def update(tables: Tables, work: Work, rule: Rule, move: Move, draw: Draw) -> No
                     draw_due(
                         work.errors, errors.feed, position, width, V, -root, shares, members, soon
                     )
-                _innovation(bulk_block(), sensing, rule, group, slots, first, bulk)
+                read = addresses(sensing[1], rows_read_soon(tables.H, feed.group, position), first)
+                _innovation(bulk_block(), sensing, rule, group, slots, read, first, bulk)
                 if BULK > NARROW and width % BULK:
-                    _innovation(narrow_block(), sensing, rule, group, slots, first, rest)
+                    _innovation(narrow_block(), sensing, rule, group, slots, read, first, rest)
             sums, kicks = _advance(bulk_block(), tables, work, rule, move, k, first, bulk)
             if BULK > NARROW and width % BULK:
                 more = _advance(narrow_block(), tables, work, rule, move, k, first, rest)

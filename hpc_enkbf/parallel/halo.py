@@ -1,7 +1,6 @@
 """Copies of the rows that neighbouring ranks own."""
 
-import math
-from itertools import accumulate
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -41,38 +40,51 @@ class Halo:
         self._to, self._from = spans_of([len(rows) for rows in asked]), spans_of(counts)
         self.idle = not (self._to or self._from)
         """Whether this rank has nothing to send or to receive."""
-        self._buffers: dict[int, tuple[Floats, Floats, Parcels, Parcels]] = {}
+        self._buffers: dict[tuple[object, ...], Floats] = {}
 
-    def fetch(self, *arrays: Floats) -> list[Floats]:
-        """The wanted rows of each array, until the next call. Each neighbour gets one message."""
-        arrive, fetched = self._post(arrays)
-        arrive()
-        return fetched
+    def fetch(self, array: Floats) -> Floats:
+        """The wanted rows, as they arrive, until the next call."""
+        into = self._buffer("in", array, len(self.order))
+        self._post([array], [into])()
+        return into
 
-    def send(self, rows: Ints, *arrays: Floats) -> Arrival | None:
-        """Start bringing those rows into the arrays themselves, at `rows`. One at a time."""
+    def send(self, places: slice | Ints, *arrays: Floats) -> Arrival | None:
+        """Start bringing those rows into the arrays themselves, at `places`. One call at a time.
+
+        A slice of a contiguous array receives them without a copy.
+        """
         if self.idle:
             return None
-        wait, fetched = self._post(arrays)
+        if isinstance(places, slice) and all(map(_is_plain, arrays)):
+            return self._post(arrays, [array[places] for array in arrays])
+        into = [self._buffer(("in", k), one, len(self.order)) for k, one in enumerate(arrays)]
+        wait = self._post(arrays, into)
 
         def arrive() -> None:
             wait()
-            places = rows[self.order]
-            for array, values in zip(arrays, fetched, strict=True):
+            for array, values in zip(arrays, into, strict=True):
                 array[places] = values
 
         return arrive
 
-    def _post(self, arrays: tuple[Floats, ...]) -> tuple[Arrival, list[Floats]]:
-        *edges, width = accumulate((math.prod(one.shape[1:]) for one in arrays), initial=0)
-        if width not in self._buffers:
-            out, into = np.empty((len(self._sent), width)), np.zeros((len(self.order), width))
-            self._buffers[width] = out, into, parcels(out, self._to), parcels(into, self._from)
-        out, into, *mail = self._buffers[width]
-        places = [
-            at if one.ndim == 1 else slice(at, at + one.shape[1])
-            for one, at in zip(arrays, edges, strict=True)
-        ]
-        for array, columns in zip(arrays, places, strict=True):
-            out[:, columns] = array[self._sent]
-        return self._comm.post(*mail), [into[:, columns] for columns in places]
+    def _post(self, arrays: Sequence[Floats], into: Sequence[Floats]) -> Arrival:
+        outgoing: list[tuple[int, Floats]] = []
+        for k, array in enumerate(arrays):
+            out = self._buffer(k, array, len(self._sent))
+            if _is_plain(array):  # With any other mode, `take` copies twice.
+                array.take(self._sent, axis=0, out=out, mode="clip")
+            else:
+                out[:] = array[self._sent]
+            outgoing += parcels(out, self._to)
+        return self._comm.post(
+            outgoing, [one for rows in into for one in parcels(rows, self._from)]
+        )
+
+    def _buffer(self, use: object, like: Floats, height: int) -> Floats:
+        if (key := (use, *like.shape[1:])) not in self._buffers:
+            self._buffers[key] = np.zeros((height, *like.shape[1:]))
+        return self._buffers[key]
+
+
+def _is_plain(array: Floats) -> bool:
+    return array.flags.c_contiguous and array.dtype == np.float64

@@ -84,4 +84,4 @@ class Sweeper:
         ensemble.steps += steps
         if steps % 2:
             ensemble.state, self.spare = self.spare, ensemble.state
-        return bool(np.isfinite(ensemble.state.mean).all())
+        return bool(np.isfinite(ensemble.state.mean[: self._prepared.piece.own]).all())

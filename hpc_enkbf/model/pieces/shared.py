@@ -64,11 +64,8 @@ class SharedPiece(Piece):
         C = C[sensors] if isinstance(C, csr_array) else None
         used = np.concatenate([own[:0], *(part.indices for part in (A, C) if part is not None)])
         halo = np.unique(used[self.owners[used] != team.rank])
-        self.states = Share(np.append(own, halo), slice(len(own)))
-        self._halo, self._halo_rows = (
-            Halo(team, own, halo, self.owners[halo]),
-            len(own) + np.arange(len(halo)),
-        )
+        self._halo = Halo(team, own, halo, self.owners[halo])
+        self.states = Share(np.append(own, halo[self._halo.order]), slice(len(own)))
         self.model = self._cut_out(A, C)
         self.isolated = self._halo.idle and (not len(sensors) or self._sensor_halo.idle)
 
@@ -97,7 +94,7 @@ class SharedPiece(Piece):
         here, there = C[:, : self.own], C[:, self.own :]
         product = collective(
             (len(numbers), self.model.dim),
-            lambda x: here @ x[: self.own] + there @ halo.fetch(x)[0],
+            lambda x: here @ x[: self.own] + there @ halo.fetch(x),
         )
         return Share(numbers, owners[numbers] == self.team.rank), product
 
@@ -118,8 +115,9 @@ class SharedPiece(Piece):
             ]
         sensors = np.flatnonzero(np.isin(whole.R2_blocks, whole.R2_blocks[near], kind="table"))
         owned, self._sensor_owners = owners[sensors] == team.rank, owners
-        self.sensors, self._copied = Share(sensors, owned), np.flatnonzero(~owned)
         self._sensor_halo = Halo(team, sensors, sensors[~owned], owners[sensors[~owned]])
+        self.sensors = Share(sensors, owned)
+        self._copied = np.flatnonzero(~owned)[self._sensor_halo.order]
         return sensors
 
     def _cut_out(self, A: csr_array | None, C: csr_array | None) -> Model:
@@ -165,7 +163,7 @@ class SharedPiece(Piece):
         return type(inner)(model)
 
     def send(self, *arrays: Floats) -> Arrival | None:
-        return self._halo.send(self._halo_rows, *arrays)
+        return self._halo.send(slice(self.own, None), *arrays)
 
     def send_sensors(self, *arrays: Floats) -> Arrival | None:
         return self._sensor_halo.send(self._copied, *arrays)
@@ -201,7 +199,9 @@ class SharedPiece(Piece):
         return self._deliver(whole, count)
 
     def _deliver(self, whole: Floats, count: int) -> Floats:
-        return np.pad(self._transpose.scatter(whole, count), ((0, len(self._halo_rows)), (0, 0)))
+        return np.pad(
+            self._transpose.scatter(whole, count), ((0, self.model.dim - self.own), (0, 0))
+        )
 
     def _on_whole(self, function: Callable[[Floats], Floats], x: Floats, height: int) -> Floats:
         """If it fails on any rank, all raise the first `StepFailure`."""
