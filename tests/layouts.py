@@ -19,7 +19,7 @@ def run(problem, plan, comm, steps=3):
 def share_every_term(monkeypatch):
     """Give each term as many teams as it can use, however little that pays."""
 
-    def schedule(costs, limits, teams, repeated):
-        return 0.0, [(task, tuple(range(min(teams, limit)))) for task, limit in enumerate(limits)]
+    def schedule(tasks, teams):
+        return 0.0, [(k, tuple(range(min(teams, task.limit)))) for k, task in enumerate(tasks)]
 
     monkeypatch.setattr("hpc_enkbf.multilevel.layout._quickest", schedule)

@@ -22,10 +22,10 @@ SMALL_GAIN, SMALL_SENSORS = 2500, 50
 """A dense gain within these many entries and sensors runs in the sweep kernels, not in BLAS."""
 
 _NS = 1e-9
-_STREAM, _NORMAL, _ENTRY, _FLOP = 2.6 * _NS, 1.35 * _NS, 0.07 * _NS, 0.035 * _NS  # per particle
-_ROW, _ROW_ENTRY = 7 * _NS, 1.1 * _NS  # per step
+_STREAM, _NORMAL, _ENTRY, _FLOP = 2.2 * _NS, 1.25 * _NS, 0.055 * _NS, 0.035 * _NS  # per particle
+_ROW, _ROW_ENTRY = 45 * _NS, 0.45 * _NS  # per step
 _COMPILED_STEP, _PYTHON_STEP = 200 * _NS, 100_000 * _NS
-_EXCHANGE, _MESSAGE, _HALO = 15_000 * _NS, 3_000 * _NS, 6 * _NS  # the last per particle and row
+_EXCHANGE, _MESSAGE, _HALO = 15_000 * _NS, 3_000 * _NS, 4 * _NS  # the last per particle and row
 _WHOLE = Cut()
 
 
@@ -134,10 +134,10 @@ class Costs:
             rows += _PYTHON_STEP + _FLOP * d**2 * (4 * width + 60 * d)
 
         # Python applies what is left, to whole particles unless that is sparse and explicit.
-        whole = sum(_ENTRY * _entries(op, d) for op in (A, F, H) if not isinstance(op, csr_array))
+        whole = sum(2 * _FLOP * _entries(op, d) for op in (A, F, H) if not isinstance(op, csr_array))
         exchanges = 1 + (self.tamed and dy > 0) if cut.neighbours else 0
         if not isinstance(self._integrator, Euler):
-            work = self._integrator.evaluations * (_STREAM * d + _ENTRY * _entries(A, d))
+            work = self._integrator.evaluations * (_STREAM * d + 2 * _FLOP * _entries(A, d))
             call += self._integrator.evaluations * _PYTHON_STEP / 8
             if isinstance(A, csr_array) and not self._integrator.takes_noise:
                 rows, exchanges = rows + width * work, exchanges + int(self._integrator.evaluations)

@@ -144,6 +144,7 @@ JOBS = {
     "correlated sensors": (in_threes, gappy, {}),
     "tiles": (lambda: enkbf.ou_blocks(73), twin, BLOCKS),
     "tiles with gaps": (lambda: enkbf.ou_blocks(73), gappy, BLOCKS),
+    "tiles of plain sensors": (lambda: ring(A=-1.0), twin, BLOCKS | {"centred": True}),
     "dense": (lambda: random_model(75, 66), twin, {"inflation": 0.3}),
     "forced": (lambda: Model(**random_fields(9, 7), b=np.cos), twin, {}),
     "matrix-free": (matrix_free, twin, {}),
@@ -230,6 +231,13 @@ def test_a_large_piece_is_swept_while_its_halo_travels(name, monkeypatch):
     assert any(how & INSIDE for how in parts)
     for field in alone:
         np.testing.assert_allclose(shared[field], alone[field], rtol=0, atol=1e-10, err_msg=field)
+
+
+@pytest.mark.parametrize("name", ["tiles", "tiles of plain sensors", "ring"])
+def test_pieces_need_each_other_only_if_the_model_links_them(name):
+    problem = replace(problem_of(name, "vanilla"), state_shards=min(world().size, 3))
+    _, ran = run(problem, Plan(6, (5,), (1,)), world())
+    assert ran.piece.isolated == (name != "ring") == (not problem.cuts(3).neighbours)
 
 
 @pytest.mark.parametrize("name", ["ring", "points"])
