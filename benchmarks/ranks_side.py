@@ -130,7 +130,10 @@ def job(task: dict, comm: Comm, tally: Counter) -> dict[str, float]:
 
 
 def pieces(task: dict, comm: Comm, tally: Counter) -> dict[str, float]:
-    """A job's steps on all ranks and, in turns with them, on rank 0 alone."""
+    """A job's steps on all ranks and, in turns with them, on rank 0 alone.
+
+    In a third turn every rank runs a smaller job of its own, which shows what the machine allows.
+    """
     from hpc_enkbf.multilevel import Estimator
 
     from .projection import opened, stepping
@@ -141,13 +144,15 @@ def pieces(task: dict, comm: Comm, tally: Counter) -> dict[str, float]:
         if not task["rounds"]:
             return sent
         alone, runs = Estimator(spec.problem, spec.plan, Comm()) if comm.rank == 0 else None, []
-        for _ in range(task["rounds"] + 1):
-            solo = stepping(alone, tally, task["steps"], 1)[0] if alone else 0.0
-            comm.barrier()
-            seconds = comm.max(stepping(shared, tally, task["steps"], 1)[0])
-            runs.append((seconds, solo / seconds))
-    seconds, ratio = np.median(runs[1:], axis=0)
-    return {"seconds": seconds, "speed-up": ratio, "shards": shared.layout.shards}
+    with opened(task["apart"]) as spec:
+        apart = Estimator(spec.problem, spec.plan, Comm())
+    for _ in range(task["rounds"] + 1):
+        solo = stepping(alone, tally, task["steps"], 1)[0] if alone else 0.0
+        comm.barrier()
+        seconds, best = (comm.max(stepping(e, tally, task["steps"], 1)[0]) for e in (shared, apart))
+        runs.append((seconds, solo / seconds, solo / best))
+    seconds, ratio, limit = np.median(runs[1:], axis=0)
+    return {"seconds": seconds, "speed-up": ratio, "limit": limit, "shards": shared.layout.shards}
 
 
 def main() -> None:

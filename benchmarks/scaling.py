@@ -86,7 +86,10 @@ def small_ensembles(ranks: int) -> list[dict]:
     """N = 16 in the layout that is chosen, data included. Five runs, in turns with one rank."""
     rows = []
     for name, (model, radius) in PIECES.items():
+        ((key, size),) = model.items()
+        part = size // ranks if key == "dim" else [size[0] // ranks, size[1]]
         task = {
+            "apart": _tables({key: part}, radius, [16]),
             "steps": 64 if "dim" in model else 16,
             "rounds": 5,
             "tables": _tables(model, radius, [16]),
@@ -99,6 +102,7 @@ def small_ensembles(ranks: int) -> list[dict]:
                 "state shards": run["shards"],
                 "ms per step": 1e3 * run["seconds"],
                 "one rank / this": run["speed-up"],
+                "the same for separate jobs": run["limit"],
             }
         )
     return rows

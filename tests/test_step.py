@@ -236,3 +236,14 @@ def test_the_covariance_survives_a_mean_a_million_times_the_spread(options, dim)
     model = advection_diffusion(dim, damping=0.0, initial_mean=1e6)
     settings = FilterSettings("vanilla", "tamed", "quiet", **options)
     assert_matches(model, settings, 40, 1e6 * DT + data(model), atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["odd grid", "scattered"])
+def test_patches_are_compact_off_a_neat_grid_too(kind):
+    grid = np.argwhere(np.ones((41, 43))).astype(float)
+    coords = grid if kind == "odd grid" else np.random.default_rng(0).uniform(0, 42, grid.shape)
+    order = patch_order(coords, len(coords))
+    assert set(order) == set(range(len(coords)))
+    widths = np.ptp(coords[order.reshape(-1, 4)], axis=1).max(axis=1)
+    assert widths.mean() < (1.2 if kind == "odd grid" else 2.2)
+    assert widths.max() < (4 if kind == "odd grid" else 8)

@@ -134,7 +134,9 @@ class Costs:
             rows += _PYTHON_STEP + _FLOP * d**2 * (4 * width + 60 * d)
 
         # Python applies what is left, to whole particles unless that is sparse and explicit.
-        whole = sum(2 * _FLOP * _entries(op, d) for op in (A, F, H) if not isinstance(op, csr_array))
+        whole = sum(
+            2 * _FLOP * _entries(op, d) for op in (A, F, H) if not isinstance(op, csr_array)
+        )
         exchanges = 1 + (self.tamed and dy > 0) if cut.neighbours else 0
         if not isinstance(self._integrator, Euler):
             work = self._integrator.evaluations * (_STREAM * d + 2 * _FLOP * _entries(A, d))

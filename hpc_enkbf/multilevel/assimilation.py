@@ -28,8 +28,8 @@ class Assimilation:
         running: list[RunningTerm],
         comm: Comm,
     ) -> None:
-        assert isinstance(problem.source, Instants)
-        self._problem, self._source, self._clock, self._comm = problem, problem.source, clock, comm
+        assert isinstance(problem.data, Instants)
+        self._problem, self._source, self._clock, self._comm = problem, problem.data, clock, comm
         self._replicas = Counter(term.level for term in terms)
         self._telescoping = not all(term.coupled for term in terms)  # A pilot has pairs only.
         steps: dict[tuple[int, Comm], SnapshotStep] = {}

@@ -15,6 +15,7 @@ from hpc_enkbf.errors import InputError
 from hpc_enkbf.model.pieces.cuts import Cut
 from hpc_enkbf.multilevel.plan import Term
 from hpc_enkbf.multilevel.problem import Problem
+from hpc_enkbf.observations.snapshot_twin import SnapshotTwin
 from hpc_enkbf.observations.twin import Twin
 
 _SHARDING_LOSS = 0.02
@@ -23,6 +24,8 @@ _MISJUDGED = 0.15
 """How far a projected time may be off. That unbalances ranks, unless they all share the task."""
 _WHITEN, _SIMULATE, _TWIN_STEP = 12e-9, 25e-9, 20e-6
 """Seconds for a sensor in a step of the finest level, and for a state and a call in the twin's."""
+_PLACE = 1e-6
+"""Seconds to interpolate to a reading, and to find the ranks that need it."""
 
 Assignment = list[tuple[int, tuple[int, ...]]]
 """Indices of terms with their ranks. Every rank keeps to this order, so none can deadlock."""
@@ -66,18 +69,15 @@ def term_seconds(problem: Problem, term: Term, shards: int = 1) -> float:
 
 def data_seconds(problem: Problem, terms: Sequence[Term], shards: int) -> float:
     """Likewise to read or simulate the data, which every team does."""
-    cut, source, model = (
-        problem.cuts(shards) if shards > 1 else Cut(),
-        problem.source,
-        problem.model,
-    )
-    seconds = (
-        0.0
-        if problem.at_instants
-        else _WHITEN * model.obs_dim * cut.held / problem.dt(max(terms).level)
-    )
+    source, model, analyses = problem.source, problem.model, problem.snapshot_costs
+    held = problem.cuts(shards).held if shards > 1 else 1.0
+    if analyses:  # Every rank prepares all of a snapshot.
+        seconds = analyses.rate * analyses.readings * (_WHITEN if source.dim else _PLACE)
+    else:
+        seconds = _WHITEN * model.obs_dim * held / problem.dt(max(terms).level)
     if isinstance(source, Twin):
-        step = _SIMULATE * model.dim * (1.0 if problem.at_instants else cut.held)
+        whole = isinstance(source, SnapshotTwin) and not source.divisible
+        step = _SIMULATE * model.dim * (1.0 if whole else held)
         seconds += (step + _TWIN_STEP * min(shards, 3)) / source.dt
     return seconds
 

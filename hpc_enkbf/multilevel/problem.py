@@ -137,7 +137,7 @@ class Problem:
         assert self.settings.taper is not None
         other, data = replace(self), self.source
         piece = SharedPiece(self.model, self.settings.taper, team)
-        if type(data) is Twin and data.model is self.model:
+        if isinstance(data, Twin) and data.model is self.model:
             data = data.on(piece)
         elif not self.at_instants:
             data = selected(data, piece.sensors.numbers)

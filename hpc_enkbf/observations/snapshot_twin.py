@@ -1,8 +1,10 @@
 """A twin experiment that is read at instants: by the model's sensors, or from random places."""
 
 import math
+from typing import Self
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from hpc_enkbf.arrays import Floats
 from hpc_enkbf.compiled.draw import SENSOR
@@ -10,6 +12,7 @@ from hpc_enkbf.errors import InputError
 from hpc_enkbf.model import Model
 from hpc_enkbf.model.geometry import placed
 from hpc_enkbf.model.interpolation import Interpolation
+from hpc_enkbf.model.pieces import Piece
 from hpc_enkbf.noise import Purpose, address, normals
 from hpc_enkbf.observations.instants import Instants, Snapshot
 from hpc_enkbf.observations.twin import Twin
@@ -50,6 +53,19 @@ class SnapshotTwin(Instants, Twin):
         if readings:
             self._interpolation = Interpolation(model)
 
+    @property
+    def divisible(self) -> bool:
+        """Whether pieces can step the truth. Otherwise each rank is quicker with all of it."""
+        return isinstance(self.model.A, csr_array) and not self._dynamics.takes_noise
+
+    def on(self, piece: Piece) -> Self:
+        """Each snapshot is still taken of the whole truth."""
+        if not self.divisible:
+            return self
+        part = super().on(piece)
+        part.dim = self.dim
+        return part
+
     def set_steps(self, level: int, integrator: str) -> None:
         super().set_steps(level, integrator)
         self.dt = self.every / math.ceil(self.every / self.dt * (1 - 1e-9))
@@ -58,13 +74,13 @@ class SnapshotTwin(Instants, Twin):
         return (k + 1) * self.every
 
     def snapshot(self, k: int) -> Snapshot:
-        model, truth = self.model, self.truth(self.offset(k))[:, None]
+        model, t = self.model, self.offset(k)
+        truth = self.piece.collect(self.truth(t))[:, None]
         draw = address(self.seed, Purpose.TWIN, replica=1)._replace(step=k)
         noise = normals(draw._replace(tag=draw.tag + SENSOR), self.readings or self.dim, 4)
         if self.variance is None:
-            return Snapshot(
-                (self._read(truth, self.offset(k)) + model.R2_sqrt @ noise[:, :1])[:, 0]
-            )
+            exact = self._read(Piece(model), truth, t)
+            return Snapshot((exact + model.R2_sqrt @ noise[:, :1])[:, 0])
         coords, fields = self._places(noise[:, 1:])
         values = self._interpolation(coords, fields) @ truth[:, 0]
         variance = np.full(len(values), self.variance)

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator
+from typing import Self
 
 import numpy as np
 
@@ -92,7 +93,7 @@ class Twin:
         """The rows that this rank simulates."""
         self.set_steps(level, integrator)
 
-    def on(self, piece: Piece) -> "Twin":
+    def on(self, piece: Piece) -> Self:
         """The same path on a piece of the model. Reading it is collective over the piece's team."""
         part = copy.copy(self)
         part.piece, part.dim = piece, piece.model.obs_dim
@@ -190,12 +191,12 @@ class Twin:
         sensors = self.piece.sensors.drawn(self.dim)
         dY = normals(draw._replace(tag=draw.tag + SENSOR), sensors, len(path) - 1, self.dt**0.5)
         dY = self.piece.model.R2_sqrt @ dY
-        dY += self.dt * self._read(np.ascontiguousarray(path[:-1].T), first * self.dt)
+        dY += self.dt * self._read(self.piece, np.ascontiguousarray(path[:-1].T), first * self.dt)
         return np.ascontiguousarray(dY.T)
 
-    def _read(self, x: Floats, t: float) -> Floats:
+    def _read(self, piece: Piece, x: Floats, t: float) -> Floats:
         try:
             with np.errstate(all="ignore"):
-                return self.piece.predict(x, t)
+                return piece.predict(x, t)
         except StepFailure as failure:
             raise DivergenceError(f"in the truth of the twin experiment, {failure}") from None

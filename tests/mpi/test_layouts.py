@@ -208,6 +208,8 @@ def test_every_layout_agrees_with_one_rank(name, variant, monkeypatch):
         shared, ran = run(replace(problem_of(name, variant), state_shards=shards), plan, comm)
         assert (ran.pool.running[0].comm.size, ran.piece.team.size) == (comm.size // shards, shards)
         assert (ran.piece.own < ran.problem.model.dim) == (shards > 1)
+        if name in ("ring", "snapshots", "points"):
+            assert ran.twin.piece is ran.piece or shards == 1
         assert shared.keys() == alone.keys()
         for field in alone:
             np.testing.assert_allclose(
