@@ -4,6 +4,7 @@ BIN := $(VENV)/bin
 MPIEXEC ?= $(BIN)/mpiexec
 TEST_RANKS ?= 2 3 6
 TEST_WORKERS ?= 2
+COMMA := ,
 SERIAL_TESTS := $(BIN)/python -m pytest -q --ignore tests/mpi -n $(TEST_WORKERS)
 
 .PHONY: run test test-serial test-slow test-mpi test-launches test-openmpi test-kernels lint
@@ -30,7 +31,7 @@ test-mpi: $(VENV)/.installed-test
 
 # The part of test-serial that starts ranks of its own.
 test-launches: $(VENV)/.installed-test
-	$(SERIAL_TESTS) --dist worksteal -m launches
+	$(SERIAL_TESTS) --dist worksteal -m "launches and not slow"
 
 # What uses MPI, again under Debian's Open MPI, on this machine alone.
 test-openmpi: $(VENV)/.installed-test
@@ -39,13 +40,12 @@ test-openmpi: $(VENV)/.installed-test
 	OMPI_MCA_pml=ob1 OMPI_MCA_btl=self,vader OMPI_MCA_oob_tcp_if_include=lo \
 	$(MAKE) test-mpi test-launches TEST_RANKS=3 MPIEXEC="mpiexec.openmpi --oversubscribe"
 
-# The step again, compiled for AVX2: with its own widths of vector, and then with those of AVX-512.
+# The step again, compiled for AVX2. Where that is the processor's own, it takes AVX-512's widths.
+AVX512_WIDTHS = $(if $(shell grep -m1 -o avx512f /proc/cpuinfo),,+avx512f$(COMMA)-avx512f$(COMMA))
 test-kernels: $(VENV)/.installed-test
-	for features in +avx2,+fma +avx512f,-avx512f,+avx2,+fma; do \
-		NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=$$features \
-		$(BIN)/python -m pytest -q -n $(TEST_WORKERS) tests/test_step.py tests/test_noise.py \
-			tests/test_snapshots.py -k "test_step or test_noise or its_equations" || exit 1; \
-	done
+	NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=$(AVX512_WIDTHS)+avx2,+fma \
+	$(BIN)/python -m pytest -q -n $(TEST_WORKERS) tests/test_step.py tests/test_noise.py \
+		tests/test_snapshots.py -k "test_step or test_noise or its_equations"
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

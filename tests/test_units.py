@@ -81,9 +81,8 @@ def test_the_exact_filter(states, sensors, time, scheme):
     )
 
 
-@pytest.mark.parametrize("time", [1e-6, 1e6])
 @pytest.mark.parametrize(("variant", "taper"), [("deterministic", NEAR), ("vanilla", None)])
-def test_a_tolerance_needs_no_unit(variant, taper, time):
+def test_a_tolerance_needs_no_unit(variant, taper):
     def run(states, sensors, time):
         problem = rescaled(states, sensors, time, taper is None, False)
         options = enkbf.FilterSettings(variant, localization=taper)
@@ -91,10 +90,11 @@ def test_a_tolerance_needs_no_unit(variant, taper, time):
         work = sum(term.particle_steps(time) for term in result.plan.terms)
         return result.mean[-1] / states, work
 
-    mean, work = run(np.full(5, 1e6), 10.0 ** np.array([6, -6, 0, 3]), time)
     usual_mean, usual_work = run(np.ones(5), np.ones(4), 1.0)
-    assert np.sqrt(np.mean((mean - usual_mean) ** 2)) < 0.1
-    assert 1 / 3 < work / usual_work < 3
+    for time in 1e-6, 1e6:
+        mean, work = run(np.full(5, 1e6), 10.0 ** np.array([6, -6, 0, 3]), time)
+        assert np.sqrt(np.mean((mean - usual_mean) ** 2)) < 0.1
+        assert 1 / 3 < work / usual_work < 3
 
 
 def test_one_state_in_another_unit_changes_no_plan():
