@@ -37,22 +37,15 @@ def peer(rows: list[dict]) -> Figure:
 
 
 def scaling(results: dict[str, list[dict]]) -> Figure:
-    figure = Figure((12, 4.5), layout="constrained")
-    measured, projected = figure.subplots(1, 2)
+    figure = Figure((8, 4.5), layout="constrained")
+    measured = figure.subplots()
     rows = results["timings"]
     names, left = [f"{r['what']}, {r['kind']}, {r['ranks']} ranks" for r in rows], [0.0] * len(rows)
     for part in ("compute", "communication", "waiting", "output"):
         widths = [r[part] / r["alone"] for r in rows]
         measured.barh(names, widths, left=left, label=part)
         left = [a + b for a, b in zip(left, widths, strict=True)]
-    measured.set(xlabel="time / time on one rank", title="Measured")
+    measured.set(xlabel="time / time on one rank")
     measured.invert_yaxis()
     measured.legend(fontsize=8)
-    for (form, size), curve in groups(results["projection"], "form", "size"):
-        speed_up = [curve[0]["seconds"] / r["seconds"] for r in curve]
-        projected.loglog([r["ranks"] for r in curve], speed_up, ".--", label=f"{form}, N = {size}")
-    projected.set(
-        xlabel="ranks on one ensemble", ylabel="speed-up", title="Projected, not measured"
-    )
-    projected.legend(fontsize=8)
     return figure
