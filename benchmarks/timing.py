@@ -26,10 +26,13 @@ def race(
     """Median seconds per call. The runners take turns, so the machine's noise hits all alike.
 
     Those named in `slow` sit out every other round, and are given the best of their times.
+    They change order too: the first after a pause may have to get its memory back from the host.
     """
     times: dict[str, list[float]] = {name: [] for name in runners}
     for turn in range(rounds + 1):
-        for name, runner in runners.items():
+        for name, runner in (
+            reversed(runners.items()) if slow and turn % 4 == 3 else runners.items()
+        ):
             if name not in slow or turn % 2:
                 started = time.perf_counter()
                 runner()

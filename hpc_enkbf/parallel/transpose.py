@@ -32,7 +32,7 @@ class Transpose:
             (rank, np.ascontiguousarray(own[:, part])) for rank, part in self._columns(own.shape[1])
         ]
         self._comm.trade(outgoing, parcels(arrived, self._spans) if width else [])
-        return arrived.take(self._places, axis=0) if width else arrived
+        return arrived.ravel()[self._places, None] if width == 1 else arrived[self._places]
 
     def scatter(self, whole: Floats, count: int) -> Floats:
         """This rank's rows of all `count` columns, from each rank's `whole` ones."""
