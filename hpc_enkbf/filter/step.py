@@ -74,13 +74,13 @@ class ComposedStep:
 
     def advance(self, ensemble: Ensemble, inputs: StepInputs) -> bool:
         """Take the steps of `inputs`. Stops with False if one fails or overflows. Collective."""
-        team, last = self._piece.team, inputs.stretch.count - 1
+        eager, last = self._piece.team.size == 1 or self._watchful, inputs.stretch.count - 1
         with np.errstate(all="ignore"):
             try:
                 for k in range(last + 1):
-                    finite = self._step(ensemble, inputs, k)
+                    self._step(ensemble, inputs, k)
                     # The kernels can go on with NaN, so pieces need not all meet at every step.
-                    if (team.size == 1 or self._watchful or k == last) and team.max(not finite):
+                    if (eager or k == last) and not self._finite(ensemble):
                         return False
             except np.linalg.LinAlgError:
                 return False
@@ -94,7 +94,12 @@ class ComposedStep:
         self._sensors.failure = self._dynamics.failure = ""
         return failure
 
-    def _step(self, ensemble: Ensemble, inputs: StepInputs, k: int) -> bool:
+    def _finite(self, ensemble: Ensemble) -> bool:
+        """On all pieces. Collective."""
+        piece = self._piece
+        return not piece.team.max(not np.isfinite(ensemble.state.mean[: piece.own]).all())
+
+    def _step(self, ensemble: Ensemble, inputs: StepInputs, k: int) -> None:
         """In a quiet pair, an even fine step keeps its noise apart for the next one's gain."""
         sweeper, row, t, dt = self._sweeper, range(k, k + 1), inputs.time(k), inputs.stretch.dt
         now = ensemble.draw._replace(step=ensemble.steps * ensemble.draw.span)
@@ -124,7 +129,7 @@ class ComposedStep:
             self._dynamics.centre(sweeper.spare, sweeper.kick, split)
         self._dynamics.forecast(sweeper.spare, sweeper.kick, t, dt, keep_noise)
         sweeper.awaited = self._piece.send(*sweeper.spare, *(sweeper.kick if keep_noise else ()))
-        return sweeper.commit(ensemble, 1)
+        sweeper.commit(ensemble, 1)
 
     def _sweep_gain(self, how: int, *given: Any) -> None:
         """The gain, from the covariance over all ranks. A sensor's owner knows its taming."""
@@ -187,7 +192,8 @@ class FusedStep(ComposedStep):
         gain = COMPARE | MEASURE | FINISH if self._prepared.model.obs_dim else 0
         phases = gain | UPDATE | QUIET * quiet | SPLIT * self._split | CENTRE * self._centred
         taken = self._sweeper.run(phases, ensemble, inputs, range(inputs.stretch.count))
-        return not self._piece.team.max(not self._sweeper.commit(ensemble, taken))
+        self._sweeper.commit(ensemble, taken)
+        return self._finite(ensemble)
 
 
 def _parts(batches: list[Batch]) -> list[Batch]:

@@ -15,7 +15,7 @@ from hpc_enkbf.model.integrators import INTEGRATORS
 from hpc_enkbf.model.pieces import Piece
 from hpc_enkbf.model.prior import draw_prior
 from hpc_enkbf.model.soundness import Soundness
-from hpc_enkbf.noise import MAX_LEVEL, Purpose, address, normals, round_up
+from hpc_enkbf.noise import MAX_LEVEL, Components, Purpose, address, round_up
 
 DEFAULT_LEVEL = 8
 _AFFORDABLE = 16
@@ -91,6 +91,7 @@ class Twin:
         self._capacity = max(2, _CACHE // (self._steps * (model.dim + self.dim)))
         self.piece = Piece(model)
         """The rows that this rank simulates."""
+        self._joined, self._errors = 1, Components(self.dim)
         self.set_steps(level, integrator)
 
     def on(self, piece: Piece) -> Self:
@@ -98,6 +99,10 @@ class Twin:
         part = copy.copy(self)
         part.piece, part.dim = piece, piece.model.obs_dim
         part._capacity = max(2, int(_CACHE / self._steps / piece.row_doubles))
+        # A small piece hands on several blocks at once, as each handover has a fixed cost.
+        ranks, rows = piece.team.size, self.model.dim + self.model.obs_dim
+        part._joined = max(1, min(ranks, ranks * _BLOCK // (self._steps * rows)))
+        part._errors = Components(piece.sensors.drawn(part.dim))
         part.set_steps(self.level, self.integrator)
         return part
 
@@ -113,11 +118,12 @@ class Twin:
         first = math.floor(t0 / self.dt * (1 + 1e-12))
         stop = math.ceil(t1 / self.dt * (1 - 1e-12))
         stop = max(stop, first + 1)
-        for block in range(first // self._steps, (stop - 1) // self._steps + 1):
-            top = block * self._steps
-            low, high = max(first, top), min(stop, top + self._steps)
+        length = self._joined * self._steps
+        for top in range(first - first % self._steps, stop, length):
+            low, high = max(first, top), min(stop, top + length)
             edges = np.arange(low, high + 1, dtype=np.float64) * self.dt
-            yield edges, self._block(block)[1][low - top : high - top]
+            dY = [self._block(step // self._steps)[1] for step in range(top, high, self._steps)]
+            yield edges, (np.vstack(dY) if len(dY) > 1 else dY[0])[low - top : high - top]
 
     def truth(self, offset: float) -> Floats:
         """The signal at this time, linear between the simulation's steps."""
@@ -188,8 +194,7 @@ class Twin:
 
     def _increments(self, path: Floats, first: int) -> Floats:
         draw = address(self.seed, Purpose.TWIN)._replace(particle=first)
-        sensors = self.piece.sensors.drawn(self.dim)
-        dY = normals(draw._replace(tag=draw.tag + SENSOR), sensors, len(path) - 1, self.dt**0.5)
+        dY = self._errors.normals(draw._replace(tag=draw.tag + SENSOR), len(path) - 1, self.dt**0.5)
         dY = self.piece.model.R2_sqrt @ dY
         dY += self.dt * self._read(self.piece, np.ascontiguousarray(path[:-1].T), first * self.dt)
         return np.ascontiguousarray(dY.T)

@@ -79,9 +79,8 @@ class Sweeper:
         if arrive:
             arrive()
 
-    def commit(self, ensemble: Ensemble, steps: int) -> bool:
-        """Count steps, each of which swapped the state and the spare. False after an overflow."""
+    def commit(self, ensemble: Ensemble, steps: int) -> None:
+        """Count steps, each of which swapped the state and the spare."""
         ensemble.steps += steps
         if steps % 2:
             ensemble.state, self.spare = self.spare, ensemble.state
-        return bool(np.isfinite(ensemble.state.mean[: self._prepared.piece.own]).all())
