@@ -66,6 +66,7 @@ class Kernel:
         functools.update_wrapper(self, function)
         self._function, self._title = function, title
         self._compiled: Any = None
+        self._entry: Any = None
 
     def __call__(self, *args: Any) -> Any:
         if self._compiled is None:
@@ -80,7 +81,12 @@ class Kernel:
                         flush=True,
                     )
                 self._compiled = _compile(self._function, signature, folder)
+                self._entry = self._compiled.get_overload(signature)
         return self._compiled(*args)
+
+    def again(self, *args: Any) -> Any:
+        """A call with the same types as an earlier one. It saves the time to check them."""
+        return self._entry(*args)
 
 
 @contextmanager

@@ -40,10 +40,14 @@ class Traffic:
     seconds: float = 0.0
 
     @contextmanager
-    def measure(self, nbytes: int = 0, calls: int = 1) -> Iterator[None]:
-        """Count the body as one collective, or as this many messages."""
+    def measure(self, nbytes: int = 0) -> Iterator[None]:
+        """Count the body as one collective."""
         started = time.perf_counter()
         yield
+        self.add(started, nbytes, 1)
+
+    def add(self, started: float, nbytes: int, calls: int) -> None:
+        """Count the time since `started`, and this many messages."""
         self.calls += calls
         self.bytes += nbytes
         self.seconds += time.perf_counter() - started
@@ -120,13 +124,15 @@ class Comm:
         """Start a `trade`. Leave the arrays alone until it has arrived."""
         from mpi4py import MPI
 
-        with self.traffic.measure(sum(array.nbytes for _, array in outgoing), len(outgoing)):
-            requests = [self._mpi.Irecv(array, rank) for rank, array in incoming]
-            requests += [self._mpi.Isend(array, rank) for rank, array in outgoing]
+        mpi, traffic, started = self._mpi, self.traffic, time.perf_counter()
+        requests = [mpi.Irecv(array, rank) for rank, array in incoming]
+        requests += [mpi.Isend(array, rank) for rank, array in outgoing]
+        traffic.add(started, sum([array.nbytes for _, array in outgoing]), len(outgoing))
 
         def arrive() -> None:
-            with self.traffic.measure(calls=0):
-                MPI.Request.Waitall(requests)
+            started = time.perf_counter()
+            MPI.Request.Waitall(requests)
+            traffic.add(started, 0, 0)
 
         return arrive
 

@@ -21,7 +21,7 @@ from hpc_enkbf import (
     Twin,
     advection_diffusion,
 )
-from hpc_enkbf.compiled.sweep import INSIDE, SWEEPS
+from hpc_enkbf.compiled.sweep import RIM, SWEEPS
 from hpc_enkbf.compiled.tables import Tables
 from hpc_enkbf.events import Outputs
 from hpc_enkbf.multilevel import Plan, Problem, Report
@@ -224,13 +224,15 @@ def test_a_large_piece_is_swept_while_its_halo_travels(name, monkeypatch):
     plan, comm, parts = Plan(6, (size, 5), (1, 1)), world(), []
     problem = problem_of(name, "vanilla")
     alone, _ = run(problem, plan, Comm())
-    sweep = SWEEPS[Tables]
-    monkeypatch.setitem(SWEEPS, Tables, lambda how, *rest: parts.append(how) or sweep(how, *rest))
+    again = SWEEPS[Tables].again
+    monkeypatch.setattr(
+        SWEEPS[Tables], "again", lambda how, *rest: parts.append(how) or again(how, *rest)
+    )
     share_every_term(monkeypatch)
     shards = min(comm.size, 3)
     shared, ran = run(replace(problem, state_shards=shards), plan, comm)
     assert ran.layout.shards == shards
-    assert any(how & INSIDE for how in parts)
+    assert any(how & RIM for how in parts)
     for field in alone:
         np.testing.assert_allclose(shared[field], alone[field], rtol=0, atol=1e-10, err_msg=field)
 

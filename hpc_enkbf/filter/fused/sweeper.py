@@ -54,7 +54,10 @@ class Sweeper:
         observed: Sequence[Batch] = (),
         drift: Floats = NOTHING.values,
     ) -> int:
-        """Sweep these rows of `inputs`, from the ensemble's next step on. See `compiled.sweep`."""
+        """Sweep these rows of `inputs`, from the ensemble's next step on. See `compiled.sweep`.
+
+        An ensemble takes the rows in order, from the first.
+        """
         if observed and isinstance(self.layout.tables, Tiles):  # They apply H themselves.
             self._use(self._prepared.by_patches)
         tables, work, sweep = self.layout.tables, self.work, SWEEPS[type(self.layout.tables)]
@@ -67,11 +70,13 @@ class Sweeper:
         draw = ensemble.draw._replace(step=(ensemble.steps - rows.start) * ensemble.draw.span)
         rule = self._rule._replace(dt=inputs.stretch.dt)
         given = tables, work, rule, arrays, inputs.rows, draw, rows.start, rows.stop
+        # Only Python's own arrays are new after the first row.
+        call = sweep.again if rows.start and not (observed or len(drift)) else sweep
         if self.awaited and rule.inside:
-            sweep(phases | INSIDE, *given)
-            phases |= RIM
+            call(phases | INSIDE, *given)
+            call, phases = sweep.again, phases | RIM
         self.settle()
-        return sweep(phases, *given)
+        return call(phases, *given)
 
     def settle(self) -> None:
         """Wait for the halo, if one is on its way."""

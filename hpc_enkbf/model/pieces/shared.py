@@ -24,11 +24,20 @@ from hpc_enkbf.parallel.halo import Halo
 from hpc_enkbf.parallel.transpose import Transpose
 
 
-def collective(shape: tuple[int, int], product: Callable[[Floats], Floats]) -> LinearOperator:
+class Collective(LinearOperator):
     """An operator that all ranks of a team apply together."""
-    return LinearOperator(
-        shape, lambda x: product(x.reshape(-1, 1)), matmat=product, dtype=np.float64
-    )
+
+    def __init__(self, shape: tuple[int, int], product: Callable[[Floats], Floats]) -> None:
+        super().__init__(np.float64, shape)
+        self._product = product
+
+    def _matmat(self, x: Floats) -> Floats:
+        return self._product(x)
+
+    def __matmul__(self, x: Any) -> Any:
+        """A batch goes straight to the product, as it does in every step."""
+        batch = isinstance(x, np.ndarray) and x.ndim == 2
+        return self._product(x) if batch else super().__matmul__(x)
 
 
 def compacted(matrix: csr_array, columns: Ints, height: int | None = None) -> csr_array:
@@ -92,7 +101,7 @@ class SharedPiece(Piece):
         halo = Halo(self.team, own, far, self.owners[far])
         C = compacted(C, np.append(own, far[halo.order]))
         here, there = C[:, : self.own], C[:, self.own :]
-        product = collective(
+        product = Collective(
             (len(numbers), self.model.dim),
             lambda x: here @ x[: self.own] + there @ halo.fetch(x),
         )
@@ -132,7 +141,7 @@ class SharedPiece(Piece):
             ):
                 self.sources = states[: self.own]  # Tiles are square.
             F, self._noise = compacted(F, self.sources, dim), Components(self.sources)
-        lifted = collective((len(sensors), dim), lambda x: self.read(whole.C.__matmul__, x))
+        lifted = Collective((len(sensors), dim), lambda x: self.read(whole.C.__matmul__, x))
         return whole.part(
             states,
             sensors,
@@ -159,7 +168,7 @@ class SharedPiece(Piece):
             return A @ x
 
         model = copy.copy(self.model)
-        model.A = collective(A.shape, product)
+        model.A = Collective(A.shape, product)
         return type(inner)(model)
 
     def send(self, *arrays: Floats) -> Arrival | None:
