@@ -83,7 +83,7 @@ def _tables(model: dict, radius: float, particles: list[int], shards: int | None
 
 
 def small_ensembles(ranks: int) -> list[dict]:
-    """N = 16 in the layout that is chosen, data included. Five runs, in turns with one rank."""
+    """N = 16 in the layout that is chosen, data included. It takes turns with one rank."""
     rows = []
     for name, (model, radius) in PIECES.items():
         ((key, size),) = model.items()
@@ -91,7 +91,7 @@ def small_ensembles(ranks: int) -> list[dict]:
         task = {
             "apart": _tables({key: part}, radius, [16]),
             "steps": 64 if "dim" in model else 16,
-            "rounds": 5,
+            "rounds": 25,
             "tables": _tables(model, radius, [16]),
         }
         run = on_ranks(ranks, task)
