@@ -30,7 +30,7 @@ def heat_model(dim: int = 1000, obs_variance: float = 0.01) -> enkbf.Model:
     return enkbf.Model(A=0.01 * second, C=C, R1=smooth, R2=obs_variance, m0=0.0, P0=smooth)
 
 
-def heat(seeds: int = 5) -> list[dict]:
+def heat(seeds: int = 24) -> list[dict]:
     """Seconds to a tolerance of 0.02, pilot included, and the error against the exact filter."""
     rows = []
     for variance in 0.1, 0.01:

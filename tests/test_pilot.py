@@ -19,13 +19,15 @@ from runs import (
 from test_convergence import rms
 
 import hpc_enkbf as enkbf
+from benchmarks.stiff import heat_model
 from benchmarks.tapers import smooth
 from hpc_enkbf import FilterSettings, InputError, Localization, Model, Observations, run_filter
 from hpc_enkbf.events import Outputs
 from hpc_enkbf.multilevel import Problem
 from hpc_enkbf.multilevel.exact import ExactEstimator
 from hpc_enkbf.parallel import Comm
-from hpc_enkbf.planning import Goal, Notes, plan_for
+from hpc_enkbf.planning import Goal, Notes, measure_level, plan_for
+from hpc_enkbf.planning.error_model import ErrorModel
 from hpc_enkbf.planning.excerpt import Excerpts
 from hpc_enkbf.planning.planner import probe_for
 from hpc_enkbf.planning.probe import Probe
@@ -63,6 +65,22 @@ def test_a_pilot_costs_no_more_on_a_longer_record():
     short, long = (plan_for(posed(slow(), record(n)), Goal(0.05, n), Comm()) for n in (100, 1000))
     assert long.pilot_particle_steps < 2 * short.pilot_particle_steps
     assert long.core_seconds > 5 * short.core_seconds
+
+
+def test_a_lone_centred_ensemble_varies_as_the_pilot_says():
+    """All that is left to vary is the gain, which a quiet pair's fine ensemble keeps too still."""
+    model, size, replicas = heat_model(40, 0.1), 48, 96
+    twin, settings = enkbf.Twin(model, 1), FilterSettings(centred=True, integrator="implicit")
+    problem, probe = Problem(model, twin, settings, 0), Probe.whole(1.0)
+    samples = [measure_level(problem, probe, k, size, replicas, Notes(Comm())) for k in (2, 3, 4)]
+    errors = ErrorModel(samples, settings)
+    for level in 1, 2, 3:
+        plan = {"first": level, "particles": size, "replicas": replicas}
+        run = run_filter(model, twin, horizon=1, settings=settings, seed=1, **plan)
+        found = size * replicas * rms(run.stderr[-1]) ** 2
+        # Each figure has a relative standard error near 1 / sqrt(replicas).
+        assert errors.term(level, False).variance == pytest.approx(found, rel=2.5 / replicas**0.5)
+    assert (np.diff([errors.term(level, False).variance for level in range(3, 7)]) > 0).all()
 
 
 def test_a_window_reaches_back_over_a_gap_and_to_the_start_if_nothing_is_forgotten():

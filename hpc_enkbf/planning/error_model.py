@@ -41,6 +41,7 @@ class ErrorModel:
         self._samples = {sample.level: sample for sample in samples}
         self.lowest, self.highest = samples[0].level - 1, samples[-1].level
         self.particles = samples[0].particles
+        self._centred = settings.centred
         self.least = least or self.particles
         differences = [sample.difference for sample in samples]
         self._sizes = [math.sqrt(one.size**2 + one.size_error) for one in differences]
@@ -71,13 +72,26 @@ class ErrorModel:
     def term(self, level: int, coupled: bool) -> TermError:
         """The figures of one term."""
         if not coupled:
-            if level == self.lowest:
-                return _cautious(self._samples[level + 1].coarse)
+            if self._centred or level == self.lowest:
+                return self._from_coarse(level)
             return _cautious(self._samples[min(level, self.highest)].fine)
         beyond = max(0, level - self.highest)
         variance, bias = _cautious(self._samples[level - beyond].difference)
         rate = self._variance_rate
         return TermError(variance / 2 ** (rate * beyond), bias / 2 ** (rate / 2 * beyond))
+
+    def _from_coarse(self, level: int) -> TermError:
+        """A lone ensemble's figures, from the coarse one of the next pair.
+
+        With centred noise only the gain varies, and a quiet pair's fine ensemble keeps that too
+        still. It varies more on finer levels, so beyond the pilot each pair adds its own variance.
+        """
+        if level < self.highest:
+            return _cautious(self._samples[level + 1].coarse)
+        last = self._samples[self.highest]
+        variance, bias = map(max, _cautious(last.coarse), _cautious(last.fine))
+        beyond = range(self.highest, level + 1)
+        return TermError(variance + sum(self.term(one, True).variance for one in beyond), bias)
 
     def parts(self, plan: Plan) -> tuple[float, float]:
         """The predicted bias and standard deviation of the final mean."""
