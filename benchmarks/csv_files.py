@@ -58,7 +58,7 @@ def measure() -> dict[str, list[dict]]:
             table.to_csv(path := Path(folder, "table.csv"), index_label="time")
             lines = f"read_observations(path, form='rate', {keys})", theirs
             ours, peer = np.median(
-                [[_cost(line, path) for line in lines] for _ in range(3)], axis=0
+                [[_cost(line, path) for line in lines] for _ in range(9)], axis=0
             )
             ratios = dict(zip(("time", "added memory", "peak memory"), ours / peer, strict=True))
             rows.append(

@@ -34,7 +34,8 @@ class Layout:
 
 def bare(name: str) -> str:
     """In lower case, with plain apostrophes, and without a unit in brackets."""
-    return re.sub(r"\s*[(\[].*[)\]]$", "", name.lower().replace("’", "'"))
+    name = name.lower().replace("’", "'")
+    return re.sub(r"\s*[(\[].*[)\]]$", "", name) if "(" in name or "[" in name else name
 
 
 def delimiter_of(text: bytes) -> str:
