@@ -7,7 +7,7 @@ TEST_WORKERS ?= 2
 COMMA := ,
 SERIAL_TESTS := $(BIN)/python -m pytest -q --ignore tests/mpi -n $(TEST_WORKERS)
 
-.PHONY: run test test-serial test-slow test-mpi test-launches test-openmpi test-kernels lint
+.PHONY: run test test-serial test-slow test-mpi test-launches test-openmpi test-kernels lint docs
 
 run: $(VENV)/.installed-run
 	$(MPIEXEC) -n 2 $(BIN)/enkbf run jobs/quickstart.toml --overwrite
@@ -53,12 +53,17 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
 
+# The manual as a site, in build/site. A broken link or anchor fails it.
+docs: $(VENV)/.installed-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/site
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed-run: EXTRAS := mpich
 $(VENV)/.installed-test: EXTRAS := mpich,test
 $(VENV)/.installed-lint: EXTRAS := mpich,lint
+$(VENV)/.installed-docs: EXTRAS := mpich,docs
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$(EXTRAS)]'
 	$(BIN)/python -m compileall -q hpc_enkbf

@@ -47,7 +47,7 @@ def main(names: tuple[str, ...], out: Path, docs: bool) -> None:
             click.echo(f"{title}\n\n{text}\n")
             if docs:
                 slot = rf"(<!-- {title} -->\n\n)(?:\|.*\n)*"
-                for page in DOCS.glob("*.md"):
+                for page in DOCS.rglob("*.md"):
                     page.write_text(re.sub(slot, rf"\g<1>{text}\n", page.read_text()))
 
 

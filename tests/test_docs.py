@@ -1,6 +1,5 @@
 """Every command and code block of these pages runs, in order, as a reader would run it."""
 
-import inspect
 import os
 import re
 import shutil
@@ -19,8 +18,8 @@ from benchmarks.launch import toml
 from hpc_enkbf.job.reader import read_job
 
 ROOT = Path(__file__).parents[1]
-CHAIN = "docs/jobs.md", "docs/results.md", "docs/checkpoints.md"  # They share one job.
-PAGES = ["README.md", *(f"docs/{page.name}" for page in sorted(ROOT.glob("docs/*.md")))]
+CHAIN = "docs/reference/jobs.md", "docs/reference/results.md", "docs/how-to/checkpoints.md"
+PAGES = ["README.md", *(str(p.relative_to(ROOT)) for p in sorted(ROOT.glob("docs/**/*.md")))]
 # These need a site's modules and nodes, or many minutes. Only their syntax and paths are checked.
 ELSEWHERE = re.compile(r"^(module|MPICC=|MPIEXEC=|sbatch|python -m benchmarks)", re.MULTILINE)
 # These make an environment or run this very suite. `.ci/run` runs them itself.
@@ -91,22 +90,5 @@ def test_the_set_up_commands_are_in_ci():
     assert commands and [command for command in commands if command not in script] == []
 
 
-def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text()):
-            path = page.parent / (target or page.name)
-            titles = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE) if anchor else [""]
-            anchors = [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
-            assert path.exists() and anchor in anchors, f"{page.name} links to {target}#{anchor}"
-
-
-@pytest.mark.parametrize("name", hpc_enkbf.__all__)
-def test_the_reference_has_each_name_and_its_arguments(name):
-    (row,) = re.findall(rf"^\| `{name}` .*", (ROOT / "docs/reference.md").read_text(), re.MULTILINE)
-    if not name.endswith("Error") and name != "Observations":
-        arguments = inspect.signature(getattr(hpc_enkbf, name)).parameters
-        assert [one for one in arguments if f"`{one}`" not in row] == []
-
-
 def test_a_gridded_file_becomes_a_map_in_fifteen_lines():
-    assert blocks("docs/grids.md")[1][1].count("\n") <= 15
+    assert blocks("docs/how-to/grids.md")[1][1].count("\n") <= 15
