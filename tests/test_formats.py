@@ -8,13 +8,20 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from released_runs import numbers, runs
-from runs import command
+from released_runs import digest, numbers, runs, second_runs, tolerance_runs
+from runs import MODULE, command, started
 
 from benchmarks.kills import datasets
 
 FIXTURES = Path(__file__).parent / "fixtures"
 RELEASED = dict(runs())
+SECOND = dict(second_runs())
+PLANNED = dict(tolerance_runs())
+SECOND_NUMBERS = json.loads((FIXTURES / "numbers-2.json").read_text())
+SHARDED = ["shards", "points"]
+STOPPED = ["snapshots", "untapered"]
+EXACT = ["exact", "exact-levels", "exact-snapshots", "exact-snapshots-levels"]
+SECOND_JOBS = [*SHARDED, *STOPPED, *EXACT, "twin"]
 MANIFEST = "result.h5.work/checkpoint-000001/manifest.json"
 
 
@@ -83,3 +90,57 @@ def test_a_stopped_study_of_the_first_release_keeps_its_rates_and_mixes_no_plans
 def test_explicit_levels_give_the_numbers_of_the_first_release(name):
     expected = json.loads((FIXTURES / "numbers.json").read_text())[name]
     np.testing.assert_allclose(numbers(RELEASED[name]), expected, rtol=1e-10, atol=1e-10)
+
+
+def assert_expected_result(folder):
+    found = datasets(folder / "result.h5")
+    for name, values in json.loads((folder / "expected.json").read_text()).items():
+        assert found[name].shape == np.shape(values), name
+        if found[name].dtype.kind in "OS":
+            assert found[name].astype(str).tolist() == values, name
+        else:
+            np.testing.assert_allclose(found[name], values, rtol=0, atol=1e-10, err_msg=name)
+
+
+@pytest.mark.parametrize("name", SECOND_JOBS)
+def test_a_result_of_the_second_release_is_shown(name):
+    shown = command("show", FIXTURES / f"format-2-{name}" / "result.h5").stdout
+    assert ("stopped" if name in STOPPED else "complete") in shown
+
+
+@pytest.mark.parametrize("name", SECOND_JOBS)
+def test_a_run_of_the_second_release_resumes_to_its_numbers(name, tmp_path):
+    folder = shutil.copytree(FIXTURES / f"format-2-{name}", tmp_path / name)
+    assert "Resuming at time" in command("run", folder / "job.toml", "--resume").stderr
+    assert_expected_result(folder)
+
+
+@pytest.mark.parametrize("name", SHARDED)
+def test_state_shards_of_the_second_release_resume_on_state_shards(name, tmp_path):
+    folder = shutil.copytree(FIXTURES / f"format-2-{name}", tmp_path / name)
+    job = folder / "job.toml"
+    job.write_text(job.read_text() + "\n[parallel]\nstate_shards = 2\n")
+    with started(*MODULE, "run", job, "--resume") as process:
+        _, messages = process.communicate(timeout=200)
+    assert process.returncode == 0, messages
+    assert "Resuming at time" in messages
+    assert_expected_result(folder)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", SECOND_NUMBERS["runs"])
+def test_explicit_levels_give_the_numbers_of_the_second_release(name):
+    found = SECOND[name]()
+    for field, expected in SECOND_NUMBERS["runs"][name].items():
+        np.testing.assert_allclose(digest(found[field]), expected, 1e-10, 1e-10, err_msg=field)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", SECOND_NUMBERS["plans"])
+def test_a_tolerance_gets_the_plan_of_the_second_release(name):
+    assert PLANNED[name]() == SECOND_NUMBERS["plans"][name]
+
+
+def test_every_run_of_the_second_release_has_stored_numbers():
+    assert SECOND.keys() == SECOND_NUMBERS["runs"].keys()
+    assert PLANNED.keys() == SECOND_NUMBERS["plans"].keys()
