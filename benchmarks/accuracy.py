@@ -5,15 +5,20 @@ import math
 
 import numpy as np
 
-from hpc_enkbf.exact import exact_filter
-from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.model import Localization, Model, advection_diffusion, ou_blocks
-from hpc_enkbf.multilevel import Estimate, Estimator, Plan, Problem
-from hpc_enkbf.observations.twin import Twin
+from hpc_enkbf.core.text import format_table
+from hpc_enkbf.estimators.estimate import Estimate
+from hpc_enkbf.estimators.multilevel.estimator import MultilevelEstimator
+from hpc_enkbf.estimators.plan import Plan
+from hpc_enkbf.estimators.problem import Problem
+from hpc_enkbf.methods.exact.filter import exact_filter
+from hpc_enkbf.methods.settings import FilterSettings
+from hpc_enkbf.models.builtin import advection_diffusion, ou_blocks
+from hpc_enkbf.models.model import Model
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.planning import Goal, Notes, measure_level, plan_for
 from hpc_enkbf.planning.probe import Probe
-from hpc_enkbf.run.text import format_table
+from hpc_enkbf.space.localization import Localization
+from hpc_enkbf.twin.continuous import Twin
 
 HORIZON, TAPER = 1.0, Localization("gaspari-cohn", 4.0)
 
@@ -28,7 +33,7 @@ def problem_of(model: Model, twin_level: int = 8, **settings: object) -> Problem
 
 
 def final(problem: Problem, plan: Plan) -> Estimate:
-    estimator = Estimator(problem, plan, Comm())
+    estimator = MultilevelEstimator(problem, plan, Comm())
     estimator.advance(estimator.tick_at(HORIZON))
     return estimator.estimate()
 

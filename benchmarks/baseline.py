@@ -7,9 +7,10 @@ structure: bands on a ring, batched products for blocks, BLAS without localizati
 import numpy as np
 from scipy.sparse import csr_array, dia_array, eye_array
 
-from hpc_enkbf.arrays import Floats
-from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.model import Model, Operator
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.linalg.operators import Operator
+from hpc_enkbf.methods.settings import FilterSettings
+from hpc_enkbf.models.model import Model
 
 
 class Gain:

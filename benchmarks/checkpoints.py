@@ -13,8 +13,8 @@ import tomllib
 from pathlib import Path
 
 from benchmarks.launch import launcher, toml
+from hpc_enkbf.core.text import format_bytes, format_table
 from hpc_enkbf.run.spec import RunSpec
-from hpc_enkbf.run.text import format_bytes, format_table
 
 JOB = Path(__file__).parents[1] / "jobs/coupled-100k.toml"
 RANKS, OUTPUTS = 2, 5

@@ -13,7 +13,7 @@ _TIMED = """
 import json, re, sys, time
 import pandas as pd
 from hpc_enkbf import read_observations
-import hpc_enkbf.observations.csv_file
+import hpc_enkbf.io.text.observations
 def size(name):
     return int(re.search(name + r":\\s+(\\d+)", open("/proc/self/status").read())[1]) / 1000
 path, before, started = sys.argv[1], size("VmRSS"), time.perf_counter()

@@ -22,8 +22,8 @@ import numpy as np
 import psutil
 
 from benchmarks.launch import launcher, toml
-from hpc_enkbf.run.storage import checkpoint
-from hpc_enkbf.run.summary import summarize
+from hpc_enkbf.reports.summary import summarize
+from hpc_enkbf.storage import checkpoint
 
 RANKS, OUTPUTS, DIM, TIMEOUT = 2, 16, 200, 120
 KINDS = ("twin", "file", "state shards", "points", "snapshots", "implicit", "exact")
@@ -34,7 +34,7 @@ _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 # The command line, but publishing the result at every output, so that a short run does so often.
 _EAGER = """
 from hpc_enkbf import cli
-from hpc_enkbf.run.storage import result
+from hpc_enkbf.storage import result
 result.SHORTEST_WAIT = result.WAIT_FACTOR = 0
 cli.main()
 """

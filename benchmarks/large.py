@@ -9,9 +9,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from hpc_enkbf.exact import exact_filter
-from hpc_enkbf.model import advection_diffusion
-from hpc_enkbf.observations.twin import Twin
+from hpc_enkbf.methods.exact.filter import exact_filter
+from hpc_enkbf.models.builtin import advection_diffusion
+from hpc_enkbf.twin.continuous import Twin
 
 from .launch import run_job, toml
 
@@ -68,7 +68,7 @@ def growth() -> list[dict]:
 _UNTIL_FIRST_STEP = """
 import os
 from hpc_enkbf.cli import main
-from hpc_enkbf.compiled.sweep import SWEEPS, Tables
+from hpc_enkbf.kernels.sweep import SWEEPS, Tables
 
 def load_and_leave(*args, sweep=SWEEPS[Tables]):
     sweep(0, *args[1:])  # no phases

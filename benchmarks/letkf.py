@@ -13,14 +13,16 @@ from scipy.ndimage import gaussian_filter
 from scipy.sparse import csr_array
 
 import hpc_enkbf as enkbf
-from hpc_enkbf.filter.ensemble import Ensemble
-from hpc_enkbf.filter.snapshots.prepared import PreparedSnapshots
-from hpc_enkbf.filter.snapshots.step import TALLY, SnapshotStep
-from hpc_enkbf.model.pieces import Piece
+from hpc_enkbf.methods.ensemble import Ensemble
+from hpc_enkbf.methods.snapshot.model_step import ModelAnalysisStep
+from hpc_enkbf.methods.snapshot.step import TALLY, Instant
+from hpc_enkbf.models.integrators import INTEGRATORS
+from hpc_enkbf.models.submodel.whole import Submodel
 from hpc_enkbf.noise import Purpose, address
 from hpc_enkbf.observations.instants import Snapshot
-from hpc_enkbf.observations.snapshot_twin import SnapshotTwin
-from hpc_enkbf.parallel import Comm, Domain
+from hpc_enkbf.observations.whitening.readings import Network
+from hpc_enkbf.space.subdomain import IndexSet
+from hpc_enkbf.twin.snapshots import SnapshotTwin
 
 from .peer import ONE_THREAD, peer_python
 from .timing import race
@@ -35,7 +37,7 @@ def ring() -> tuple:
     settings = enkbf.FilterSettings(inflation="auto", localization=taper)
     run = enkbf.run_filter(model, twin, horizon=5, settings=settings, final_ensemble=True, **plan)
     both = np.column_stack([run.truth[-1], run.ensembles[0, 0, 0]])
-    both = enkbf.model.integrators.INTEGRATORS["rk4"](model).advance(both, 0, 0.05)
+    both = INTEGRATORS["rk4"](model).advance(both, 0, 0.05)
     return model, taper, both, np.arange(DIM).reshape(-1, 2)
 
 
@@ -49,16 +51,16 @@ def grid() -> tuple:
 
 
 def ours(model: enkbf.Model, taper: enkbf.Localization, x: np.ndarray, y: np.ndarray) -> dict:
-    prepared = PreparedSnapshots(Piece(model), enkbf.FilterSettings(localization=taper))
-    ensemble = Ensemble.initial(prepared.piece, x.shape[1], address(0, Purpose.FILTER), Comm())
-    step, ensemble.tally = SnapshotStep(prepared, Domain(x.shape[1], Comm())), np.zeros(TALLY)
+    step = ModelAnalysisStep(Submodel(model), enkbf.FilterSettings(localization=taper))
+    ensemble = Ensemble.of(x, IndexSet(), address(0, Purpose.FILTER), np.zeros(TALLY))
+    network = Network(model)
     seconds = []
 
     def analyse() -> None:
         ensemble.particles[:], ensemble.state.mean[:] = x, x.mean(axis=1)
         started = time.perf_counter()
-        occasion = prepared.occasion(0.0, 1.0, 0, prepared.network.readings(Snapshot(y)))
-        step.assimilate(ensemble, occasion, 1.0)
+        step.prepare(network.readings(Snapshot(y)))
+        step.assimilate(ensemble, Instant(0.0, 1.0, 0), 1.0)
         seconds.append(time.perf_counter() - started)
 
     race({"ours": analyse}, 9)

@@ -10,8 +10,9 @@ import numpy as np
 
 import hpc_enkbf as enkbf
 from hpc_enkbf.api import batch
-from hpc_enkbf.api.pilot import planned_for
-from hpc_enkbf.multilevel import Plan, Problem
+from hpc_enkbf.api.pilot import piloted
+from hpc_enkbf.estimators.plan import Plan
+from hpc_enkbf.estimators.problem import Problem
 from hpc_enkbf.planning.allocation import plan_seconds
 
 TOLERANCE, SEEDS, TAIL = 0.02, 8, 12
@@ -37,7 +38,7 @@ def _run(model: enkbf.Model, rate: np.ndarray, **keys: object) -> tuple[float, e
 
 
 def _timed(spent: list[float], *arguments: object) -> object:
-    started, planned = time.perf_counter(), planned_for(*arguments)
+    started, planned = time.perf_counter(), piloted(*arguments)
     spent.append(time.perf_counter() - started)
     return planned
 
@@ -80,7 +81,7 @@ def measure() -> dict[str, list[dict]]:
     _run(*ocean(*RECORDS[0][:2], 3), tolerance=0.1)  # loads the kernels
     for shape in RECORDS:
         model, rate = ocean(*shape)
-        with mock.patch.object(batch, "planned_for", partial(_timed, spent := [])):
+        with mock.patch.object(batch, "piloted", partial(_timed, spent := [])):
             seconds, result = _run(model, rate, tolerance=TOLERANCE)
         own = error(model, rate, result.plan)
         rows.append(

@@ -10,13 +10,17 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from hpc_enkbf.exact import exact_filter
-from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.model import Localization, Model, advection_diffusion
-from hpc_enkbf.multilevel import Estimator, Plan, Problem
+from hpc_enkbf.estimators.multilevel.estimator import MultilevelEstimator
+from hpc_enkbf.estimators.plan import Plan
+from hpc_enkbf.estimators.problem import Problem
+from hpc_enkbf.methods.exact.filter import exact_filter
+from hpc_enkbf.methods.settings import FilterSettings
+from hpc_enkbf.models.builtin import advection_diffusion
+from hpc_enkbf.models.model import Model
 from hpc_enkbf.observations import Observations
-from hpc_enkbf.observations.twin import Twin
 from hpc_enkbf.parallel import Comm
+from hpc_enkbf.space.localization import Localization
+from hpc_enkbf.twin.continuous import Twin
 
 SIZE, LEVEL, RADIUS = 128, 5, 4.0
 RUNS = {1000: 16, 4000: 16, 16_000: 2, 32_000: 2}
@@ -40,7 +44,7 @@ def peer_python(name: str) -> str:
 def twin_data(model: Model, level: int, steps: int) -> tuple[Observations, dict]:
     """A twin experiment's data on the grid of `level`: for us, and as DAPPER's input."""
     twin, dt = Twin(model, seed=1, level=level + 2), 2.0**-level
-    dY = np.concatenate([piece for _, piece in twin.pieces(0.0, steps * dt)])
+    dY = np.concatenate([subdomain for _, subdomain in twin.pieces(0.0, steps * dt)])
     rate = dY.reshape(steps, 4, -1).sum(axis=1) / dt
     fields = {
         "dt": dt,
@@ -82,7 +86,7 @@ def run_dapper(
 def run_ours(problem: Problem, level: int, size: int, steps: int) -> dict:
     """Like `run_dapper`: the time includes drawing the ensemble and reading it at every step."""
     started, means = time.perf_counter(), []
-    estimator = Estimator(problem, Plan(level, (size,), (1,)), Comm())
+    estimator = MultilevelEstimator(problem, Plan(level, (size,), (1,)), Comm())
     for tick in range(1, steps + 1):
         estimator.advance(tick)
         means.append(estimator.estimate().mean)

@@ -12,12 +12,14 @@ from pathlib import Path
 
 import numpy as np
 
+from hpc_enkbf.estimators.base import Estimator
+from hpc_enkbf.estimators.multilevel.estimator import MultilevelEstimator
+from hpc_enkbf.estimators.multilevel.layout import term_seconds
+from hpc_enkbf.estimators.multilevel.projection import project
 from hpc_enkbf.job import open_job
-from hpc_enkbf.multilevel import Estimator, project
-from hpc_enkbf.multilevel.layout import term_seconds
 from hpc_enkbf.parallel import Comm, nodes
 from hpc_enkbf.run.spec import RunSpec
-from hpc_enkbf.run.storage.result import ResultWriter
+from hpc_enkbf.storage.result import ResultWriter
 
 from .launch import toml
 
@@ -122,7 +124,9 @@ def _busiest(spec: RunSpec, first: Estimator) -> int:
     for index, teams in layout.schedule:
         share = terms[index]._replace(particles=-(-terms[index].particles // len(teams)))
         load.update(dict.fromkeys(teams, term_seconds(spec.problem, share, layout.shards)))
-    return max(load, key=load.get) * layout.shards + int(np.bincount(first.piece.owners).argmax())
+    return max(load, key=load.get) * layout.shards + int(
+        np.bincount(first.subdomain.owners).argmax()
+    )
 
 
 def projected(name: str, ranks: int = 1024, rounds: int = 7) -> dict:
@@ -130,14 +134,16 @@ def projected(name: str, ranks: int = 1024, rounds: int = 7) -> dict:
     smaller = copy.deepcopy(tables)
     smaller["model"] |= JOBS[name]
     with opened(smaller) as spec:
-        alone, dim = Estimator(spec.problem, spec.plan, Comm()), spec.problem.model.dim
+        alone, dim = MultilevelEstimator(spec.problem, spec.plan, Comm()), spec.problem.model.dim
         stepping(alone, Counter(), 1, 1)
     started = time.perf_counter()
     with opened(tables) as spec:
-        first = Estimator(spec.problem, spec.plan, Imagined(0, ranks, written := Counter()))
+        first = MultilevelEstimator(
+            spec.problem, spec.plan, Imagined(0, ranks, written := Counter())
+        )
         set_up = time.perf_counter() - started
         busiest = Imagined(_busiest(spec, first), ranks, tally := Counter())
-        share, steps = Estimator(spec.problem, spec.plan, busiest), first.clock.steps
+        share, steps = MultilevelEstimator(spec.problem, spec.plan, busiest), first.clock.steps
         stepping(share, tally, 1, 1)
         parts = []
         for _ in range(rounds):  # One rank goes between two turns of the share, as speeds drift.

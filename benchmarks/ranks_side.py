@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from hpc_enkbf.estimators.multilevel.estimator import MultilevelEstimator
 from hpc_enkbf.parallel import Comm, limit_threads, nodes
 
 from .launch import toml
@@ -77,7 +78,7 @@ def _timed(work: Callable[[], object], comm: Comm, tally: Counter) -> dict[str, 
 
 def step(task: dict, comm: Comm, tally: Counter) -> dict[str, float]:
     """The median step on all ranks and, in turns with it, on rank 0 alone."""
-    from hpc_enkbf.filter.settings import FilterSettings
+    from hpc_enkbf.methods.settings import FilterSettings
 
     from .steps import CASES
     from .timing import our_steps
@@ -99,9 +100,9 @@ def step(task: dict, comm: Comm, tally: Counter) -> dict[str, float]:
 
 def job(task: dict, comm: Comm, tally: Counter) -> dict[str, float]:
     """A whole `enkbf run`, from reading the job to the summary, with the kernels loaded."""
-    from hpc_enkbf import commands
+    from hpc_enkbf.job.execute import run_job_file
     from hpc_enkbf.run.context import Context
-    from hpc_enkbf.run.storage.result import ResultWriter
+    from hpc_enkbf.storage.result import ResultWriter
 
     def watch(name: str) -> None:
         method = getattr(ResultWriter, name)
@@ -126,7 +127,7 @@ def job(task: dict, comm: Comm, tally: Counter) -> dict[str, float]:
             path.write_text(
                 toml(task["job"] | {"output": {"path": "result.h5", "keep_checkpoint": False}})
             )
-        return _timed(lambda: commands.run(path, Context(comm, sys.stderr)), comm, tally)
+        return _timed(lambda: run_job_file(path, Context(comm, sys.stderr)), comm, tally)
 
 
 def pieces(task: dict, comm: Comm, tally: Counter) -> dict[str, float]:
@@ -134,18 +135,20 @@ def pieces(task: dict, comm: Comm, tally: Counter) -> dict[str, float]:
 
     In a third turn every rank runs a smaller job of its own, which shows what the machine allows.
     """
-    from hpc_enkbf.multilevel import Estimator
 
     from .projection import opened, stepping
 
     with opened(task["tables"]) as spec:
-        shared = Estimator(spec.problem, spec.plan, comm)
+        shared = MultilevelEstimator(spec.problem, spec.plan, comm)
         sent = stepping(shared, tally, task["steps"], 1)[1]
         if not task["rounds"]:
             return sent
-        alone, runs = Estimator(spec.problem, spec.plan, Comm()) if comm.rank == 0 else None, []
+        alone, runs = (
+            MultilevelEstimator(spec.problem, spec.plan, Comm()) if comm.rank == 0 else None,
+            [],
+        )
     with opened(task["apart"]) as spec:
-        apart = Estimator(spec.problem, spec.plan, Comm())
+        apart = MultilevelEstimator(spec.problem, spec.plan, Comm())
     for _ in range(task["rounds"] + 1):
         solo = stepping(alone, tally, task["steps"], 1)[0] if alone else 0.0
         comm.barrier()

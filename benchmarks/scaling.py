@@ -7,7 +7,7 @@ import sys
 from collections import Counter
 from collections.abc import Sequence
 
-from hpc_enkbf.multilevel import Estimator
+from hpc_enkbf.estimators.multilevel.estimator import MultilevelEstimator
 
 from .launch import launcher
 from .projection import Imagined, opened, stepping
@@ -115,7 +115,9 @@ def counted(counts: Sequence[int]) -> list[dict]:
         tables = _tables({"shape": [128, 128]}, 8.0, [64], shards)
         run = on_ranks(ranks, {"steps": 8, "rounds": 0, "tables": tables})
         with opened(tables) as spec:
-            estimator = Estimator(spec.problem, spec.plan, Imagined(0, ranks, tally := Counter()))
+            estimator = MultilevelEstimator(
+                spec.problem, spec.plan, Imagined(0, ranks, tally := Counter())
+            )
             imagined = stepping(estimator, tally, 8, 1)[1]
         keys = "messages", "message_bytes", "allreduces", "allreduce_bytes"
         found = {key.replace("_", " "): float(run.get(key, 0)) for key in keys}

@@ -6,8 +6,8 @@ import warnings
 import numpy as np
 
 import hpc_enkbf as enkbf
-from hpc_enkbf.model.integrators import INTEGRATORS
-from hpc_enkbf.observations.snapshot_twin import SnapshotTwin
+from hpc_enkbf.models.integrators import INTEGRATORS
+from hpc_enkbf.twin.snapshots import SnapshotTwin
 
 CASES = {
     "all, 0.05, 1": (1, 0.05, 1.0),

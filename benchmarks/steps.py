@@ -6,10 +6,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hpc_enkbf.compiled.draw import draw_block
-from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.model import Localization, Model, advection_diffusion, ou_blocks
+from hpc_enkbf.kernels.draw import draw_block
+from hpc_enkbf.methods.settings import FilterSettings
+from hpc_enkbf.models.builtin import advection_diffusion, ou_blocks
+from hpc_enkbf.models.model import Model
 from hpc_enkbf.noise import Purpose, address, aligned, round_up
+from hpc_enkbf.space.localization import Localization
 
 from .baseline import NumpyFilter
 from .timing import DT, our_steps, race

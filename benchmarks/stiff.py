@@ -10,8 +10,9 @@ import numpy as np
 from scipy.sparse import diags_array, eye_array
 
 import hpc_enkbf as enkbf
+from hpc_enkbf.estimators.multilevel.estimator import MultilevelEstimator
+from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.job import open_job
-from hpc_enkbf.multilevel import Estimator, Plan
 from hpc_enkbf.parallel import Comm, nodes
 
 JOB = Path(__file__).parents[1] / "jobs/stiff-100k.toml"
@@ -72,8 +73,10 @@ def job(explicit_steps: int = 24) -> list[dict]:
     exact = enkbf.exact_filter(
         model, twin, horizon=problem.horizon, level=twin.level, scheme="continuous"
     )
-    level = math.ceil(math.log2(problem.soundness.fastest / 2))
-    estimator = Estimator(problem.using("euler"), Plan(level, plan.particles[:1], (1,)), Comm())
+    level = math.ceil(math.log2(problem.stability.fastest / 2))
+    estimator = MultilevelEstimator(
+        problem.using("euler"), Plan(level, plan.particles[:1], (1,)), Comm()
+    )
     estimator.advance(2)
     started = time.perf_counter()
     estimator.advance(2 + explicit_steps)
@@ -83,7 +86,7 @@ def job(explicit_steps: int = 24) -> list[dict]:
     prior = enkbf.exact_filter(model, blind, level=0, scheme="continuous").mean[-1]
     return [
         {
-            "rate": problem.soundness.fastest,
+            "rate": problem.stability.fastest,
             "seconds": seconds,
             "error in sd": _rms(mean - exact.mean[-1]) / spread,
             "without data": _rms(prior - exact.mean[-1]) / spread,

@@ -5,16 +5,16 @@ from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 
-from hpc_enkbf.events import Stretch
-from hpc_enkbf.filter.ensemble import Ensemble
-from hpc_enkbf.filter.inputs import step_inputs
-from hpc_enkbf.filter.prepared import PreparedFilter
-from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.filter.step import build_step
-from hpc_enkbf.model import Model
+from hpc_enkbf.methods.bucy.forecaster import Forecaster
+from hpc_enkbf.methods.bucy.inputs import step_inputs
+from hpc_enkbf.methods.bucy.step import build_step
+from hpc_enkbf.methods.ensemble import Ensemble
+from hpc_enkbf.methods.settings import FilterSettings
+from hpc_enkbf.models.model import Model
 from hpc_enkbf.noise import Purpose, address
 from hpc_enkbf.observations.whitening.steps import StepData
 from hpc_enkbf.parallel import Comm
+from hpc_enkbf.schedule.clock import Stretch
 
 DT = 2.0**-16
 """Short enough for every case to stay stable. A step's cost does not depend on it."""
@@ -49,14 +49,14 @@ def our_steps(
     comm: Comm | None = None,
 ) -> Callable[[], None]:
     """A function that takes `steps` steps of an ensemble, or coarse steps of a pair."""
-    prepared, comm = PreparedFilter(model, settings), comm or Comm()
-    stepper = build_step(prepared, size, comm, coupled)
-    fine = Ensemble.initial(prepared.piece, size, address(0, Purpose.FILTER), comm)
+    forecaster, comm = Forecaster(model, settings), comm or Comm()
+    stepper = build_step(forecaster, size, comm, coupled)
+    fine = Ensemble.initial(forecaster.subdomain, size, address(0, Purpose.FILTER), comm)
     ensembles = [(fine, 2 * steps, DT), (fine.coarse_copy(), steps, 2 * DT)] if coupled else []
     work = [
         (
             ensemble,
-            step_inputs(prepared, 0.0, Stretch(dt, 0, n), StepData(np.zeros((n, model.obs_dim)))),
+            step_inputs(forecaster, 0.0, Stretch(dt, 0, n), StepData(np.zeros((n, model.obs_dim)))),
         )
         for ensemble, n, dt in ensembles or [(fine, steps, DT)]
     ]

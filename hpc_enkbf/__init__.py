@@ -3,75 +3,65 @@
 The names below load on first use, so that importing the package is instant and starts nothing.
 """
 
-import importlib
+from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
+
+from hpc_enkbf import released
 
 __version__ = "0.1.0"
 
+# ruff: noqa: F401
 if TYPE_CHECKING:
-    from hpc_enkbf.api import OnlineFilter, Result, run_filter, run_job
-    from hpc_enkbf.errors import DivergenceError, EnkbfError, InputError
-    from hpc_enkbf.exact import exact_filter
-    from hpc_enkbf.filter.settings import FilterSettings
-    from hpc_enkbf.model import (
-        Grid,
-        Localization,
-        Model,
-        advection_diffusion,
-        lorenz63,
-        lorenz96,
-        ou_blocks,
-        read_model,
-        write_model,
-    )
-    from hpc_enkbf.multilevel import Estimate
-    from hpc_enkbf.observations import Observations, Points, read_observations
-    from hpc_enkbf.observations.snapshot_twin import SnapshotTwin
-    from hpc_enkbf.observations.twin import Twin
+    from hpc_enkbf.api.analysis import Analysed, analyse
+    from hpc_enkbf.api.batch import run_filter, run_job
+    from hpc_enkbf.api.online import OnlineFilter
+    from hpc_enkbf.api.result import Result
+    from hpc_enkbf.core.errors import DivergenceError, EnkbfError, InputError
+    from hpc_enkbf.estimators.estimate import Estimate
+    from hpc_enkbf.io.model_file import read_model, write_model
+    from hpc_enkbf.io.observation_file import read_observations
+    from hpc_enkbf.methods.exact.filter import exact_filter
+    from hpc_enkbf.methods.settings import FilterSettings
+    from hpc_enkbf.models.builtin import advection_diffusion, ou_blocks
+    from hpc_enkbf.models.lorenz import lorenz63, lorenz96
+    from hpc_enkbf.models.model import Model
+    from hpc_enkbf.observations import Observations, Points
+    from hpc_enkbf.space.grid import Grid
+    from hpc_enkbf.space.localization import Localization
+    from hpc_enkbf.space.space import Space
+    from hpc_enkbf.twin.continuous import Twin
+    from hpc_enkbf.twin.snapshots import SnapshotTwin
 
-__all__ = [
-    "DivergenceError",
-    "EnkbfError",
-    "Estimate",
-    "FilterSettings",
-    "Grid",
-    "InputError",
-    "Localization",
-    "Model",
-    "Observations",
-    "OnlineFilter",
-    "Points",
-    "Result",
-    "SnapshotTwin",
-    "Twin",
-    "advection_diffusion",
-    "exact_filter",
-    "lorenz63",
-    "lorenz96",
-    "ou_blocks",
-    "read_model",
-    "read_observations",
-    "run_filter",
-    "run_job",
-    "write_model",
-]
-_HOMES = (
-    "errors",
-    "model",
-    "observations",
-    "exact",
-    "observations.twin",
-    "observations.snapshot_twin",
-    "api",
-)
+_HOMES = {
+    "core.errors": "DivergenceError EnkbfError InputError",
+    "space.space": "Space",
+    "space.grid": "Grid",
+    "space.localization": "Localization",
+    "models.model": "Model",
+    "models.builtin": "advection_diffusion ou_blocks",
+    "models.lorenz": "lorenz63 lorenz96",
+    "observations": "Observations Points",
+    "io.model_file": "read_model write_model",
+    "io.observation_file": "read_observations",
+    "twin.continuous": "Twin",
+    "twin.snapshots": "SnapshotTwin",
+    "methods.settings": "FilterSettings",
+    "methods.exact.filter": "exact_filter",
+    "estimators.estimate": "Estimate",
+    "api.analysis": "Analysed analyse",
+    "api.batch": "run_filter run_job",
+    "api.online": "OnlineFilter",
+    "api.result": "Result",
+}
+_PUBLIC = {name: home for home, names in _HOMES.items() for name in names.split()}
+__all__ = sorted(_PUBLIC)
+released.keep_paths()
 
 
 def __getattr__(name: str) -> Any:
-    for home in _HOMES if name in __all__ else ():
-        module = importlib.import_module(f"{__name__}.{home}")
-        if hasattr(module, name):
-            return getattr(module, name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in _PUBLIC:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return resolve_name(f"{__name__}.{_PUBLIC[name]}:{name}")
 
 
 def __dir__() -> list[str]:

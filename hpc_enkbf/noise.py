@@ -11,9 +11,9 @@ from enum import IntEnum
 
 import numpy as np
 
-from hpc_enkbf.arrays import Floats, Ints
-from hpc_enkbf.compiled.draw import GROUP, Draw, draw_block
-from hpc_enkbf.compiled.simd import NARROW
+from hpc_enkbf.core.arrays import Floats, Ints
+from hpc_enkbf.kernels.draw import GROUP, Draw, draw_block
+from hpc_enkbf.kernels.simd import NARROW
 
 MAX_LEVEL = 60
 """The finest level, and minus the coarsest. Those of one plan differ in their last six bits."""
@@ -79,7 +79,7 @@ class Components:
     def normals(
         self, draw: Draw, particles: int, scale: float = 1.0, first_share: Floats = _EQUAL
     ) -> Floats:
-        """See `normals` and, for `first_share`, `compiled.draw.draw_group`."""
+        """See `normals` and, for `first_share`, `kernels.draw.draw_group`."""
         out = aligned(GROUP * len(self._groups), round_up(particles))
         shares = np.zeros(len(out) if len(first_share) else 0)
         if len(first_share):

@@ -1,11 +1,11 @@
 """Run a plan on several ranks, in a layout that the test chooses."""
 
-from hpc_enkbf.multilevel import Estimator
+from hpc_enkbf.estimators.multilevel.estimator import MultilevelEstimator
 
 
 def run(problem, plan, comm, steps=3):
     """The last estimate's fields, and the estimator. Without outputs it takes `steps` steps."""
-    estimator = Estimator(problem, plan, comm)
+    estimator = MultilevelEstimator(problem, plan, comm)
     try:
         estimator.advance(1)
         estimator.advance(
@@ -22,4 +22,4 @@ def share_every_term(monkeypatch):
     def schedule(tasks, teams):
         return 0.0, [(k, tuple(range(min(teams, task.limit)))) for k, task in enumerate(tasks)]
 
-    monkeypatch.setattr("hpc_enkbf.multilevel.layout._quickest", schedule)
+    monkeypatch.setattr("hpc_enkbf.estimators.multilevel.layout._quickest", schedule)

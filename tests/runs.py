@@ -17,7 +17,7 @@ from click.testing import CliRunner
 from benchmarks.kills import datasets
 from benchmarks.launch import launcher, toml
 from hpc_enkbf.cli import enkbf
-from hpc_enkbf.multilevel import Estimator
+from hpc_enkbf.estimators.multilevel.estimator import MultilevelEstimator
 
 MODULE = ("-m", "hpc_enkbf")
 JOB = {
@@ -61,7 +61,7 @@ def command(*arguments, status=0):
 
 
 @contextmanager
-def before_call(number, action, owner=Estimator, name="advance"):
+def before_call(number, action, owner=MultilevelEstimator, name="advance"):
     """Do `action` just before a function's call of this number."""
     real, calls = getattr(owner, name), iter(range(1, 10**9))
 

@@ -7,7 +7,7 @@ from test_convergence import rms
 from twins import random_fields, random_model
 
 import hpc_enkbf as enkbf
-from hpc_enkbf.observations.twin import Twin
+from hpc_enkbf.twin.continuous import Twin
 
 PLAN = {"first": 3, "particles": [40, 12], "replicas": 2}
 

@@ -5,8 +5,9 @@ import pytest
 from twins import numpy_step
 
 from benchmarks.baseline import NumpyFilter
-from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.model import Localization, advection_diffusion, ou_blocks
+from hpc_enkbf.methods.settings import FilterSettings
+from hpc_enkbf.models.builtin import advection_diffusion, ou_blocks
+from hpc_enkbf.space.localization import Localization
 
 
 @pytest.mark.parametrize("variant", ["vanilla", "deterministic"])

@@ -6,7 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hpc_enkbf as enkbf
-from hpc_enkbf.events import Clock, Outputs
+from hpc_enkbf.schedule.clock import Clock
+from hpc_enkbf.schedule.outputs import Outputs
 
 MODEL = enkbf.Model(A=-1.0, C=1.0, R1=1.0, R2=0.5, m0=[2.0], P0=1.0)
 MONTHS = 10 + np.cumsum([0, 31, 28, 31, 30, 31]) / 30

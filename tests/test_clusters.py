@@ -155,7 +155,7 @@ def test_a_monstrous_job_file_gets_one_line(tmp_path, value):
 
 def test_the_command_imports_without_sigusr1(python):
     done = python(
-        "-c", "import signal; del signal.SIGUSR1; import hpc_enkbf.cli, hpc_enkbf.commands"
+        "-c", "import signal; del signal.SIGUSR1; import hpc_enkbf.cli.main, hpc_enkbf.cli.commands"
     )
     assert done.returncode == 0, done.stderr
 
@@ -164,7 +164,7 @@ def test_one_rank_parses_a_table(tmp_path, python):
     (tmp_path / "obs.csv").write_text("".join(f"{k}{',3' * 12}\n" for k in range(4)))
     write_job(tmp_path, observations={"path": "obs.csv", "form": "rate"})
     script = (
-        "from hpc_enkbf import cli; from hpc_enkbf.observations.csv_table import Table\n"
+        "from hpc_enkbf import cli; from hpc_enkbf.io.text.table import Table\n"
         "load = Table.load; Table.load = lambda *a: print('parsing') or load(*a); cli.main()"
     )
     done = python("-c", script, "run", "job.toml", ranks=3)

@@ -10,7 +10,7 @@ import hpc_enkbf
 DRAW = """
 from hpc_enkbf.parallel import world
 world().barrier()
-from hpc_enkbf.compiled.draw import draw_block
+from hpc_enkbf.kernels.draw import draw_block
 from hpc_enkbf.noise import Purpose, address, normals
 value = normals(address(1, Purpose.FILTER), 5, 50).sum()
 print(f"{value!r} {sum(draw_block._compiled.stats.cache_hits.values())}\\n", end="")

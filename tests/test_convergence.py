@@ -4,17 +4,20 @@ import numpy as np
 import pytest
 from twins import random_model
 
-from hpc_enkbf.errors import DivergenceError
-from hpc_enkbf.exact import exact_filter
-from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.model import Localization, advection_diffusion
-from hpc_enkbf.multilevel import Estimator, Plan, Problem
-from hpc_enkbf.observations.twin import Twin
+from hpc_enkbf.core.errors import DivergenceError
+from hpc_enkbf.estimators.multilevel.estimator import MultilevelEstimator
+from hpc_enkbf.estimators.plan import Plan
+from hpc_enkbf.estimators.problem import Problem
+from hpc_enkbf.methods.exact.filter import exact_filter
+from hpc_enkbf.methods.settings import FilterSettings
+from hpc_enkbf.models.builtin import advection_diffusion
 from hpc_enkbf.parallel import Comm
+from hpc_enkbf.space.localization import Localization
+from hpc_enkbf.twin.continuous import Twin
 
 
 def final(problem, plan, horizon=1.0):
-    estimator = Estimator(problem, plan, Comm())
+    estimator = MultilevelEstimator(problem, plan, Comm())
     estimator.advance(estimator.tick_at(horizon))
     return estimator.estimate()
 

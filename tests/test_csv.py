@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from hpc_enkbf import InputError, Observations, read_observations
-from hpc_enkbf.observations.csv_table import LARGEST_CSV
+from hpc_enkbf.io.text.table import LARGEST_CSV
 
 CLEAN = "time,north,south\n0.5,1.25,-3\n1,,2.5\n2,1500.5,0.125\n"
 EXPECTED = Observations([0, 0.5, 1, 2], rate=[[1.25, -3], [np.nan, 2.5], [1500.5, 0.125]])

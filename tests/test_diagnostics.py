@@ -6,7 +6,7 @@ from test_convergence import rms
 from twins import random_model
 
 import hpc_enkbf as enkbf
-from hpc_enkbf.run.health import pooled
+from hpc_enkbf.diagnostics.health import pooled
 
 LOCAL = enkbf.FilterSettings(localization=enkbf.Localization("gaspari-cohn", 4.0))
 

@@ -7,13 +7,13 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from hpc_enkbf.errors import DivergenceError
-from hpc_enkbf.events import Outputs
-from hpc_enkbf.multilevel import Estimate
+from hpc_enkbf.core.errors import DivergenceError
+from hpc_enkbf.core.progress import Lines, progress_on
+from hpc_enkbf.core.text import format_ranks
+from hpc_enkbf.estimators.estimate import Estimate
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.run.driver import drive, slice_length
-from hpc_enkbf.run.progress import Lines, progress_on
-from hpc_enkbf.run.text import format_ranks
+from hpc_enkbf.schedule.outputs import Outputs
 
 
 class Counter:

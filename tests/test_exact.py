@@ -6,9 +6,10 @@ from scipy.linalg import block_diag
 from scipy.sparse import diags_array, eye_array
 from scipy.sparse.linalg import aslinearoperator
 
-from hpc_enkbf.errors import DivergenceError, InputError
-from hpc_enkbf.exact import exact_filter
-from hpc_enkbf.model import Model, advection_diffusion, ou_blocks
+from hpc_enkbf.core.errors import DivergenceError, InputError
+from hpc_enkbf.methods.exact.filter import exact_filter
+from hpc_enkbf.models.builtin import advection_diffusion, ou_blocks
+from hpc_enkbf.models.model import Model
 from hpc_enkbf.observations import Observations
 
 SCHEMES = ["euler", "continuous"]

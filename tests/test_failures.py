@@ -22,7 +22,7 @@ from runs import (
 )
 
 from benchmarks.kills import datasets, kill_and_resume
-from hpc_enkbf.run.storage import checkpoint
+from hpc_enkbf.storage import checkpoint
 
 pytestmark = pytest.mark.launches
 
@@ -31,7 +31,7 @@ SABOTAGE = """
 import contextlib, os, pathlib, resource, subprocess, sys
 from hpc_enkbf import cli, multilevel, parallel
 from hpc_enkbf.observations import series
-from hpc_enkbf.run.storage import checkpoint, result
+from hpc_enkbf.storage import checkpoint, result
 
 target, harm, culprit, marker = (sys.argv.pop(1) for _ in range(4))
 folder = pathlib.Path(sys.argv[2]).parent
@@ -123,8 +123,8 @@ def test_a_full_disk(disk, tmp_path, sabotage, target, culprit, what):
 PUBLISH_WITHIN_LIMITS = """
 import pathlib, resource
 import numpy as np
-from hpc_enkbf.errors import StorageError
-from hpc_enkbf.run.storage.result import ResultWriter
+from hpc_enkbf.core.errors import StorageError
+from hpc_enkbf.storage.result import ResultWriter
 
 writer = ResultWriter(pathlib.Path("result.h5"), {"plan": "x" * 3000})
 writer.append(0.0, {"mean": np.ones(5000), "levels/3/mean": np.ones(5000)})

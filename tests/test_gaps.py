@@ -7,7 +7,7 @@ from test_convergence import rms
 from twins import dense, random_fields, random_model
 
 import hpc_enkbf as enkbf
-from hpc_enkbf.multilevel import Problem
+from hpc_enkbf.estimators.problem import Problem
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.planning import Notes, measure_level
 from hpc_enkbf.planning.probe import Probe

@@ -6,14 +6,14 @@ from scipy.sparse import diags_array
 from scipy.sparse.linalg import aslinearoperator
 
 import hpc_enkbf as enkbf
-from hpc_enkbf.events import Outputs
-from hpc_enkbf.model.integrators import INTEGRATORS
-from hpc_enkbf.model.jacobian import Jacobians
-from hpc_enkbf.model.roots import DenseFactors, compressed, factor
-from hpc_enkbf.multilevel import Problem
+from hpc_enkbf.estimators.problem import Problem
+from hpc_enkbf.linalg.roots import DenseFactors, compressed, factor
+from hpc_enkbf.models.integrators import INTEGRATORS
+from hpc_enkbf.models.jacobian import Jacobians
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.planning import Notes, measure_level
 from hpc_enkbf.planning.probe import Probe
+from hpc_enkbf.schedule.outputs import Outputs
 
 ORDERS = {"euler": 1, "rk4": 4, "implicit": 1}
 BLIND = enkbf.Observations([1.0, 3.0], rate=[[np.nan]])

@@ -7,10 +7,10 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from hpc_enkbf.errors import InputError
-from hpc_enkbf.filter.settings import FilterSettings
+from hpc_enkbf.core.errors import InputError
 from hpc_enkbf.job import Job, open_job, read_job
 from hpc_enkbf.job.messages import _kinds, _tables
+from hpc_enkbf.methods.settings import FilterSettings
 from hpc_enkbf.parallel import Comm, nodes
 
 JOB = """\

@@ -14,10 +14,12 @@ from hpc_enkbf import (
     advection_diffusion,
     run_filter,
 )
-from hpc_enkbf.events import Outputs
-from hpc_enkbf.model.pieces.bisection import Bisection
-from hpc_enkbf.multilevel import Plan, Problem, project
-from hpc_enkbf.multilevel.layout import share_out
+from hpc_enkbf.estimators.multilevel.layout import share_out
+from hpc_enkbf.estimators.multilevel.projection import project
+from hpc_enkbf.estimators.plan import Plan
+from hpc_enkbf.estimators.problem import Problem
+from hpc_enkbf.schedule.outputs import Outputs
+from hpc_enkbf.space.bisection import Bisection
 
 TASKS = st.lists(st.tuples(st.floats(0.01, 100), st.integers(1, 40)), min_size=1, max_size=12)
 

@@ -8,9 +8,9 @@ import threading
 import pytest
 from runs import ON_FILE, before_call, command, run_and_stop, saved_files, write_data, write_job
 
-from hpc_enkbf.errors import InputError, StorageError
-from hpc_enkbf.run.storage import lock
-from hpc_enkbf.run.storage.lock import Lock
+from hpc_enkbf.core.errors import InputError, StorageError
+from hpc_enkbf.storage import lock
+from hpc_enkbf.storage.lock import Lock
 
 ELSEWHERE = json.dumps({"host": "another-node", "pid": 1, "born": 0})
 

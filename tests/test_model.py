@@ -7,8 +7,8 @@ from scipy import sparse
 from scipy.linalg import block_diag
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from hpc_enkbf.errors import InputError
-from hpc_enkbf.model import Model
+from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.models.model import Model
 
 
 def build(**changes):

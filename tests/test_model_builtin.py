@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from hpc_enkbf.errors import InputError
-from hpc_enkbf.model import Localization, advection_diffusion, ou_blocks
+from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.models.builtin import advection_diffusion, ou_blocks
+from hpc_enkbf.space.localization import Localization
 
 
 def transport(side):

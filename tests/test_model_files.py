@@ -6,8 +6,9 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
-from hpc_enkbf.errors import InputError
-from hpc_enkbf.model import Model, read_model, write_model
+from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.io.model_file import read_model, write_model
+from hpc_enkbf.models.model import Model
 
 FIELDS = {
     "A": sparse.csr_array([[-1, 0, 2], [0, -1, 0], [0, 0, -3]]),

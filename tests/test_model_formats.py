@@ -12,7 +12,7 @@ from test_cli import invoke, load
 from twins import random_fields
 
 from hpc_enkbf import InputError, write_model
-from hpc_enkbf.model.formats import read_matrix
+from hpc_enkbf.io.matrices import read_matrix
 
 FIELDS = random_fields(5, 3) | {"R1": np.arange(1.0, 6.0), "P0": 0.5}
 REST = "[time]\nhorizon=0.5\n[filter.localization]\nradius=3\n[levels]\nfirst=4\nparticles=[9]\n"

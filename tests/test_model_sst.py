@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 from numpy.testing import assert_array_equal
 
-from hpc_enkbf.model import read_model
+from hpc_enkbf.io.model_file import read_model
 
 
 def contents(folder):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hpc_enkbf.compiled.jit import Kernel
-from hpc_enkbf.compiled.philox import words
-from hpc_enkbf.compiled.simd import narrow, store
+from hpc_enkbf.kernels.jit import Kernel
+from hpc_enkbf.kernels.philox import words
+from hpc_enkbf.kernels.simd import narrow, store
 from hpc_enkbf.noise import Purpose, address, normals
 
 BASE = address(7, Purpose.FILTER, level=5)

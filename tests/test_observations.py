@@ -6,8 +6,9 @@ import h5py
 import numpy as np
 import pytest
 
-from hpc_enkbf.errors import InputError
-from hpc_enkbf.observations import Observations, read_observations, series
+from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.io.observation_file import read_observations
+from hpc_enkbf.observations import Observations, series
 
 TIME = np.array([3.0, 3.5, 3.75, 5.0, 6.0])
 INCREMENTS = np.arange(8.0).reshape(4, 2)

@@ -6,14 +6,14 @@ import os
 import numpy as np
 import pytest
 
-from hpc_enkbf.errors import InputError
+from hpc_enkbf.core.errors import InputError
 from hpc_enkbf.parallel import Comm, Launch, available_memory, detect_launch, is_shared, shard
 
 
 @pytest.mark.parametrize(("count", "parts"), [(0, 3), (2, 5), (17, 5), (12, 4), (7, 1)])
 def test_shards_tile_the_range_evenly(count, parts):
     pieces = [shard(count, parts, index) for index in range(parts)]
-    assert [item for piece in pieces for item in piece] == list(range(count))
+    assert [item for subdomain in pieces for item in subdomain] == list(range(count))
     assert max(map(len, pieces)) - min(map(len, pieces)) <= 1
 
 

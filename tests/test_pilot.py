@@ -22,16 +22,16 @@ import hpc_enkbf as enkbf
 from benchmarks.stiff import heat_model
 from benchmarks.tapers import smooth
 from hpc_enkbf import FilterSettings, InputError, Localization, Model, Observations, run_filter
-from hpc_enkbf.events import Outputs
-from hpc_enkbf.multilevel import Problem
-from hpc_enkbf.multilevel.exact import ExactEstimator
+from hpc_enkbf.estimators.exact import ExactEstimator
+from hpc_enkbf.estimators.problem import Problem
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.planning import Goal, Notes, measure_level, plan_for
 from hpc_enkbf.planning.error_model import ErrorModel
 from hpc_enkbf.planning.excerpt import Excerpts
 from hpc_enkbf.planning.planner import probe_for
 from hpc_enkbf.planning.probe import Probe
-from hpc_enkbf.run.verdict import verdict
+from hpc_enkbf.planning.verdict import verdict
+from hpc_enkbf.schedule.outputs import Outputs
 
 AUTO, EXACT = FilterSettings(localization="auto"), FilterSettings("exact")
 BY_TOLERANCE = {"first": None, "particles": None, "tolerance": 0.1}
@@ -137,7 +137,7 @@ def test_an_interrupted_pilot_in_python_goes_on_from_its_last_measurement(monkey
     def run():
         return run_filter(slow(), record(30), tolerance=0.05)
 
-    monkeypatch.setattr("hpc_enkbf.api.pilot.QUIET_SECONDS", 0.0)
+    monkeypatch.setattr("hpc_enkbf.api.messages.QUIET_SECONDS", 0.0)
     expected, said = run(), capsys.readouterr().err
     with (
         before_call(

@@ -7,15 +7,17 @@ import pytest
 from test_convergence import final, rms
 from twins import random_model
 
-from hpc_enkbf.errors import InputError
-from hpc_enkbf.exact import exact_filter
-from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.model import Localization, Model, advection_diffusion, ou_blocks
-from hpc_enkbf.multilevel import Problem
-from hpc_enkbf.observations.twin import Twin
+from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.estimators.problem import Problem
+from hpc_enkbf.methods.exact.filter import exact_filter
+from hpc_enkbf.methods.settings import FilterSettings
+from hpc_enkbf.models.builtin import advection_diffusion, ou_blocks
+from hpc_enkbf.models.model import Model
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.planning import Goal, plan_for
 from hpc_enkbf.planning.allocation import plan_bytes
+from hpc_enkbf.space.localization import Localization
+from hpc_enkbf.twin.continuous import Twin
 
 CASES = {
     "ring": (lambda: advection_diffusion(10), {}),

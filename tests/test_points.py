@@ -5,7 +5,7 @@ import pytest
 
 import hpc_enkbf as enkbf
 from hpc_enkbf import FilterSettings, InputError, Localization, Model, Points, run_filter
-from hpc_enkbf.model.interpolation import Interpolation
+from hpc_enkbf.space.interpolation import Interpolation
 
 pytestmark = pytest.mark.filterwarnings("ignore:N = .* particles is far below")
 

@@ -4,10 +4,10 @@ import h5py
 import numpy as np
 import pytest
 
-from hpc_enkbf.errors import StorageError
-from hpc_enkbf.run.storage import durable, result
-from hpc_enkbf.run.storage.journal import append_row, read_rows
-from hpc_enkbf.run.storage.result import ResultWriter, work_folder
+from hpc_enkbf.core.errors import StorageError
+from hpc_enkbf.storage import durable, result
+from hpc_enkbf.storage.journal import append_row, read_rows
+from hpc_enkbf.storage.result import ResultWriter, work_folder
 
 
 def fields(index):

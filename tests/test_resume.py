@@ -27,7 +27,7 @@ from runs import (
 from benchmarks.kills import datasets, ranks_of
 from hpc_enkbf.run import driver
 from hpc_enkbf.run.measurements import Measurements
-from hpc_enkbf.run.storage import checkpoint
+from hpc_enkbf.storage import checkpoint
 
 TOLERANCE = {"levels": {"first": None, "particles": None, "tolerance": 0.05}}
 STUDY = {"repeats": 2, "tolerances": [0.2, 0.1], "variants": ["vanilla"], "exact_level": 8}

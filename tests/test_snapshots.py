@@ -8,11 +8,11 @@ from twins import dense, random_fields, random_model
 
 import hpc_enkbf as enkbf
 from hpc_enkbf import FilterSettings, InputError, Localization, Model, Observations, run_filter
-from hpc_enkbf.compiled.draw import SENSOR
-from hpc_enkbf.filter.snapshots import equations
-from hpc_enkbf.model.prior import draw_prior
+from hpc_enkbf.kernels.draw import SENSOR
+from hpc_enkbf.methods.snapshot import equations
+from hpc_enkbf.models.prior import draw_prior
 from hpc_enkbf.noise import Purpose, address, normals
-from hpc_enkbf.observations.snapshot_twin import SnapshotTwin
+from hpc_enkbf.twin.snapshots import SnapshotTwin
 
 pytestmark = pytest.mark.filterwarnings("ignore:N = .* particles is far below")
 

@@ -9,14 +9,18 @@ from scipy.sparse import block_diag
 from scipy.sparse.linalg import aslinearoperator
 from twins import increments, numpy_step, random_fields, random_model
 
-from hpc_enkbf.filter.fused.patches import patch_order
-from hpc_enkbf.filter.prepared import PreparedFilter
-from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.model import Localization, Model, advection_diffusion, ou_blocks
-from hpc_enkbf.model.integrators import INTEGRATORS
-from hpc_enkbf.multilevel import Estimator, Plan, Problem
+from hpc_enkbf.estimators.multilevel.estimator import MultilevelEstimator
+from hpc_enkbf.estimators.plan import Plan
+from hpc_enkbf.estimators.problem import Problem
+from hpc_enkbf.methods.bucy.forecaster import Forecaster
+from hpc_enkbf.methods.bucy.fused.patches import patch_order
+from hpc_enkbf.methods.settings import FilterSettings
+from hpc_enkbf.models.builtin import advection_diffusion, ou_blocks
+from hpc_enkbf.models.integrators import INTEGRATORS
+from hpc_enkbf.models.model import Model
 from hpc_enkbf.observations import Observations
 from hpc_enkbf.parallel import Comm
+from hpc_enkbf.space.localization import Localization
 
 LEVEL, STEPS = 8, 4
 DT = 2.0**-LEVEL
@@ -96,7 +100,7 @@ def run_pair(model, settings, size, dY):
     """Run a coupled term. Returns its noise address, its first particles and both last ones."""
     source = Observations(DT * np.arange(STEPS + 1), dY=dY)
     plan = Plan(LEVEL - 1, (2, size), (1, 1))
-    estimator = Estimator(Problem(model, source, settings, seed=3), plan, Comm())
+    estimator = MultilevelEstimator(Problem(model, source, settings, seed=3), plan, Comm())
     (pair,) = (r.ensembles for r in estimator.pool.running if r.term.coupled)
     start = pair[LEVEL].particles.copy()
     estimator.advance(STEPS)
@@ -200,7 +204,7 @@ def test_the_transport_variant_follows_the_equations(case, form, integrator):
     ],
 )
 def test_only_small_independent_blocks_become_tiles(build, options, starts):
-    sweep = PreparedFilter(build(), FilterSettings(**options)).with_gain
+    sweep = Forecaster(build(), FilterSettings(**options)).with_gain
     assert list(getattr(sweep.tables, "state", [])) == starts
 
 
@@ -216,7 +220,7 @@ def test_tiles_survive_a_mean_a_million_times_the_spread():
     fields = {name: getattr(tiles, name) for name in ("C", "R1_sqrt", "state_coords", "obs_coords")}
     model = Model(**fields, A=tiles.A * 1e-6, R2=1.0, m0=1e6, P0=1.0)
     settings = FilterSettings("vanilla", "tamed", "quiet", **blocks_of(10.0))
-    assert len(PreparedFilter(model, settings).with_gain.tables.state) == 3
+    assert len(Forecaster(model, settings).with_gain.tables.state) == 3
     assert_matches(model, settings, 40, model.C @ np.full(20, 1e6 * DT) + data(model), atol=1e-8)
 
 

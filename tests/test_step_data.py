@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from hpc_enkbf.errors import InputError
-from hpc_enkbf.model import Model
+from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.models.model import Model
 from hpc_enkbf.observations import Observations, series
 from hpc_enkbf.observations.whitening import steps as data_module
 from hpc_enkbf.observations.whitening.steps import step_data

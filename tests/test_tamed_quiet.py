@@ -4,14 +4,16 @@ import numpy as np
 import pytest
 from test_convergence import final, rms
 
-from hpc_enkbf.errors import DivergenceError
-from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.model import Localization, advection_diffusion
-from hpc_enkbf.multilevel import Plan, Problem
-from hpc_enkbf.observations.twin import Twin
+from hpc_enkbf.core.errors import DivergenceError
+from hpc_enkbf.estimators.plan import Plan
+from hpc_enkbf.estimators.problem import Problem
+from hpc_enkbf.methods.settings import FilterSettings
+from hpc_enkbf.models.builtin import advection_diffusion
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.planning import Notes, measure_level
 from hpc_enkbf.planning.probe import Probe
+from hpc_enkbf.space.localization import Localization
+from hpc_enkbf.twin.continuous import Twin
 
 VARIANTS = pytest.mark.parametrize("variant", ["vanilla", "deterministic"])
 TAPERS = pytest.mark.parametrize("taper", [None, Localization("gaspari-cohn", 3.0)], ids=bool)

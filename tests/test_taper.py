@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from hpc_enkbf.errors import InputError
-from hpc_enkbf.model import Localization, Model, advection_diffusion, localization
+from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.models.builtin import advection_diffusion
+from hpc_enkbf.models.model import Model
+from hpc_enkbf.space import localization
+from hpc_enkbf.space.localization import Localization
 
 
 def placed(states, sensors, period=None):

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 
-from hpc_enkbf.errors import DivergenceError
-from hpc_enkbf.model import Model, advection_diffusion
-from hpc_enkbf.observations import twin as twin_module
-from hpc_enkbf.observations.twin import Twin
+from hpc_enkbf.core.errors import DivergenceError
+from hpc_enkbf.models.builtin import advection_diffusion
+from hpc_enkbf.models.model import Model
 from hpc_enkbf.observations.whitening.steps import step_data
+from hpc_enkbf.twin import continuous as twin_module
+from hpc_enkbf.twin.continuous import Twin
 
 
 def test_every_level_sees_one_path():

@@ -25,7 +25,7 @@ RANK = """
 import pathlib, socket, time
 from hpc_enkbf import cli
 from hpc_enkbf.run import driver
-from hpc_enkbf.run.storage import lock
+from hpc_enkbf.storage import lock
 lock.HEARTBEAT_SECONDS, lock.SILENCE_SECONDS = 0.2, 2.0
 pathlib.Path(socket.gethostname() + ".host").touch()
 advance = driver.Estimator.advance

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from twins import random_fields
 
 import hpc_enkbf as enkbf
-from hpc_enkbf.model.integrators import INTEGRATORS
+from hpc_enkbf.models.integrators import INTEGRATORS
 
 pytestmark = pytest.mark.filterwarnings("error")
 NEAR = enkbf.Localization("gaspari-cohn", 5.0)

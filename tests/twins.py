@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from hpc_enkbf.compiled.draw import SENSOR, SIGNAL
-from hpc_enkbf.filter.equations import step
-from hpc_enkbf.model import Model
+from hpc_enkbf.kernels.draw import SENSOR, SIGNAL
+from hpc_enkbf.methods.bucy.equations import step
+from hpc_enkbf.models.model import Model
 from hpc_enkbf.noise import normals
 
 

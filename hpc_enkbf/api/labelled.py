@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-from hpc_enkbf.arrays import Floats
-from hpc_enkbf.cf import Reckoning
-from hpc_enkbf.errors import InputError
-from hpc_enkbf.model import Grid
-from hpc_enkbf.run.storage.axes import Axes
-from hpc_enkbf.run.storage.on_grid import gridded
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core.cf import Reckoning
+from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.space.grid import Grid
+from hpc_enkbf.storage.axes import Axes
+from hpc_enkbf.storage.on_grid import gridded
 
 
 def as_dataset(time: Floats, fields: Mapping[str, Floats], axes: Axes, grid: Grid | None) -> Any:

@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from hpc_enkbf.arrays import Floats
-from hpc_enkbf.cf import Reckoning
-from hpc_enkbf.run.storage.durable import storing
-from hpc_enkbf.run.storage.result import forecast_start
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core.cf import Reckoning
+from hpc_enkbf.storage.durable import storing
+from hpc_enkbf.storage.result import forecast_start
 
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
 

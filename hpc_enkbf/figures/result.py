@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hpc_enkbf.errors import InputError
+from hpc_enkbf.core.errors import InputError
 from hpc_enkbf.figures.common import (
     BLUE,
     GREY,
@@ -20,7 +20,7 @@ from hpc_enkbf.figures.common import (
     times,
 )
 from hpc_enkbf.figures.maps import map_figure
-from hpc_enkbf.run.storage.result import open_result
+from hpc_enkbf.storage.result import open_result
 
 _PANELS = 3
 

@@ -6,7 +6,7 @@ import h5py
 from matplotlib.figure import Figure
 
 from hpc_enkbf.figures.common import BLUE, GREY, ORANGE, save
-from hpc_enkbf.hdf5_files import open_hdf5
+from hpc_enkbf.io.hdf5.opening import open_hdf5
 from hpc_enkbf.study.design import METHODS
 
 _COLOURS = {"single": GREY, "paper": ORANGE, "ours": BLUE}

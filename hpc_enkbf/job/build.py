@@ -6,29 +6,23 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from hpc_enkbf.errors import InputError
-from hpc_enkbf.events import Outputs
-from hpc_enkbf.filter.settings import FilterSettings
+from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.estimators.request import Request
+from hpc_enkbf.io.observation_file import is_text, read_observations
 from hpc_enkbf.job.functions import load_function, source_file, user_error
 from hpc_enkbf.job.models import build_model, model_files
 from hpc_enkbf.job.reader import read_job
 from hpc_enkbf.job.schema import Job, TwinTable
-from hpc_enkbf.job.tables import Table
-from hpc_enkbf.model import Localization, Model
-from hpc_enkbf.multilevel import Plan, Problem, Report
-from hpc_enkbf.multilevel.exact import as_exact, require_no_ensemble
-from hpc_enkbf.multilevel.posing import Simulation, pose, surveyed, trial_step
-from hpc_enkbf.multilevel.start import coarsest_level
-from hpc_enkbf.observations import Source, read_observations
-from hpc_enkbf.observations.file import is_text
-from hpc_enkbf.observations.snapshot_twin import SnapshotTwin
-from hpc_enkbf.observations.survey import Survey
+from hpc_enkbf.methods.report import Report
+from hpc_enkbf.methods.settings import FilterSettings
+from hpc_enkbf.models.model import Model
 from hpc_enkbf.parallel import Comm, Node
-from hpc_enkbf.planning import Goal
-from hpc_enkbf.run.preflight import plan_memory
+from hpc_enkbf.run.setup import set_up
 from hpc_enkbf.run.spec import RunSpec
-from hpc_enkbf.run.storage.on_grid import require_grid
+from hpc_enkbf.space.localization import Localization
+from hpc_enkbf.storage.on_grid import require_grid
 from hpc_enkbf.study import StudySpec
+from hpc_enkbf.twin.simulation import Simulation
 
 
 @contextmanager
@@ -42,50 +36,21 @@ def open_job(path: Path, comm: Comm, machines: Sequence[Node]) -> Iterator[RunSp
             job = _resolve(read_job(path), path.parent)
         recorded = _recorded(job, comm, files)
         with comm.agree(), _fitting():
-            time, settings = job.time, _settings(job)
             room = min(min(node.available // len(node.ranks), node.each) for node in machines)
             model = build_model(job.model, path.parent, room)
-            source, plan = recorded or _simulated(job, model), _plan(job)
-            step = time.unit * 2.0**-plan.first if plan and settings.variant != "exact" else None
-            outputs = Outputs.of(source, time.horizon, time.output_every, time.outputs, step)
-            _try_functions(model, outputs.start, trial_step(time.unit, plan, outputs))
-            shards = job.parallel.state_shards if job.parallel else None
             if job.output.grid:
                 require_grid(model, job.output.components)
-            report = _report(job, model, path.parent)
-            problem = pose(
-                model,
-                source,
-                settings,
-                job.seed,
-                time.unit,
-                report,
-                outputs,
-                plan,
-                shards,
-            )
-            # One rank is enough to scan a file for values that a run could not use.
-            found = surveyed(problem) if comm.rank == 0 else Survey()
-            if settings.variant == "exact":
-                require_no_ensemble(job.output.final_ensemble)
-                problem, plan = as_exact(problem, job.levels.first)
-            levels = plan or _goal(job, problem, plan_memory(machines))
+            request = _request(job, model, recorded, path.parent)
+            setup = set_up(request, comm, machines, _try_functions)
         data = [Path(job.observations.path)] if job.observations else []
         code = source_file(job.output.phi or "", path.parent)
         inputs = (path, *model_files(job.model, path.parent), *data, *([code] if code else []))
         resolved = job.model_dump(exclude_none=True)
-        resolved["time"] |= {"horizon": outputs.horizon}
-        resolved["time"] |= {"output_every": outputs.every} if outputs.every else {}
-        yield RunSpec(
-            problem,
-            levels,
-            Path(job.output.path),
-            inputs,
-            resolved,
-            survey=found,
-            left_open=_left_open(job),
-            **job.output.model_dump(exclude={"path", "components", "phi", "forecast"}),
-        )
+        resolved["time"] |= {"horizon": setup.horizon}
+        resolved["time"] |= {"output_every": setup.outputs.every} if setup.outputs.every else {}
+        storing = job.output.model_dump(include={"checkpoint_every", "keep_checkpoint", "grid"})
+        output = Path(job.output.path)
+        yield RunSpec(**vars(setup), output=output, inputs=inputs, job=resolved, **storing)
 
 
 def study_of(spec: RunSpec) -> StudySpec:
@@ -95,30 +60,21 @@ def study_of(spec: RunSpec) -> StudySpec:
     return StudySpec(**table)
 
 
-def _plan(job: Job) -> Plan | None:
-    table = job.levels
-    if table.tolerance is not None:
-        return None
-    return Plan(table.first or 0, tuple(table.particles or ()), tuple(table.replicas or ()))
-
-
-def _goal(job: Job, problem: Problem, memory: float) -> Goal:
-    memory = job.levels.memory_gib * 2**30 if job.levels.memory_gib else memory
-    lowest, target = coarsest_level(problem), job.levels.tolerance_on or "final"
-    return Goal(job.levels.tolerance or 0.0, problem.horizon, lowest, memory, target).check(problem)
-
-
-def _left_open(job: Job) -> frozenset[str]:
-    twin = job.twin or TwinTable()
-    values = {
-        "filter.integrator": job.filter.integrator,
-        "twin.level": twin.level,
-        "twin.integrator": twin.integrator,
-        "time.horizon": job.time.horizon,
-        "levels.centred": job.levels.centred,
-        "filter.localization": job.filter.localization or "none",
-    }
-    return frozenset(key for key, value in values.items() if value in (None, "auto"))
+def _request(job: Job, model: Model, recorded: Any, folder: Path) -> Request:
+    levels = job.levels
+    return Request(
+        model=model,
+        data=recorded or Simulation(**(job.twin or TwinTable()).model_dump()),
+        settings=_settings(job),
+        seed=job.seed,
+        report=_report(job, model, folder),
+        tolerance_on=levels.tolerance_on or "final",
+        memory=levels.memory_gib and levels.memory_gib * 2**30,
+        state_shards=job.parallel.state_shards if job.parallel else None,
+        final_ensemble=job.output.final_ensemble,
+        **levels.model_dump(include={"first", "particles", "replicas", "tolerance"}),
+        **job.time.model_dump(),
+    )
 
 
 def _try_functions(model: Model, t: float, dt: float) -> None:
@@ -153,19 +109,10 @@ def _resolve(job: Job, folder: Path) -> Job:
 
 
 def _settings(job: Job) -> FilterSettings:
-    table = job.filter
-    local: Any = table.localization
-    return FilterSettings(
-        variant=table.variant,
-        scheme=table.scheme,
-        coupling=job.levels.coupling,
-        inflation=table.inflation,
-        localization=Localization(**local.model_dump()) if isinstance(local, Table) else local,
-        centred=job.levels.centred,
-        gain=table.gain,
-        gate=table.gate,
-        integrator=table.integrator,
-    )
+    keys = job.filter.model_dump() | job.levels.model_dump(include={"coupling", "centred"})
+    if isinstance(keys["localization"], dict):
+        keys["localization"] = Localization(**keys["localization"])
+    return FilterSettings(**keys)
 
 
 def _report(job: Job, model: Model, folder: Path) -> Report:
@@ -181,18 +128,6 @@ def _report(job: Job, model: Model, folder: Path) -> Report:
     except Exception as error:
         raise user_error(f"output.phi, given a batch of shape ({model.dim}, n),", error) from error
     return report
-
-
-def _simulated(job: Job, model: Model) -> Source | Simulation:
-    twin = job.twin or TwinTable()
-    seed = job.seed if twin.seed is None else twin.seed
-    if twin.every is not None:
-        steps = job.time.unit, twin.level, twin.integrator, job.time.horizon
-        _try_functions(model, 0.0, min(twin.every, job.time.unit / 256))
-        return SnapshotTwin(model, seed, twin.every, *steps, twin.readings, twin.variance)
-    if twin.readings or twin.variance:
-        raise InputError("twin.readings and twin.variance are for snapshots. Add twin.every.")
-    return Simulation(seed, twin.level, twin.integrator)
 
 
 def _recorded(job: Job, comm: Comm, files: ExitStack) -> Any:

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from hpc_enkbf.errors import InputError
+from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.io.text.decoding import decode
 from hpc_enkbf.job.messages import explain
 from hpc_enkbf.job.schema import Job
-from hpc_enkbf.text_files import decode
 
 LARGEST_JOB = 2**20
 

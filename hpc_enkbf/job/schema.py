@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -14,8 +15,8 @@ from pydantic import (
     model_validator,
 )
 
-from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.filter.variants import VARIANTS
+from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.estimators.choice import estimator_for
 from hpc_enkbf.job.model_tables import ModelTable
 from hpc_enkbf.job.tables import (
     Count,
@@ -27,15 +28,20 @@ from hpc_enkbf.job.tables import (
     Table,
     default_of,
 )
-from hpc_enkbf.model.integrators import INTEGRATORS
+from hpc_enkbf.methods.settings import FilterSettings
+from hpc_enkbf.methods.snapshot.analyses import ANALYSES
+from hpc_enkbf.methods.variants import VARIANTS
+from hpc_enkbf.models.integrators import INTEGRATORS
 from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.study import StudySpec
 
 if TYPE_CHECKING:
     IntegratorName = str
     VariantName = str
+    AnalysisName = str
 else:
     IntegratorName, VariantName = Literal["auto", *INTEGRATORS], Literal[*VARIANTS, "exact"]
+    AnalysisName = Literal["auto", *ANALYSES]
 
 
 def _errors(value: Any, info: ValidationInfo) -> Any:
@@ -132,6 +138,7 @@ class FilterTable(Table):
     integrator: IntegratorName = default_of(FilterSettings, "integrator")
     scheme: Literal["euler", "tamed"] = default_of(FilterSettings, "scheme")
     inflation: Annotated[Any, AfterValidator(_inflation)] = default_of(FilterSettings, "inflation")
+    analysis: AnalysisName = default_of(FilterSettings, "analysis")
     gate: Positive | None = None
     gain: Literal["auto", "dense", "ensemble"] = default_of(FilterSettings, "gain")
     localization: Annotated[
@@ -238,16 +245,13 @@ class Job(Table):
 
     @model_validator(mode="before")
     @classmethod
-    def _exact_needs_no_ensemble(cls, tables: Any) -> Any:
-        """It meets any tolerance, and takes from a plan only the longest step."""
-        levels = tables.get("levels", {})
-        if (
-            isinstance(kind := tables.get("filter"), dict)
-            and kind.get("variant") == "exact"
-            and isinstance(levels, dict)
-        ):
-            unused = {"particles": [2]} if "first" in levels else {"tolerance": 1.0}
-            return tables | {"levels": unused | levels}
+    def _may_need_no_levels(cls, tables: Any) -> Any:
+        """An estimator without them meets any tolerance, and takes from a plan the longest step."""
+        levels, table = tables.get("levels", {}), tables.get("filter")
+        with suppress(InputError, TypeError, KeyError):  # Their own tables report such mistakes.
+            if not estimator_for(FilterSettings(table["variant"])).has_levels:
+                unused = {"particles": [2]} if "first" in levels else {"tolerance": 1.0}
+                return tables | {"levels": unused | levels}
         return tables
 
     @model_validator(mode="after")

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.arrays import Floats, Ints
-from hpc_enkbf.cf import attributes_of
+from hpc_enkbf.core.arrays import Floats, Ints
+from hpc_enkbf.core.cf import attributes_of
 from hpc_enkbf.observations.validate import as_floats
 
 _WORTH_SKIPPING = 4096

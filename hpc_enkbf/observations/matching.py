@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.arrays import Flags
-from hpc_enkbf.errors import InputError
-from hpc_enkbf.model import Model
+from hpc_enkbf.core.arrays import Flags
+from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.models.model import Model
+from hpc_enkbf.observations.forecast import until
+from hpc_enkbf.observations.instants import Instants
 from hpc_enkbf.observations.labels import axis_roles, columns_for
 from hpc_enkbf.observations.points import Points
 from hpc_enkbf.observations.series import Observations
@@ -16,12 +18,7 @@ from hpc_enkbf.observations.series import Observations
 def matched(data: Any, model: Model) -> Any:
     """By names or coordinates if both sides have them. Otherwise by order, less any empty cells."""
     if isinstance(data, Points):
-        roles = axis_roles(model)
-        if not data.axes or roles is None or sorted(roles) != sorted(data.axes):
-            return data
-        turned = copy.copy(data)
-        turned.axis_order = [data.axes.index(role) for role in roles]
-        return turned
+        return in_order(data, axis_roles(model))
     if not isinstance(data, Observations) or not model.obs_dim:
         return data
     columns = columns_for(data.labels, model, data.origin)
@@ -46,6 +43,24 @@ def matched(data: Any, model: Model) -> Any:
             "them."
         )
     return chosen
+
+
+def fitted(model: Model, data: Any, horizon: float | None) -> tuple[Model, Any, Flags | None]:
+    """The model and the data as a run to `horizon` takes them, and any sensors known to be read."""
+    data = matched(data, model)
+    read = ever_read(data, 1) if isinstance(data, Observations) else None
+    if isinstance(data, Instants) and not data.dim:
+        model = model.without_sensors()
+    return model, data if horizon is None else until(data, horizon), read
+
+
+def in_order(points: Points, roles: list[str] | None) -> Points:
+    """With their axes in the order of these `roles`, if both sides name the same."""
+    if not points.axes or roles is None or sorted(roles) != sorted(points.axes):
+        return points
+    turned = copy.copy(points)
+    turned.axis_order = [points.axes.index(role) for role in roles]
+    return turned
 
 
 def ever_read(data: Observations, pieces: int | None = None) -> Flags:

@@ -5,8 +5,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from hpc_enkbf.arrays import Floats
-from hpc_enkbf.errors import InputError
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core.errors import InputError
 
 FORMS = ("dY", "Y", "rate", "snapshot")
 UNITS = ("seconds", "minutes", "hours", "days", "months")

@@ -8,15 +8,15 @@ from typing import Any, Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.arrays import Floats, Ints
-from hpc_enkbf.cache import Cache
-from hpc_enkbf.errors import InputError
-from hpc_enkbf.model.geometry import as_names
-from hpc_enkbf.model.operators import canonical, checked_matrix
+from hpc_enkbf.core.arrays import Floats, Ints
+from hpc_enkbf.core.cache import Cache
+from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.linalg.operators import canonical, checked_matrix
 from hpc_enkbf.observations.instants import Instants, Snapshot, checked_start, require_variances
 from hpc_enkbf.observations.source import time_tolerance
 from hpc_enkbf.observations.time_units import numbered
 from hpc_enkbf.observations.validate import as_floats, real_array
+from hpc_enkbf.space.geometry import as_names
 
 PIECE_ROWS = 2**18
 """Rows that are read at a time, and roughly how many are gathered in one pass over the table."""
@@ -93,6 +93,12 @@ class Points(Instants):
         return Snapshot(
             table[rows, 0], table[rows, 1], table[rows, 2:][:, self.axis_order], C, fields
         )
+
+    def table(self) -> Snapshot:
+        """All rows at once and in their own order, those without a value too."""
+        table = self._read(slice(0, self.count))
+        fields = None if self._field is None else as_names(self._field[:])
+        return Snapshot(table[:, 0], table[:, 1], table[:, 2:][:, self.axis_order], self._C, fields)
 
     def close(self) -> None:
         """Release the file behind the table, if there is one."""

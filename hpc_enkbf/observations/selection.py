@@ -1,9 +1,13 @@
 """Some of the sensors of a source."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
-from hpc_enkbf.arrays import Floats, Ints
+import numpy as np
+
+from hpc_enkbf.core.arrays import Floats, Ints
 from hpc_enkbf.observations.forecast import WithForecast
+from hpc_enkbf.observations.instants import Instants
 from hpc_enkbf.observations.series import Observations, Snapshots
 from hpc_enkbf.observations.source import Source
 
@@ -20,8 +24,8 @@ def selected(source: Source, sensors: Ints) -> Source:
 
 
 class _Selection:
-    def __init__(self, source: Source, sensors: Ints) -> None:
-        self._source, self._sensors = source, sensors
+    def __init__(self, source: Source, sensors: Ints, watch: Callable[[], Any] = int) -> None:
+        self._source, self._sensors, self._watch = source, sensors, watch
         self.dim, self.start = len(sensors), source.start
 
     @property
@@ -29,4 +33,13 @@ class _Selection:
         return self._source.duration
 
     def pieces(self, t0: float, t1: float) -> Iterator[tuple[Floats, Floats]]:
-        return ((edges, dY[:, self._sensors]) for edges, dY in self._source.pieces(t0, t1))
+        for edges, dY in self._source.pieces(t0, t1):
+            self._watch()
+            yield edges, dY[:, self._sensors]
+
+
+def watched(source: Source, watch: Callable[[], None]) -> Source:
+    """The same data. If they are continuous, `watch` is called before each piece."""
+    if isinstance(source, Instants):
+        return source
+    return _Selection(source, np.arange(source.dim), watch)

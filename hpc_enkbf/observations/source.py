@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from hpc_enkbf.arrays import Floats
+from hpc_enkbf.core.arrays import Floats
 
 
 class Source(Protocol):

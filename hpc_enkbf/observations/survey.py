@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_enkbf.arrays import Floats
+from hpc_enkbf.core.arrays import Floats
 from hpc_enkbf.observations.series import Observations
 
 _FILL_VALUES = (

@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from hpc_enkbf.errors import InputError
-from hpc_enkbf.model import Localization, Model
-from hpc_enkbf.model.reach import likely_cause, reach_warnings
+from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.models.model import Model
+from hpc_enkbf.models.reach import likely_cause, reach_warnings
 from hpc_enkbf.observations.instants import Instants, Snapshot
 from hpc_enkbf.observations.survey import Survey, code_warnings, missing_warnings
 from hpc_enkbf.observations.whitening.readings import Network
+from hpc_enkbf.space.localization import Localization
+from hpc_enkbf.space.space import Space
 
 
 def survey_instants(
@@ -28,7 +30,7 @@ def survey_instants(
         readings = network.readings(snapshot)
         outside += readings.outside
         if readings.outside and not cause:
-            cause = _why_outside(network, model, snapshot)
+            cause = why_outside(model.space, snapshot)
         if taper is not None and readings.coords is not None and readings.count and not unreached:
             what = f"readings at time {data.start + data.offset(k):.12g}"
             unreached = reach_warnings(taper, model, readings.C, readings.coords, what)
@@ -45,20 +47,20 @@ def survey_instants(
     return Survey((line + f" from {low:.4g} to {high:.4g}" * bool(used),), tuple(warnings))
 
 
-def _why_outside(network: Network, model: Model, snapshot: Snapshot) -> str:
+def why_outside(space: Space | None, snapshot: Snapshot) -> str:
+    """The likely cause, as sentences."""
     if snapshot.C is not None:
         return "Their rows of C are zero."
-    assert snapshot.coords is not None and model.state_coords is not None
-    lost = np.flatnonzero(
-        np.diff(network.interpolation(snapshot.coords, snapshot.fields).indptr) == 0
-    )[:2000]
+    assert snapshot.coords is not None and space is not None
+    interpolate = space.interpolator
+    lost = np.flatnonzero(np.diff(interpolate(snapshot.coords, snapshot.fields).indptr) == 0)[:2000]
     fields = None if snapshot.fields is None else snapshot.fields[lost]
     cause = likely_cause(
-        model,
+        space,
         snapshot.coords[lost],
-        lambda at: np.diff(network.interpolation(at, fields).indptr) > 0,
+        lambda at: np.diff(interpolate(at, fields).indptr) > 0,
     )
-    corners = np.nanmin(model.state_coords, axis=0), np.nanmax(model.state_coords, axis=0)
+    corners = np.nanmin(space.coords, axis=0), np.nanmax(space.coords, axis=0)
     return (
         f"One is at {snapshot.coords[lost[0]]}, and the states span {corners[0]} to {corners[1]}. "
         + (cause or "Check their units, the order of their axes and the longitude convention.")

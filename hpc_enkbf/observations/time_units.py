@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpc_enkbf.arrays import Floats
-from hpc_enkbf.cf import SECONDS, Reckoning
-from hpc_enkbf.errors import InputError
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core.cf import SECONDS, Reckoning
+from hpc_enkbf.core.errors import InputError
 from hpc_enkbf.observations.options import Options
 
 

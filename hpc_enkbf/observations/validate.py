@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.arrays import Floats
-from hpc_enkbf.errors import InputError
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core.errors import InputError
 
 
 def real_array(values: Any, field: str) -> Any:

@@ -9,8 +9,8 @@ from typing import Any, NoReturn, TypeAlias, TypeVar
 
 import numpy as np
 
-from hpc_enkbf.arrays import Floats, Ints
-from hpc_enkbf.errors import EnkbfError
+from hpc_enkbf.core.arrays import Floats, Ints
+from hpc_enkbf.core.errors import EnkbfError
 
 T = TypeVar("T")
 Counts: TypeAlias = Sequence[int] | Ints

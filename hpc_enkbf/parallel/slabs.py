@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hpc_enkbf.arrays import Floats
-from hpc_enkbf.compiled.draw import GROUP
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.kernels.draw import GROUP
 from hpc_enkbf.noise import aligned, round_up
 from hpc_enkbf.parallel.comm import Comm
 from hpc_enkbf.parallel.partition import shard

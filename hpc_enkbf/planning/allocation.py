@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from hpc_enkbf.multilevel.layout import term_seconds
-from hpc_enkbf.multilevel.plan import Plan, Term
-from hpc_enkbf.multilevel.problem import Problem
+from hpc_enkbf.estimators.multilevel.layout import term_seconds
+from hpc_enkbf.estimators.plan import Plan, Term
+from hpc_enkbf.estimators.problem import Problem
 from hpc_enkbf.noise import MAX_COUNTER, MAX_LEVEL, round_up
 from hpc_enkbf.planning.error_model import ErrorModel
 
@@ -29,10 +29,10 @@ def plan_seconds(problem: Problem, plan: Plan) -> float:
 
 def plan_bytes(problem: Problem, plan: Plan) -> int:
     """Memory of the ensembles and their buffers, over all ranks."""
-    costs = problem.prepared.costs
+    costs = problem.method.forecaster.costs
     return sum(
         count * (1 + term.coupled) * costs.ensemble_bytes(term.particles)
-        + problem.buffer_bytes(term.particles, term.particles, term.coupled)
+        + problem.method.buffer_bytes(term.particles, term.particles, term.coupled)
         for term, count in _one_of_each(plan)
     )
 

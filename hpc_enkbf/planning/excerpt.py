@@ -8,17 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.arrays import Floats, Ints
-from hpc_enkbf.model import Localization, Model
-from hpc_enkbf.model.geometry import placed
-from hpc_enkbf.model.operators import row_norms
-from hpc_enkbf.model.pieces.bisection import Bisection
-from hpc_enkbf.model.pieces.shared import compacted
-from hpc_enkbf.multilevel import Problem, Report
+from hpc_enkbf.core.arrays import Floats, Ints
+from hpc_enkbf.estimators.problem import Problem
+from hpc_enkbf.linalg.operators import row_norms
+from hpc_enkbf.methods.report import Report
+from hpc_enkbf.models.model import Model
 from hpc_enkbf.observations import Points, Source
 from hpc_enkbf.observations.selection import selected
-from hpc_enkbf.observations.snapshot_twin import SnapshotTwin
-from hpc_enkbf.observations.twin import Twin
+from hpc_enkbf.space.bisection import Bisection
+from hpc_enkbf.space.geometry import placed
+from hpc_enkbf.space.localization import Localization
+from hpc_enkbf.space.shared import compacted
+from hpc_enkbf.twin.continuous import Twin
+from hpc_enkbf.twin.snapshots import SnapshotTwin
 
 _SIDES = {1: 256, 2: 32}
 """The least side of a region in states, by the number of axes."""
@@ -26,11 +28,11 @@ _UNLIKE = 1.25
 """Regions whose coefficients differ from the whole's by this factor do not stand for it."""
 
 
-def spacing(coords: Any, model: Model) -> float:
+def spacing(coords: Any, space: Any) -> float:
     """The usual distance from a position to the next other one, in the unit of a radius."""
     from scipy.spatial import KDTree
 
-    points = Localization("flat-top", 1.0).flat(coords[placed(coords)], model)[0]
+    points = Localization("flat-top", 1.0).flat(coords[placed(coords)], space)[0]
     middle = np.linalg.norm(points - points[len(points) // 2 :][:1], axis=1)
     points = np.unique(points[np.argsort(middle, kind="stable")[:4096]], axis=0)
     return float(np.median(KDTree(points).query(points, [2])[0])) if len(points) > 1 else 0.0
@@ -74,7 +76,7 @@ class Excerpts:
 
     @cached_property
     def _spacing(self) -> float:
-        return spacing(self._model.state_coords, self._model)
+        return spacing(self._model.state_coords, self._model.space)
 
     @cached_property
     def _features(self) -> Floats:
@@ -89,7 +91,7 @@ class Excerpts:
         model: Any = self._model
         if 2 * regions * size > model.dim:
             return None
-        points, parts = taper.flat(model.state_coords, model)[0], model.dim // size
+        points, parts = taper.flat(model.state_coords, model.space)[0], model.dim // size
         owners = Bisection(points, parts, 0.5).owners
         while 2 * regions <= parts:
             chosen, inner = np.arange(regions) * parts // regions, np.zeros(model.dim, bool)

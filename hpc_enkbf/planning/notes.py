@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from hpc_enkbf.multilevel.pool import Pool
+from hpc_enkbf.estimators.multilevel.pool import Pool
 from hpc_enkbf.parallel import Comm
 
 

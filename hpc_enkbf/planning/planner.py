@@ -3,12 +3,11 @@
 import math
 from dataclasses import dataclass, field, replace
 
-from hpc_enkbf.errors import DivergenceError, InputError
-from hpc_enkbf.multilevel.exact import exact_seconds
-from hpc_enkbf.multilevel.plan import Plan, Term
-from hpc_enkbf.multilevel.problem import Problem
-from hpc_enkbf.multilevel.start import candidates, sound_level
-from hpc_enkbf.multilevel.watch import COARSE_GAIN, halvings_for
+from hpc_enkbf.core.errors import DivergenceError, InputError
+from hpc_enkbf.estimators.exact import exact_seconds
+from hpc_enkbf.estimators.multilevel.monitor import COARSE_GAIN, halvings_for
+from hpc_enkbf.estimators.plan import Plan, Term
+from hpc_enkbf.estimators.problem import Problem
 from hpc_enkbf.noise import MAX_COUNTER, MAX_LEVEL, round_up
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.planning.allocation import Allocator, plan_bytes, plan_seconds
@@ -18,6 +17,7 @@ from hpc_enkbf.planning.goal import Goal, Planned
 from hpc_enkbf.planning.notes import Notes
 from hpc_enkbf.planning.pilot import LevelSample, measure_level, pilot_terms
 from hpc_enkbf.planning.probe import Probe
+from hpc_enkbf.planning.start import candidates, sound_level
 from hpc_enkbf.planning.tapers import Tapers, cuts_nothing, first_guess
 from hpc_enkbf.planning.windows import windows
 
@@ -47,11 +47,11 @@ def pilot_shape(problem: Problem, goal: Goal) -> tuple[int, int, int]:
             "filter.integrator out, or shorten the horizon."
         )
     particles, replicas = _FEWEST_PARTICLES, min(24, max(8, 256 // model.dim))
-    readings = problem.snapshot_costs.readings if problem.snapshot_costs else model.obs_dim
+    readings = problem.method.readings
     if not local:
         # Below this, the error does not fall as N^-1/2, and a pilot would mislead.
         particles = max(particles, round_up(2 * min(model.dim, readings), 16))
-    if problem.prepared.variant.transported:  # Each half of an ensemble needs more than d.
+    if problem.method.forecaster.variant.transported:  # Each half of an ensemble needs more than d.
         particles = max(particles, round_up(4 * model.dim, 16))
     needed = plan_bytes(problem, Plan(0, (2, particles), (1, 2 * replicas)))
     if needed > goal.memory:

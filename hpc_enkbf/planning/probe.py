@@ -7,18 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_enkbf.arrays import Floats
-from hpc_enkbf.errors import DivergenceError
-from hpc_enkbf.events import Outputs
-from hpc_enkbf.filter.ensemble import Ensemble
-from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.multilevel import Plan, Problem
-from hpc_enkbf.multilevel.layout import share_out, term_seconds
-from hpc_enkbf.multilevel.plan import Term
-from hpc_enkbf.multilevel.pool import Pool
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core.errors import DivergenceError
+from hpc_enkbf.estimators.multilevel.layout import share_out, term_seconds
+from hpc_enkbf.estimators.multilevel.pool import Pool
+from hpc_enkbf.estimators.plan import Plan, Term
+from hpc_enkbf.estimators.problem import Problem
+from hpc_enkbf.methods.ensemble import Ensemble
+from hpc_enkbf.methods.settings import FilterSettings
 from hpc_enkbf.noise import Purpose
 from hpc_enkbf.planning.excerpt import Excerpt
 from hpc_enkbf.planning.notes import Notes
+from hpc_enkbf.schedule.outputs import Outputs
 
 _BLAMELESS_STEPS = 64
 """With this many steps, a drift that is undefined somewhere is not put down to their length."""
@@ -119,7 +119,8 @@ class Probe:
         )
         readings = iter(np.moveaxis(found.values, 2, 0))
         for span in self.spans:
-            pool = Pool(view, clock, terms, schedule, comm, Purpose.PILOT)
+            data = view.method.assimilation(clock, view.report, comm)
+            pool = Pool(view, data, terms, schedule, comm, Purpose.PILOT)
             pool.start_at(clock.step_at(span.start) << coupled)
             for last, stop, out in zip(
                 (span.start, *span.stops), span.stops, readings, strict=False

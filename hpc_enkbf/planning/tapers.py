@@ -11,20 +11,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.arrays import Floats
-from hpc_enkbf.errors import DivergenceError, InputError
-from hpc_enkbf.model import Localization, Model
-from hpc_enkbf.model.geometry import placed
-from hpc_enkbf.model.linkage import linked_states
-from hpc_enkbf.model.operators import row_norms
-from hpc_enkbf.multilevel import Problem
-from hpc_enkbf.multilevel.layout import term_seconds
-from hpc_enkbf.multilevel.plan import Term
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core.errors import DivergenceError, InputError
+from hpc_enkbf.estimators.multilevel.layout import term_seconds
+from hpc_enkbf.estimators.plan import Term
+from hpc_enkbf.estimators.problem import Problem
+from hpc_enkbf.linalg.linkage import linked_states
+from hpc_enkbf.models.model import Model
 from hpc_enkbf.planning.excerpt import Excerpts, spacing
 from hpc_enkbf.planning.goal import Goal
 from hpc_enkbf.planning.notes import Notes
 from hpc_enkbf.planning.pilot import Statistics, pilot_terms, statistics
 from hpc_enkbf.planning.probe import Probe
+from hpc_enkbf.space.geometry import placed
+from hpc_enkbf.space.localization import Localization
 
 _RUNG = 1.5
 """From one radius to the next. A taper is compared with a flat top that is two rungs wider."""
@@ -49,7 +49,7 @@ class Trial(NamedTuple):
 def first_guess(problem: Problem) -> Localization:
     """Blocks if the model falls into them, or else the narrowest flat top that is worth a try."""
     model: Any = problem.model
-    cell = spacing(model.state_coords, model)
+    cell = spacing(model.state_coords, model.space)
     labels = _labels(model)
     if labels is not None and labels.max() > 0 and model.metric != "sphere" and cell:
         order, starts = (
@@ -62,7 +62,7 @@ def first_guess(problem: Problem) -> Localization:
         side = float((high - low).max()) + cell
         if math.isfinite(side) and cuts_nothing(blocks := Localization("blocks", side), model):
             return blocks
-    sensors = spacing(model.obs_coords, model) if model.obs_dim else 0.0
+    sensors = spacing(model.obs_coords, model.space) if model.obs_dim else 0.0
     return Localization("flat-top", float(f"{max(2.5 * cell, 1.5 * sensors) or 1.0:.3g}"))
 
 
@@ -80,7 +80,9 @@ def cuts_nothing(taper: Localization, model: Any) -> bool:
     leaders, (sensors, states) = np.unique(labels, return_index=True)[1][labels], model.C.nonzero()
     places = np.vstack([model.state_coords, model.obs_coords[sensors]])
     return bool(
-        taper.pairwise(places, model.state_coords[np.append(leaders, leaders[states])], model).all()
+        taper.pairwise(
+            places, model.state_coords[np.append(leaders, leaders[states])], model.space
+        ).all()
     )
 
 
@@ -104,12 +106,8 @@ class Tapers:
             level,
             level + _FINER,
         )
-        if not problem.at_instants:
-            prior, noise = (
-                row_norms(F, problem.model.H).max()
-                for F in (problem.model.P0_sqrt, problem.model.R1_sqrt)
-            )
-            needed = math.ceil(math.log2(2 * problem.unit * max(prior**2, noise) or 1))
+        if gain := problem.method.fastest_gain:
+            needed = math.ceil(math.log2(2 * problem.unit * gain))
             self._level = max(level, min(needed, self._finest))
 
     def error_of(self, taper: Localization, seconds: float) -> Trial | None:
@@ -120,7 +118,7 @@ class Tapers:
     def choose(self, start: Localization) -> tuple[Localization | None, float]:
         """The best taper, or none, and its error."""
         model: Any = self._whole.model
-        points = start.flat(model.state_coords[placed(model.state_coords)], model)[0]
+        points = start.flat(model.state_coords[placed(model.state_coords)], model.space)[0]
         across, tolerance = float(np.linalg.norm(np.ptp(points, axis=0))), self._goal.tolerance
         if model.period is not None and model.period.all():
             across = float(np.linalg.norm(model.period)) / 2

@@ -5,14 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpc_enkbf.arrays import Floats
-from hpc_enkbf.multilevel import Problem
-from hpc_enkbf.multilevel.plan import Term
-from hpc_enkbf.observations import Instants
-from hpc_enkbf.observations.twin import Twin
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.estimators.plan import Term
+from hpc_enkbf.estimators.problem import Problem
 from hpc_enkbf.planning.goal import Goal
 from hpc_enkbf.planning.notes import Notes
 from hpc_enkbf.planning.probe import Probe, Span
+from hpc_enkbf.twin.continuous import Twin
 
 _STOPS = 6
 """Outputs that are read in each window, for a tolerance on all of them."""
@@ -65,21 +64,11 @@ def _some(offsets: Floats, count: int) -> tuple[float, ...]:
 
 def _presence(problem: Problem, length: float, count: int) -> Floats:
     """How much is observed in each window of this length."""
-    source, seen = problem.source, np.zeros(count + 1)
-    if isinstance(source, Twin):
-        return seen[:-1] + 1
-    if isinstance(source, Instants):
-        for k, offset in enumerate(source.offsets(problem.horizon)):
-            seen[max(0, math.ceil(offset / length) - 1)] += np.sum(
-                ~np.isnan(source.snapshot(k).values)
-            )
-    else:
-        ends = np.minimum(length * np.arange(count + 1), problem.horizon)
-        for edges, dY in source.pieces(0.0, problem.horizon):
-            total = np.append(0, np.cumsum(np.diff(edges) * np.mean(~np.isnan(dY), axis=1)))
-            seen[:-1] += np.diff(np.interp(ends, edges, total))
-    seen[-2] *= length / (problem.horizon - (count - 1) * length)
-    return seen[:-1]
+    if isinstance(problem.source, Twin):
+        return np.ones(count)
+    seen = problem.method.presence(length, count)
+    seen[-1] *= length / (problem.horizon - (count - 1) * length)
+    return seen
 
 
 class _Forgetting:

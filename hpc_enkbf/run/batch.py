@@ -6,43 +6,42 @@ from collections.abc import Sequence
 from contextlib import closing
 from functools import partial
 
-from hpc_enkbf.errors import DivergenceError, EnkbfError, Stopped, StorageError
-from hpc_enkbf.multilevel import Estimator, Projection
-from hpc_enkbf.multilevel.exact import estimator_for
+from hpc_enkbf.core.errors import DivergenceError, EnkbfError, Stopped, StorageError
+from hpc_enkbf.core.progress import progress_on
+from hpc_enkbf.estimators.base import Estimator, Projection
 from hpc_enkbf.run.context import Context
 from hpc_enkbf.run.driver import Pause, drive
 from hpc_enkbf.run.identity import DataDigest, InputProbe, identity
-from hpc_enkbf.run.progress import progress_on
 from hpc_enkbf.run.provenance import provenance
 from hpc_enkbf.run.recovery import Earlier
 from hpc_enkbf.run.spec import RunSpec
-from hpc_enkbf.run.storage import checkpoint
-from hpc_enkbf.run.storage.axes import Axes
-from hpc_enkbf.run.storage.checkpoint import Checkpoint
-from hpc_enkbf.run.storage.durable import storing
-from hpc_enkbf.run.storage.final_ensemble import store_ensembles
-from hpc_enkbf.run.storage.on_grid import store_on_grid
-from hpc_enkbf.run.storage.result import Extras, ResultWriter, Status, work_folder
+from hpc_enkbf.storage import checkpoint
+from hpc_enkbf.storage.axes import Axes
+from hpc_enkbf.storage.checkpoint import Checkpoint
+from hpc_enkbf.storage.durable import storing
+from hpc_enkbf.storage.final_ensemble import store_ensembles
+from hpc_enkbf.storage.on_grid import store_on_grid
+from hpc_enkbf.storage.result import Extras, ResultWriter, Status, work_folder
 
 
 def run_to_file(
     spec: RunSpec, expected: Projection, context: Context, earlier: Earlier | None = None
 ) -> None:
     """Run `spec`, going on from `earlier` or else replacing any result. Collective."""
-    comm, recorder = context.comm, None
+    comm, writer = context.comm, None
     with comm.agree():
         if comm.rank == 0:
-            recorder = _Recorder(spec, expected, context, earlier)
+            writer = _Writer(spec, expected, context, earlier)
     try:
-        estimator = estimator_for(spec.problem, spec.plan, comm, earlier.clock if earlier else None)
-        saver = _Saver(spec, estimator, recorder, earlier.checkpoint if earlier else None)
+        estimator = spec.start(comm, earlier.clock if earlier else None)
+        saver = _Saver(spec, estimator, writer, earlier.checkpoint if earlier else None)
         tick_seconds = (
             expected.wall_seconds * spec.horizon / max(1, estimator.tick_at(spec.horizon))
         )
         for pause in drive(estimator, spec.outputs, comm, tick_seconds, everywhere=False):
             with comm.agree():
-                if recorder:
-                    recorder.record(pause, estimator.offset)
+                if writer:
+                    writer.record(pause, estimator.offset)
             done = pause.done
             del pause  # Its estimate may be large.
             if done < 1:
@@ -54,12 +53,12 @@ def run_to_file(
             extras.append(partial(store_on_grid, grid))
     except BaseException as error:
         # No collective here, not even `close`: the other ranks may not have failed.
-        if recorder:
-            recorder.fail(error)
+        if writer:
+            writer.fail(error)
         raise
     with comm.agree():
-        if recorder:
-            recorder.finish("complete", extras=extras)
+        if writer:
+            writer.finish("complete", extras=extras)
     try:
         saver.at_end()
     except StorageError as error:
@@ -74,10 +73,10 @@ class _Saver:
         self,
         spec: RunSpec,
         estimator: Estimator,
-        recorder: "_Recorder | None",
+        writer: "_Writer | None",
         last: Checkpoint | None,
     ) -> None:
-        self._spec, self._estimator, self._recorder, self._last = spec, estimator, recorder, last
+        self._spec, self._estimator, self._writer, self._last = spec, estimator, writer, last
         self._work, self._comm = work_folder(spec.output), estimator.comm
         if last is not None:
             last.restore(estimator)
@@ -107,8 +106,8 @@ class _Saver:
         if self._last is not None and self._last.manifest["tick"] == estimator.tick:
             return self._last
         with self._comm.agree():
-            if self._recorder:
-                notes = self._recorder.secure(estimator.offset)
+            if self._writer:
+                notes = self._writer.secure(estimator.offset)
         previous, self._last = self._last, Checkpoint.write(self._work, estimator, notes)
         self._prune(self._last, previous)
         self._saved_at = time.monotonic()
@@ -120,7 +119,7 @@ class _Saver:
                 checkpoint.remove(self._work, tuple(one.folder for one in keep if one))
 
 
-class _Recorder:
+class _Writer:
     """Rank 0's extra duties: the result and the progress display."""
 
     def __init__(
@@ -134,13 +133,13 @@ class _Recorder:
             with storing(f"in {work_folder(spec.output)}"):
                 checkpoint.remove(work_folder(spec.output))
         saved = earlier.checkpoint.manifest if earlier and earlier.checkpoint else {"rows": 0}
-        self._writer = ResultWriter(
+        self._file = ResultWriter(
             spec.output, attributes, earlier is not None, saved["rows"], Axes.of(spec.problem)
         )
-        if self._writer.rows == saved["rows"] > 0:
-            self._writer.attributes["data"] = json.dumps(saved["last_output"])
+        if self._file.rows == saved["rows"] > 0:
+            self._file.attributes["data"] = json.dumps(saved["last_output"])
         # An earlier run's outputs stay as they are, even those that are computed again.
-        self._known = json.loads(self._writer.attributes.get("data", '{"offset": -1}'))["offset"]
+        self._known = json.loads(self._file.attributes.get("data", '{"offset": -1}'))["offset"]
         self._known += float(spec.outputs.slack(self._known)) if self._known > 0 else 0.0
         self._progress = progress_on(context.log)
 
@@ -148,28 +147,28 @@ class _Recorder:
         self._context.verify_ownership()
         if pause.estimate is not None and offset > self._known:
             used = json.dumps(self._digest.until(offset))
-            self._writer.append(pause.estimate.time, pause.estimate.fields)
-            self._writer.attributes["data"] = used
+            self._file.append(pause.estimate.time, pause.estimate.fields)
+            self._file.attributes["data"] = used
             if pause.estimate.notice:
-                self._writer.attributes.setdefault("notice", pause.estimate.notice)
-        self._writer.publish_if_due()
+                self._file.attributes.setdefault("notice", pause.estimate.notice)
+        self._file.publish_if_due()
         self._progress.update(pause.done)
 
     def secure(self, offset: float) -> dict[str, object]:
         """Make the outputs so far durable, and return what a checkpoint must say of them."""
         self._context.verify_ownership()
-        self._writer.sync()
+        self._file.sync()
         return {
             "identity": self._identity,
             "data": self._digest.until(offset),
-            "last_output": json.loads(self._writer.attributes["data"]),
-            "rows": self._writer.rows,
+            "last_output": json.loads(self._file.attributes["data"]),
+            "rows": self._file.rows,
         }
 
     def finish(self, status: Status, message: str = "", extras: Sequence[Extras] = ()) -> None:
         with closing(self._progress):
             self._context.verify_ownership()
-            self._writer.finish(status, message, extras)
+            self._file.finish(status, message, extras)
 
     def fail(self, error: BaseException) -> None:
         """Keep the outputs so far, and note on `error` where they are."""
@@ -181,5 +180,5 @@ class _Recorder:
             if not isinstance(error, StorageError):
                 error.add_note(str(second))
         else:
-            if self._writer.rows:
-                error.add_note(f"The outputs so far are in {self._writer.path}.")
+            if self._file.rows:
+                error.add_note(f"The outputs so far are in {self._file.path}.")

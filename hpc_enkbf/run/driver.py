@@ -8,10 +8,11 @@ from typing import Protocol
 
 import numpy as np
 
-from hpc_enkbf.errors import DivergenceError
-from hpc_enkbf.events import Outputs
-from hpc_enkbf.multilevel import Estimate, Estimator
+from hpc_enkbf.core.errors import DivergenceError
+from hpc_enkbf.estimators.base import Estimator
+from hpc_enkbf.estimators.estimate import Estimate
 from hpc_enkbf.parallel import Comm
+from hpc_enkbf.schedule.outputs import Outputs
 
 SLICE_SECONDS = 1.0
 LONGEST_SLICE_SECONDS = 5.0

@@ -1,7 +1,6 @@
 """What must stay the same for saved work to be continued, and how to tell that it has."""
 
 import copy
-import hashlib
 import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
@@ -10,18 +9,19 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from hpc_enkbf.arrays import Floats
-from hpc_enkbf.errors import InputError
-from hpc_enkbf.filter.settings import FilterSettings
-from hpc_enkbf.model import Localization, Model
-from hpc_enkbf.model.operators import row_norms
-from hpc_enkbf.model.roots import DenseFactors, factor
-from hpc_enkbf.multilevel import Plan
-from hpc_enkbf.observations import Instants, Source, time_tolerance
-from hpc_enkbf.observations.forecast import recorded
-from hpc_enkbf.observations.twin import Twin
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.estimators.plan import Plan
+from hpc_enkbf.linalg.operators import row_norms
+from hpc_enkbf.linalg.roots import DenseFactors, factor
+from hpc_enkbf.methods.settings import FilterSettings
+from hpc_enkbf.models.model import Model
+from hpc_enkbf.observations import Source
+from hpc_enkbf.observations.checksum import Checksum
 from hpc_enkbf.planning import Goal
 from hpc_enkbf.run.spec import RunSpec
+from hpc_enkbf.space.localization import Localization
+from hpc_enkbf.twin.continuous import Twin
 
 _ROUNDING = 1e-12
 OUTPUTS = "the number of outputs"
@@ -38,9 +38,7 @@ def identity(spec: RunSpec, like: Mapping[str, Any] | None = None) -> dict[str, 
     """
     problem, levels, source = spec.problem, spec.levels, spec.problem.source
     options = asdict(problem.settings, dict_factory=_given) | {"integrator": problem.integrator}
-    options |= {"centred": options.get("centred") or None} | (
-        {"variant": "exact"} if problem.exact else {}
-    )
+    options["centred"] = options.get("centred") or None
     fields = problem.model.state_fields
     settings = {
         "seed": problem.seed,
@@ -95,6 +93,8 @@ def inherit(spec: RunSpec, saved: Mapping[str, Any]) -> RunSpec:
         problem = replace(
             problem, report=replace(problem.report, sensors=sensors and tuple(sensors))
         )
+    if "levels.first" in left_open and isinstance(levels, Plan):
+        levels = replace(levels, first=saved.get("levels.first", levels.first))
     if "levels.centred" in left_open:
         problem = problem.changed(centred=saved.get("filter.centred"))
     taper = saved.get("filter.localization")
@@ -245,47 +245,20 @@ class InputProbe:
 
 
 class DataDigest:
-    """A running hash of the data intervals that a run has used. A twin has its seed instead."""
+    """What a run has used so far of its data and of its model's inputs."""
 
     def __init__(self, source: Source, inputs: InputProbe | None = None) -> None:
-        self._source, self._inputs = recorded(source), inputs
-        self._reached, self._snapshots = 0.0, 0
-        self._hashes = hashlib.sha256(), hashlib.sha256()
+        self._start, self._inputs, self._hash = source.start, inputs, Checksum(source)
 
     def until(self, offset: float) -> dict[str, Any]:
         """The digest of every interval that begins before `offset`. Offsets may not go back."""
-        end = min(offset, self._source.duration) - float(time_tolerance(self._source.start, offset))
-        if isinstance(self._source, Twin):
-            pass
-        elif isinstance(self._source, Instants):
-            self._add_snapshots(self._source, offset)
-        elif end > self._reached:
-            for edges, dY in self._source.pieces(self._reached, end):
-                self._hashes[0].update(np.ascontiguousarray(edges[1:], "<f8").data)
-                # NaN and zero have more than one bit pattern each.
-                values = np.where(np.isnan(dY), np.inf, dY + 0.0)
-                self._hashes[1].update(np.ascontiguousarray(values, "<f8").data)
-                self._reached = float(edges[-1])
-        digest = {"offset": offset, "sha256": "".join(h.hexdigest()[:32] for h in self._hashes)}
+        digest = {"offset": offset, "sha256": self._hash.until(offset)}
         inputs = self._inputs and self._inputs.until(offset)
         return digest | ({"inputs": inputs} if inputs else {})
 
-    def _add_snapshots(self, source: Instants, offset: float) -> None:
-        last = offset * (1 + 2e-9) + float(time_tolerance(source.start, offset))
-        while (own := source.offset(self._snapshots)) <= last:
-            values, variance, coords, C, fields = source.snapshot(self._snapshots)
-            rows = () if C is None else (C.data, C.indices, C.indptr)
-            for part in [own], values, variance, coords, *rows:
-                numbers = np.asarray(() if part is None else part, np.float64)
-                self._hashes[1].update(
-                    np.where(np.isnan(numbers), np.inf, numbers + 0.0).astype("<f8").tobytes()
-                )
-            self._hashes[0].update("\n".join(() if fields is None else fields).encode())
-            self._snapshots += 1
-
     def changes(self, saved: Mapping[str, Any]) -> list[str]:
         """How the data differ from those behind an earlier `until`, in words."""
-        now, time = self.until(saved["offset"]), self._source.start + saved["offset"]
+        now, time = self.until(saved["offset"]), self._start + saved["offset"]
         if now["sha256"] != saved["sha256"]:
             return [f"the observations that were already used, up to time {time:.12g}, changed"]
         if not _alike(saved.get("inputs"), now.get("inputs")):

@@ -6,7 +6,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from hpc_enkbf.errors import InputError, Stopped
+from hpc_enkbf.core.errors import InputError, Stopped
+from hpc_enkbf.core.progress import Progress, progress_on
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.planning import Notes
 from hpc_enkbf.run.context import Context
@@ -19,10 +20,9 @@ from hpc_enkbf.run.identity import (
     inherit,
     refusal,
 )
-from hpc_enkbf.run.progress import Progress, progress_on
 from hpc_enkbf.run.spec import RunSpec
-from hpc_enkbf.run.storage.durable import replacing, storing
-from hpc_enkbf.run.storage.result import work_folder
+from hpc_enkbf.storage.durable import replacing, storing
+from hpc_enkbf.storage.result import work_folder
 
 FORMAT_VERSION = 1
 

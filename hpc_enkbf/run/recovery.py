@@ -4,14 +4,14 @@ import json
 from dataclasses import dataclass, replace
 from typing import Any
 
-from hpc_enkbf.events import Clock
 from hpc_enkbf.planning import Goal, Planned
 from hpc_enkbf.run.context import Context
 from hpc_enkbf.run.identity import DataDigest, InputProbe, changes, identity, inherit, refusal
 from hpc_enkbf.run.spec import RunSpec
-from hpc_enkbf.run.storage import checkpoint
-from hpc_enkbf.run.storage.checkpoint import Checkpoint, Damaged
-from hpc_enkbf.run.storage.result import open_result, saved_rows, work_folder
+from hpc_enkbf.schedule.clock import Clock
+from hpc_enkbf.storage import checkpoint
+from hpc_enkbf.storage.checkpoint import Checkpoint, Damaged
+from hpc_enkbf.storage.result import open_result, saved_rows, work_folder
 
 
 @dataclass(frozen=True)

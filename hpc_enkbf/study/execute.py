@@ -3,29 +3,32 @@
 import math
 import time
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from hpc_enkbf.arrays import Floats
-from hpc_enkbf.errors import DivergenceError, InputError
-from hpc_enkbf.exact import exact_filter
-from hpc_enkbf.multilevel import Estimator, Plan, Problem, project
-from hpc_enkbf.multilevel.start import candidates, coarsest_level
-from hpc_enkbf.observations import Source
-from hpc_enkbf.observations.twin import Twin
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core.errors import DivergenceError, InputError
+from hpc_enkbf.estimators.choice import estimator_for
+from hpc_enkbf.estimators.multilevel.estimator import MultilevelEstimator
+from hpc_enkbf.estimators.multilevel.projection import project
+from hpc_enkbf.estimators.plan import Plan
+from hpc_enkbf.estimators.problem import Problem
+from hpc_enkbf.methods.exact.filter import exact_filter
+from hpc_enkbf.observations.selection import watched
 from hpc_enkbf.parallel import nodes
 from hpc_enkbf.planning import Goal, LevelSample, measure_level, plan_for
 from hpc_enkbf.planning.allocation import plan_seconds
 from hpc_enkbf.planning.error_model import ErrorModel
 from hpc_enkbf.planning.excerpt import Excerpts
 from hpc_enkbf.planning.planner import pilot_shape, probe_for
+from hpc_enkbf.planning.start import candidates, coarsest_level
 from hpc_enkbf.run.measurements import Measurements
-from hpc_enkbf.run.preflight import check_memory
+from hpc_enkbf.run.memory import check_memory
 from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.study.design import METHODS, Point, StudySpec, Variant, filters, points
+from hpc_enkbf.twin.continuous import Twin
 
 Figures = dict[str, list[dict[str, float]]]
 """Rows of figures, by their group in the study's file."""
@@ -43,33 +46,20 @@ def run_study(spec: RunSpec, study: StudySpec, measurements: Measurements) -> Fi
     return dict(runner.tables)
 
 
-class _Stoppable:
-    """A source that ends a computation on one rank when that rank is asked to stop."""
-
-    def __init__(self, source: Source, measurements: Measurements) -> None:
-        self.dim, self.start, self.duration = source.dim, source.start, source.duration
-        self._source, self._measurements = source, measurements
-
-    def pieces(self, t0: float, t1: float) -> Iterator[tuple[Floats, Floats]]:
-        for piece in self._source.pieces(t0, t1):
-            if self._measurements.context.stop.received:
-                raise self._measurements.stopped()
-            yield piece
-
-
 class _Runner:
     def __init__(self, spec: RunSpec, study: StudySpec, measurements: Measurements) -> None:
         problem = replace(spec.problem, outputs=replace(spec.outputs, every=None, listed=None))
-        lowest, self.linear = (
-            coarsest_level(problem),
-            problem.model.A is not None and problem.model.observe is None,
-        )
+        self.linear = problem.model.A is not None and problem.model.observe is None
         with measurements.comm.agree():
-            if problem.exact or problem.settings.localization == "auto":
+            if (
+                not estimator_for(problem.settings).has_levels
+                or problem.settings.localization == "auto"
+            ):
                 raise InputError(
                     'A study compares ensembles with one taper. Give a radius in place of "auto", '
                     'and a variant other than "exact".'
                 )
+        lowest = coarsest_level(problem)
         # The three methods share one integrator, so that they differ in nothing else.
         self.spec = spec = replace(spec, problem=candidates(problem, lowest)[0])
         self.study, self.measurements = study, measurements
@@ -98,6 +88,11 @@ class _Runner:
             self.measurements.get(name, lambda: self._last_mean(problem, plan).tolist())
         )
 
+    def _stop_if_asked(self) -> None:
+        """On this rank alone."""
+        if self.measurements.context.stop.received:
+            raise self.measurements.stopped()
+
     def _truth(self) -> Floats:
         """The continuous-time filter's last mean, on the twin's own grid or a fine one."""
         problem, horizon = self.spec.problem, self.spec.horizon
@@ -113,7 +108,7 @@ class _Runner:
                 if self.comm.rank == 0:
                     mean[:] = exact_filter(
                         problem.model,
-                        source if problem.at_instants else _Stoppable(source, self.measurements),
+                        watched(source, self._stop_if_asked),
                         horizon=horizon,
                         output_every=horizon,
                         level=level,
@@ -214,7 +209,7 @@ class _Runner:
         return [float(np.mean((mean - self.truth) ** 2)), seconds]
 
     def _last_mean(self, problem: Problem, plan: Plan) -> Floats:
-        estimator, horizon = Estimator(problem, plan, self.comm), self.spec.horizon
+        estimator, horizon = MultilevelEstimator(problem, plan, self.comm), self.spec.horizon
         projected = horizon * plan_seconds(problem, plan) / self.comm.size
         try:
             self.measurements.advance(estimator, estimator.tick_at(horizon), projected)

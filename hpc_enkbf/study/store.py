@@ -9,14 +9,14 @@ from typing import Any
 import h5py
 import numpy as np
 
-from hpc_enkbf.arrays import Floats
-from hpc_enkbf.hdf5_files import open_hdf5
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core.text import format_table
+from hpc_enkbf.io.hdf5.opening import open_hdf5
 from hpc_enkbf.run.identity import changes, refusal
 from hpc_enkbf.run.measurements import measured_identity
 from hpc_enkbf.run.spec import RunSpec
-from hpc_enkbf.run.storage.durable import replacing, storing
-from hpc_enkbf.run.storage.hdf5 import new_hdf5
-from hpc_enkbf.run.text import format_table
+from hpc_enkbf.storage.durable import replacing, storing
+from hpc_enkbf.storage.hdf5 import new_hdf5
 from hpc_enkbf.study.design import METHODS
 from hpc_enkbf.study.execute import Figures
 

@@ -6,7 +6,7 @@ from scipy.linalg import eigh
 from scipy.optimize import minimize
 
 from hpc_enkbf import Grid
-from hpc_enkbf.arrays import Floats
+from hpc_enkbf.core.arrays import Floats
 
 
 def misfit(logs: Floats, readings: Floats, sites: Floats) -> float:

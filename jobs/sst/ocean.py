@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from hpc_enkbf import Grid
-from hpc_enkbf.arrays import Floats, Ints
+from hpc_enkbf.core.arrays import Floats, Ints
 
 TRAINING = 24  # months
 NUGGET = 1e-4  # K²

@@ -10,7 +10,7 @@ from ocean import NUGGET, TRAINING, Part, anomalies, observed_cells
 from prepare import HERE, PARTS
 
 from hpc_enkbf import Grid, read_model
-from hpc_enkbf.arrays import Floats
+from hpc_enkbf.core.arrays import Floats
 from hpc_enkbf.figures.maps import panels
 
 

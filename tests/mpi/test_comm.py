@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from hpc_enkbf.errors import DivergenceError, InputError
+from hpc_enkbf.core.errors import DivergenceError, InputError
 from hpc_enkbf.parallel import comm as comm_module
 from hpc_enkbf.parallel import is_shared, nodes
 from hpc_enkbf.parallel.one_copy import keep_one_copy
@@ -34,15 +34,15 @@ def test_sum_refuses_a_strided_view(comm):
 
 
 def test_exchange_with_uneven_and_empty_pieces(comm):
-    def piece(source, target):
+    def subdomain(source, target):
         return 1000 * source + 100 * target + np.arange(8.0 * ((source + 2 * target) % 3))
 
     def layout(pieces):
-        counts = np.array([len(piece) for piece in pieces])
+        counts = np.array([len(subdomain) for subdomain in pieces])
         return counts, np.cumsum(counts) - counts
 
-    outgoing = [piece(comm.rank, other) for other in range(comm.size)]
-    incoming = [piece(other, comm.rank) for other in range(comm.size)]
+    outgoing = [subdomain(comm.rank, other) for other in range(comm.size)]
+    incoming = [subdomain(other, comm.rank) for other in range(comm.size)]
     received = np.full(sum(map(len, incoming)), np.nan)
     comm.exchange(np.concatenate(outgoing), *layout(outgoing), received, *layout(incoming))
     np.testing.assert_array_equal(received, np.concatenate(incoming))

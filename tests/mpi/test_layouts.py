@@ -21,11 +21,13 @@ from hpc_enkbf import (
     Twin,
     advection_diffusion,
 )
-from hpc_enkbf.compiled.sweep import RIM, SWEEPS
-from hpc_enkbf.compiled.tables import Tables
-from hpc_enkbf.events import Outputs
-from hpc_enkbf.multilevel import Plan, Problem, Report
+from hpc_enkbf.estimators.plan import Plan
+from hpc_enkbf.estimators.problem import Problem
+from hpc_enkbf.kernels.sweep import RIM, SWEEPS
+from hpc_enkbf.kernels.tables import Tables
+from hpc_enkbf.methods.report import Report
 from hpc_enkbf.parallel import Comm, world
+from hpc_enkbf.schedule.outputs import Outputs
 
 pytestmark = [pytest.mark.mpi, pytest.mark.timeout(180)]
 
@@ -206,10 +208,13 @@ def test_every_layout_agrees_with_one_rank(name, variant, monkeypatch):
     alone, _ = run(problem_of(name, variant), plan, Comm())
     for shards in [3] if comm.size == 6 else [1, comm.size]:  # On six, both at once.
         shared, ran = run(replace(problem_of(name, variant), state_shards=shards), plan, comm)
-        assert (ran.pool.running[0].comm.size, ran.piece.team.size) == (comm.size // shards, shards)
-        assert (ran.piece.own < ran.problem.model.dim) == (shards > 1)
+        assert (ran.pool.running[0].comm.size, ran.subdomain.comm.size) == (
+            comm.size // shards,
+            shards,
+        )
+        assert (ran.subdomain.own < ran.problem.model.dim) == (shards > 1)
         if name in ("ring", "snapshots", "points"):
-            assert ran.twin.piece is ran.piece or shards == 1
+            assert ran.twin.subdomain is ran.subdomain or shards == 1
         assert shared.keys() == alone.keys()
         for field in alone:
             np.testing.assert_allclose(
@@ -241,7 +246,7 @@ def test_a_large_piece_is_swept_while_its_halo_travels(name, monkeypatch):
 def test_pieces_need_each_other_only_if_the_model_links_them(name):
     problem = replace(problem_of(name, "vanilla"), state_shards=min(world().size, 3))
     _, ran = run(problem, Plan(6, (5,), (1,)), world())
-    assert ran.piece.isolated == (name != "ring") == (not problem.cuts(3).neighbours)
+    assert ran.subdomain.isolated == (name != "ring") == (not problem.method.cuts(3).neighbours)
 
 
 @pytest.mark.parametrize("name", ["ring", "points"])

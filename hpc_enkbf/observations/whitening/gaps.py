@@ -14,10 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from hpc_enkbf.arrays import Floats, Ints
-from hpc_enkbf.cache import Cache
-from hpc_enkbf.model.block_layout import BlockLayout
-from hpc_enkbf.model.roots import correlation_modes, root_and_inverse
+from hpc_enkbf.core.arrays import Floats, Ints
+from hpc_enkbf.core.cache import Cache
+from hpc_enkbf.linalg.block_layout import BlockLayout
+from hpc_enkbf.linalg.roots import correlation_modes, root_and_inverse
 from hpc_enkbf.observations.whitening.overlaps import Overlaps
 
 Mask: TypeAlias = NDArray[np.bool_]

@@ -7,18 +7,18 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.arrays import Flags, Floats, Ints
-from hpc_enkbf.cache import Cache
-from hpc_enkbf.errors import InputError
-from hpc_enkbf.model import Model, Operator
-from hpc_enkbf.model.block_layout import BlockLayout
-from hpc_enkbf.model.blocks import block_rows, join_rows
-from hpc_enkbf.model.geometry import require_on_sphere
-from hpc_enkbf.model.interpolation import Interpolation
-from hpc_enkbf.model.operators import stored_bytes
-from hpc_enkbf.model.pieces import Share
-from hpc_enkbf.model.roots import correlation_modes
+from hpc_enkbf.core.arrays import Flags, Floats, Ints
+from hpc_enkbf.core.cache import Cache
+from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.linalg.block_layout import BlockLayout
+from hpc_enkbf.linalg.blocks import block_rows, join_rows
+from hpc_enkbf.linalg.operators import Operator, stored_bytes
+from hpc_enkbf.linalg.roots import correlation_modes
+from hpc_enkbf.models.model import Model
 from hpc_enkbf.observations.instants import Snapshot
+from hpc_enkbf.space.interpolation import Interpolation, require_axes
+from hpc_enkbf.space.space import Space
+from hpc_enkbf.space.subdomain import ALL, IndexSet
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +28,14 @@ class Readings:
     values: Floats  # 0 where absent
     scale: Floats  # 1 / standard deviation, or 0 where absent
     C: Operator | None  # None for the model's `observe`
-    coords: Floats | None = None  # None for the model's sensors
+    coords: Floats | None = None
+    fixed: bool = False  # whether they are the model's own sensors
     correlated: bool = False
     mixer: csr_array | None = None  # the inverse root of the correlations of those present
     log_mixer: float = 0.0  # the logarithm of its determinant
     outside: int = 0  # readings that were left out, as they lie outside the domain
-    share: Share = field(default_factory=Share)  # of all of the snapshot's
+    share: IndexSet = field(default_factory=IndexSet)  # of all of the snapshot's
+    rows: Ints | None = None  # for points: where the snapshot has each
 
     @cached_property
     def present(self) -> Flags:
@@ -51,6 +53,42 @@ class Readings:
         spread = float(np.log(self.scale[self.present]).sum())
         return spread + self.log_mixer - self.count * math.log(2 * math.pi) / 2
 
+    def part(self, share: IndexSet, C: Operator | None) -> "Readings":
+        """Those of a subdomain, which reads them through `C`."""
+        if (rows := share.numbers) is ALL:
+            return self
+        coords = None if self.coords is None else self.coords[rows]
+        mixer = None if self.mixer is None else self.mixer[rows][:, rows]
+        values, scale, C = self.values[rows], self.scale[rows], None if self.C is None else C
+        return Readings(values, scale, C, coords, self.fixed, mixer=mixer, share=share)
+
+
+def interpolation_in(space: Space | None) -> Interpolation:
+    """From the states to any positions."""
+    if space is None:
+        raise InputError(
+            "The model has no state_coords, so the state cannot be interpolated to the "
+            "readings. Add them, or give the readings a matrix C."
+        )
+    return space.interpolator
+
+
+def located(snapshot: Snapshot, space: Space | None, dim: int) -> Readings:
+    """Readings that bring their own positions, less those that lie outside the domain."""
+    values, variance, coords, C, fields = snapshot
+    assert coords is not None and variance is not None
+    if space is not None:
+        require_axes(coords, space)
+    if C is None:
+        C = interpolation_in(space)(coords, fields) if len(coords) else csr_array((0, dim))
+    elif C.shape[1] != dim:
+        raise InputError(f"The readings' C has {C.shape[1]} columns; expected d = {dim}.")
+    # An order of their own makes the table's irrelevant, and keeps neighbours close in memory.
+    rows = np.flatnonzero(np.diff(C.indptr))
+    rows = rows[np.lexsort((variance[rows], values[rows], C.indices[C.indptr[rows]]))]
+    scale, outside = variance[rows] ** -0.5, len(coords) - len(rows)
+    return Readings(values[rows], scale, C[rows], coords[rows], outside=outside, rows=rows)
+
 
 class Network:
     """Turns the snapshots of one model into `Readings`."""
@@ -59,50 +97,21 @@ class Network:
         self._model = model
         self._mixers = Cache[tuple[csr_array, float]](2**26, lambda found: stored_bytes(found[0]))
 
-    @cached_property
-    def interpolation(self) -> Interpolation:
-        """From the state to any positions."""
-        return Interpolation(self._model)
-
     def readings(self, snapshot: Snapshot) -> Readings:
         """Raises `InputError` for readings that do not fit the model."""
         if snapshot.coords is not None:
-            return self._anywhere(snapshot, snapshot.coords)
+            return located(snapshot, self._model.space, self._model.dim)
         model, present = self._model, ~np.isnan(snapshot.values)
         variance = model.R2.diagonal() if snapshot.variance is None else snapshot.variance
         scale = present / np.sqrt(np.where(present, variance, 1.0))
         C = model.C if model.observe is None else None
         correlated = snapshot.variance is None and not model.R2_is_diagonal
-        return self._mixed(Readings(np.nan_to_num(snapshot.values), scale, C, None, correlated))
+        values = np.nan_to_num(snapshot.values)
+        return self._mixed(Readings(values, scale, C, model.obs_coords, True, correlated))
 
     def without(self, readings: Readings, rejected: Flags) -> Readings:
         """The same, with some absent."""
         return self._mixed(replace(readings, scale=readings.scale * ~rejected))
-
-    def _anywhere(self, snapshot: Snapshot, coords: Floats) -> Readings:
-        model, C = self._model, snapshot.C
-        if model.state_coords is not None and coords.shape[1] != model.state_coords.shape[1]:
-            raise InputError(
-                f"The readings' coords have {coords.shape[1]} columns; expected "
-                f"{model.state_coords.shape[1]}, as in the model's state_coords."
-            )
-        if model.metric == "sphere":
-            require_on_sphere("coords", coords)
-        if C is not None and C.shape[1] != model.dim:
-            raise InputError(f"The readings' C has {C.shape[1]} columns; expected d = {model.dim}.")
-        if C is None:
-            C = (
-                self.interpolation(coords, snapshot.fields)
-                if len(coords)
-                else csr_array((0, model.dim))
-            )
-        # An order of their own makes the table's irrelevant, and keeps neighbours close in memory.
-        assert snapshot.variance is not None
-        rows = np.flatnonzero(np.diff(C.indptr))
-        keys = snapshot.variance[rows], snapshot.values[rows], C.indices[C.indptr[rows]]
-        rows = rows[np.lexsort(keys)]
-        values, scale = snapshot.values[rows], snapshot.variance[rows] ** -0.5
-        return Readings(values, scale, C[rows], coords[rows], outside=len(coords) - len(rows))
 
     def _mixed(self, readings: Readings) -> Readings:
         if not readings.correlated:

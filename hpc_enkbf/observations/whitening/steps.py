@@ -20,14 +20,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.arrays import Floats
-from hpc_enkbf.errors import InputError
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core.errors import InputError
 from hpc_enkbf.observations import Source
 from hpc_enkbf.observations.whitening.gaps import GapWhitener, Mask, sparse_bytes
 from hpc_enkbf.observations.whitening.overlaps import Overlaps, overlaps
 
 if TYPE_CHECKING:
-    from hpc_enkbf.model import Model
+    from hpc_enkbf.models.model import Model
 
 MIXING_BYTES = 64 * 2**20
 

@@ -1,0 +1,189 @@
+"""One analysis, with no model and no clock."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core.errors import DivergenceError, InputError
+from hpc_enkbf.linalg.operators import real_array
+from hpc_enkbf.methods.ensemble import Ensemble
+from hpc_enkbf.methods.settings import DEFAULTS, FilterSettings
+from hpc_enkbf.methods.snapshot.step import TALLY, AnalysisStep, Instant, too_far
+from hpc_enkbf.noise import Purpose, address
+from hpc_enkbf.observations import Points
+from hpc_enkbf.observations.instants import Snapshot
+from hpc_enkbf.observations.matching import in_order
+from hpc_enkbf.observations.survey_instants import why_outside
+from hpc_enkbf.observations.whitening.readings import Readings, located
+from hpc_enkbf.parallel import Comm
+from hpc_enkbf.schedule.outputs import require_positive
+from hpc_enkbf.space.shared import SharedSubdomain
+from hpc_enkbf.space.space import Space
+from hpc_enkbf.space.subdomain import Subdomain
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Analysed:
+    """What `analyse` returns.
+
+    Attributes:
+        ensemble: The members after the analysis, shaped (d, N).
+        readings: A column of shape (n,) by each name, in the order of the table. "forecast" and
+            "analysis" are what the mean would read before and after, and "forecast_sd" is the
+            spread before; they are NaN outside the domain. "used" is false there, for a reading
+            without a value, and for one that the gate rejects.
+        log_likelihood: That of the readings which were used.
+        learnt: What `inflation = "auto"` has learnt, for the next call.
+    """
+
+    ensemble: Floats
+    readings: dict[str, Any]
+    log_likelihood: float
+    learnt: float
+
+    def __repr__(self) -> str:
+        (dim, size), used = self.ensemble.shape, self.readings["used"]
+        return (
+            f"Analysed({size} members of {dim} states, {used.sum()} of {len(used)} readings used)"
+        )
+
+
+def analyse(
+    ensemble: Any,
+    readings: Points,
+    space: Space | None = None,
+    settings: FilterSettings | None = None,
+    seed: int = 0,
+    comm: Any = None,
+    *,
+    interval: float = 1.0,
+    steps: float = 1,
+    learnt: float = 0.0,
+) -> Analysed:
+    """Update an ensemble with readings, as a run does at a snapshot.
+
+    Args:
+        ensemble: The forecast, shaped (d, N), with a column for each member. It is left as it was.
+        readings: A `Points`. All are used at once, whatever their times.
+        space: Where the states lie. The default, None, does for readings with a matrix `C` and
+            no taper.
+        settings: The variant, localization, analysis, inflation and gate. By default the
+            square-root update, with none of the others.
+        seed: That of the vanilla variant's noise, by default 0. Give each cycle its own.
+        comm: An mpi4py communicator, whose ranks all pass the same arguments, share the work of a
+            localized analysis, and get the same result. By default this process works alone.
+        interval: The time since the last analysis, by default 1. A fixed `inflation` is a rate,
+            and multiplies the anomalies by exp(inflation * interval).
+        steps: The model's steps in that time, by default 1. A run follows the flow more closely
+            the more it takes, so give this to get a run's numbers.
+        learnt: That of the last call's result, with `inflation = "auto"`. By default nothing, 0.
+
+    Example:
+        >>> members = [[0.0, 1.0, 2.0], [0.0, 2.0, 4.0]]
+        >>> reading = Points([0.0], [3.0], 1.0, coords=[0.0])
+        >>> analyse(members, reading, Space([0.0, 1.0])).ensemble.mean(axis=1).round(6)
+        array([2., 4.])
+    """
+    group, settings = Comm(comm), settings or DEFAULTS
+    with group.agree():
+        members = _checked(ensemble, readings, space, settings)
+        require_positive(interval=interval, steps=steps)
+        if not 0 <= learnt < math.inf:
+            raise InputError(f"learnt is {learnt}; expected that of the last result, or 0.")
+        table = in_order(readings, space.roles if space else None).table()
+        given = _located(table, space, len(members))
+    subdomain, taper = Subdomain(len(members), space), settings.taper
+    if space and taper and 1 < group.size <= len(members):
+        subdomain = SharedSubdomain(space, taper, group)
+    draw = address(seed, Purpose.FILTER)
+    state = Ensemble.of(members, subdomain.states, draw, np.zeros(TALLY))
+    with group.agree():
+        _require_finite(members, subdomain, state)
+    step, state.tally[3] = AnalysisStep(subdomain, settings), learnt
+    before = _expected(step, state, given)
+    used = given.present & ~too_far(given, before, settings.gate or math.inf)
+    step.prepare(replace(given, scale=given.scale * used))
+    finite = step.assimilate(state, Instant(0.0, interval, 0), steps)
+    with group.agree():
+        if not finite:
+            raise DivergenceError(
+                "The analysis is not finite. Look for huge values in the members and the readings."
+            )
+    columns = np.full((4, len(table.values)), np.nan)
+    columns[:, given.rows] = before[0], before[1] ** 0.5, _expected(step, state, given)[0], used
+    found = dict(zip(("forecast", "forecast_sd", "analysis"), columns, strict=False))
+    likelihood, learnt = state.tally[2:, 0].tolist()
+    whole = subdomain.everywhere(state.particles)
+    return Analysed(whole, found | {"used": columns[3] == 1}, likelihood, learnt)
+
+
+def _checked(ensemble: Any, readings: Any, space: Any, settings: FilterSettings) -> Any:
+    for name, value, kind in (
+        ("readings", readings, Points),
+        ("space", space, Space | None),
+        ("settings", settings, FilterSettings),
+    ):
+        if not isinstance(value, kind):
+            expected = getattr(kind, "__name__", "Space")
+            raise InputError(f"{name} is a {type(value).__name__}; expected a {expected}.")
+    plain = type(ensemble) is np.ndarray and ensemble.dtype.kind == "f"
+    members = ensemble if plain else real_array("ensemble", ensemble)
+    dim = "d" if space is None else space.size
+    if members.ndim != 2 or not len(members) or dim not in ("d", len(members)):
+        turn = " It looks transposed." * (members.shape[1:] == (dim,))
+        raise InputError(
+            f"ensemble has shape {members.shape}; expected ({dim}, N), with a row for each state "
+            f"and a column for each member.{turn}"
+        )
+    if members.shape[1] < 2:
+        raise InputError(
+            f"ensemble has {members.shape[1]} member; expected 2 or more, since their spread gives "
+            "the covariance."
+        )
+    if settings.variant == "exact" or settings.localization == "auto":
+        raise InputError(
+            'variant = "exact" and localization = "auto" need a model, and analyse has none. '
+            "Choose another variant, or give a radius."
+        )
+    if space is None and (settings.taper or not readings.has_rows):
+        need = "a taper" if settings.taper else "interpolation to the readings"
+        raise InputError(f"space is missing, and {need} needs it. Give Space(coords).")
+    if settings.taper:
+        settings.taper.check(space)
+    return members
+
+
+def _located(table: Snapshot, space: Space | None, dim: int) -> Readings:
+    """A reading without a value is absent, but has a forecast if it has a position."""
+    assert table.coords is not None and table.variance is not None
+    absent, rows = np.isnan(table.values), np.flatnonzero(np.isfinite(table.coords).all(axis=1))
+    table = table._replace(variance=np.where(absent, np.inf, table.variance))
+    if len(rows) < len(absent):
+        table = Snapshot._make(None if part is None else part[rows] for part in table)
+    found = located(table._replace(values=np.nan_to_num(table.values)), space, dim)
+    if space and not found.count and not absent.all():
+        raise InputError(f"All readings lie outside the domain. {why_outside(space, table)}")
+    return replace(found, rows=rows[found.rows])
+
+
+def _require_finite(members: Any, subdomain: Subdomain, state: Ensemble) -> None:
+    for row in subdomain.states.listed(subdomain.held)[~np.isfinite(state.state.mean)][:1]:
+        member = np.argmax(np.where(np.isnan(members[row]), np.inf, np.abs(members[row])))
+        raise InputError(
+            f"Member {member} of the ensemble is {str(members[row, member]).replace('nan', 'NaN')} "
+            f"at state {row}; expected a finite number. Run it again, or leave it out."
+        )
+
+
+def _expected(step: AnalysisStep, state: Ensemble, readings: Readings) -> Floats:
+    """The mean and the variance of every predicted reading. Collective."""
+    local, moments = step.local(readings), np.zeros((2, len(readings.values)))
+    owned = local.share.owned
+    moments[:, local.share.listed(len(local.values))[owned]] = step.expected(state, local, 0.0)[
+        :, owned
+    ]
+    step.subdomain.comm.sum(moments)
+    return moments

@@ -1,0 +1,66 @@
+"""The estimates of a whole run, in memory."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hpc_enkbf.api.labelled import as_dataset
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.estimators.base import Estimator
+from hpc_enkbf.estimators.estimate import Estimate
+from hpc_enkbf.estimators.plan import Plan
+from hpc_enkbf.planning import Planned
+from hpc_enkbf.planning.verdict import Verdict, verdict
+from hpc_enkbf.space.grid import Grid
+from hpc_enkbf.storage.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Estimate):
+    """The estimates at K output times: every array has time as its first axis.
+
+    `fields` has every dataset of a result file. `ensembles` has this rank's final particles, shaped
+    (d, n), by (term's level, replica, ensemble's level), if they were asked for. Outputs after
+    `data_end`, which is None if there are none, are forecasts. `planned` has what a pilot found.
+    """
+
+    time: Floats  # type: ignore[assignment]
+    plan: Plan
+    ensembles: dict[tuple[int, int, int], Floats]
+    integrator: str = "euler"
+    data_end: float | None = None
+    state_shards: int = 1
+    planned: Planned | None = None
+    axes: Axes = field(default_factory=Axes)
+    grid: Grid | None = None
+
+    def to_xarray(self) -> Any:
+        """The fields as a Dataset, with dates and on the model's grid if there are such."""
+        return as_dataset(self.time, self.fields, self.axes, self.grid)
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """For a tolerance: the error that the run's own error bars and finest correction show."""
+        return verdict(self.fields, self.planned) if self.planned else None
+
+    def __repr__(self) -> str:
+        size = f"{len(self.time)} outputs of {self.mean.shape[1]} states"
+        return f"Result({size}, {self.plan}, integrator={self.integrator!r})"
+
+
+def collected(estimates: list[Estimate], estimator: Estimator, final_ensemble: bool) -> Result:
+    """The result of a run that has given these estimates. With `final_ensemble`, collective."""
+    problem, due, names = estimator.problem, estimator.problem.outputs, estimates[0].fields
+    return Result(
+        np.array([one.time for one in estimates]),
+        {name: np.array([one.fields[name] for one in estimates]) for name in names},
+        estimator.plan,
+        estimator.ensembles() if final_ensemble else {},
+        problem.integrator,
+        due.start + due.data_end if due and due.has_forecast else None,
+        estimator.subdomain.comm.size,
+        axes=Axes.of(problem),
+        grid=problem.model.grid,
+        notice=next((one.notice for one in estimates if one.notice), ""),
+    )

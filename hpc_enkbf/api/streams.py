@@ -1,0 +1,140 @@
+"""Observations that arrive while the filter runs. Bad data change nothing."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.estimators.problem import Problem
+from hpc_enkbf.estimators.request import Request
+from hpc_enkbf.models.model import Model
+from hpc_enkbf.observations import Instants, Observations, time_tolerance
+from hpc_enkbf.observations.instants import Snapshot
+from hpc_enkbf.observations.matching import matched
+from hpc_enkbf.observations.survey_instants import survey_instants
+from hpc_enkbf.observations.time_units import holds_dates
+from hpc_enkbf.observations.validate import real_array, with_masks
+from hpc_enkbf.schedule.clock import Clock
+
+
+def require_numbers(name: str, time: Any) -> None:
+    """Refuse dates."""
+    if holds_dates(time):
+        raise InputError(
+            f"{name} holds dates, expected numbers in the model's unit of time. Convert them, as "
+            'in (date - first) / np.timedelta64(1, "D").'
+        )
+
+
+def batch_of(time: Any, values: dict[str, Any], end: float, model: Model) -> Any:
+    """The arguments of `observe` as data that follow the time `end`, in the model's order."""
+    if isinstance(data := time, Instants):
+        return matched(data, model) if _labelled(data) else data
+    require_numbers("time", time)
+    if np.ndim(time) == 0:
+        time, values = [time], {k: v if k == "variance" else _as_row(v) for k, v in values.items()}
+    if values["snapshot"] is None and values["variance"] is None:
+        time = np.concatenate([[end], real_array(np.atleast_1d(time), "time")])
+        values["origin"] = f"observations after time {end:.12g}"
+    data = Observations(time, **values)
+    return matched(data, model) if _labelled(data) else data
+
+
+def _labelled(data: Any) -> bool:
+    return bool(getattr(data, "axes", ()) or (data.dim and (data.labels.names or data.labels.axes)))
+
+
+def _as_row(values: Any) -> Any:
+    """The values of one time gain an axis of time. A labelled row stays labelled."""
+    if hasattr(values, "to_frame"):
+        return values.to_frame().T
+    if hasattr(values, "expand_dims"):
+        return values.expand_dims("time")
+    return None if values is None else np.ma.atleast_1d(with_masks(values))[None]
+
+
+def stream_for(data: Any, start: float) -> "Stream | SnapshotStream":
+    """An empty one, for data of this kind."""
+    return (SnapshotStream if isinstance(data, Instants) else Stream)(data.dim, start)
+
+
+def likely_stream(request: Request, start: float) -> "Stream | SnapshotStream":
+    """Before any data, the kind that the arguments point to."""
+    settings, sensors = request.settings, request.model.obs_dim
+    analysed = settings.gate or settings.inflation == "auto" or settings.analysis != "auto"
+    instants = analysed or request.report.forecast or not sensors
+    return (SnapshotStream if instants else Stream)(sensors, start)
+
+
+class SnapshotStream(Instants):
+    """Snapshots that come in batches. It keeps the last batch, and the time before it."""
+
+    def __init__(self, dim: int, start: float) -> None:
+        self.dim, self.start, self.duration, self.end = dim, float(start), 0.0, float(start)
+        self._first, self._offsets = -1, [0.0]
+
+    def extend(self, data: Any, problem: Problem, clock: Clock) -> Sequence[str]:
+        """Add snapshots, and their times to the `clock`. Returns any warnings."""
+        offsets, count = (data.time - self.start).tolist(), self._first + len(self._offsets)
+        slack = 1e-9 * self.duration + float(time_tolerance(self.start, self.duration))
+        if offsets[0] < 0 or (count and offsets[0] <= self.duration + slack):
+            raise InputError(
+                f"A reading at time {data.time[0]:.12g} is before "
+                f"{'the last snapshot' if count else 'start'}, at {self.end:.12g}. Give the data "
+                "in order of time."
+            )
+        found = survey_instants(data, problem.model, problem.settings.taper, range(len(offsets)))
+        for offset in filter(None, offsets):
+            clock.extend(offset)
+        self._data, self._first, self._offsets = data, count - 1, [self.duration, *offsets]
+        self.duration, self.end = offsets[-1], self.start + offsets[-1]
+        return [text for text in found.warnings if "no reading up to" not in text]
+
+    def steps(self, clock: Clock, ticks: int) -> int:
+        """How many steps of the first level the data cover."""
+        return clock.steps
+
+    def forget(self, clock: Clock, steps: int) -> None:
+        """Drop what a filter that has taken these steps no longer needs."""
+        clock.forget()
+
+    def offset(self, k: int) -> float:
+        return self._offsets[k - self._first] if k - self._first < len(self._offsets) else np.inf
+
+    def snapshot(self, k: int) -> Snapshot:
+        return self._data.snapshot(k - self._first - 1)
+
+
+class Stream:
+    """A `Source` that grows at one end and forgets at the other, with the same methods."""
+
+    def __init__(self, dim: int, start: float) -> None:
+        self.dim, self.start, self.duration, self.end = dim, float(start), 0.0, float(start)
+        self._pieces: deque[tuple[Floats, Floats]] = deque()
+
+    def extend(self, data: Observations, problem: Problem, clock: Clock) -> Sequence[str]:
+        increments = np.concatenate([piece for _, piece in data.pieces(0.0, data.duration)])
+        self._pieces.append((data.time - self.start, increments))
+        self.end = float(data.time[-1])
+        self.duration = self.end - self.start
+        return ()
+
+    def steps(self, clock: Clock, ticks: int) -> int:
+        steps = clock.step_at(self.duration)
+        tick = clock.length(steps, clock.level) / ticks
+        slack = min(float(time_tolerance(self.start, self.duration)), tick / 8)
+        return steps - (clock.offset(steps, clock.level) > self.duration + slack)
+
+    def forget(self, clock: Clock, steps: int) -> None:
+        while self._pieces and self._pieces[0][0][-1] < clock.offset(steps - 1, clock.level):
+            self._pieces.popleft()
+
+    def pieces(self, t0: float, t1: float) -> Iterator[tuple[Floats, Floats]]:
+        for edges, dY in self._pieces:
+            first = max(int(np.searchsorted(edges, t0, side="right")) - 1, 0)
+            stop = min(int(np.searchsorted(edges, t1, side="left")), len(dY))
+            if first < stop:
+                yield edges[first : stop + 1], dY[first:stop]

@@ -1,0 +1,5 @@
+"""The `enkbf` command."""
+
+from hpc_enkbf.cli.app import enkbf, main
+
+__all__ = ["enkbf", "main"]

@@ -1,0 +1,174 @@
+"""The `enkbf` command.
+
+Commands import what they need when they run, so that `--help` is instant and thread limits are
+set before Numba loads.
+"""
+
+from __future__ import annotations
+
+import sys
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from hpc_enkbf import __version__
+from hpc_enkbf.core.errors import EnkbfError, Stopped
+from hpc_enkbf.core.signals import stop_requests
+
+if TYPE_CHECKING:
+    from hpc_enkbf.parallel import Comm
+    from hpc_enkbf.run.context import Context
+
+# Our readers check paths, so that a bad one is reported once and not by every rank.
+_PATH = click.Path(path_type=Path, readable=False)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="enkbf")
+def enkbf() -> None:
+    """A multilevel ensemble Kalman-Bucy filter, parallel over MPI.
+
+    Exit status: 0 done, 2 bad input, 75 stopped with a checkpoint, 1 anything else.
+    """
+
+
+@enkbf.command()
+@click.argument("job", type=_PATH)
+@click.option("--overwrite", is_flag=True, help="Replace the result if it exists.")
+@click.option("--resume", is_flag=True, help="Continue from what was saved, if anything was.")
+def run(job: Path, overwrite: bool, resume: bool) -> None:
+    """Run the job file JOB and write its result.
+
+    In parallel: mpiexec -n 4 enkbf run JOB
+    """
+    with _stoppable() as context:
+        from hpc_enkbf.job.execute import run_job_file
+
+        run_job_file(job, context, overwrite, resume)
+
+
+@enkbf.command()
+@click.argument("job", type=_PATH)
+@click.option(
+    "--ranks",
+    type=click.IntRange(min=1),
+    metavar="K",
+    help="Plan for K ranks, which may be on other machines.",
+)
+@click.option("--pilot", is_flag=True, help="For a tolerance, run the pilot to find the plan.")
+def check(job: Path, ranks: int | None, pilot: bool) -> None:
+    """Validate JOB and print its plan, without running it."""
+    with _all_ranks() as comm:
+        from hpc_enkbf.cli import commands
+
+        commands.check(job, comm, ranks, pilot)
+
+
+@enkbf.command()
+@click.argument("job", type=_PATH)
+@click.option("--overwrite", is_flag=True, help="Replace the study if it exists.")
+@click.option("--resume", is_flag=True, help="Continue from what was saved, if anything was.")
+def study(job: Path, overwrite: bool, resume: bool) -> None:
+    """Measure rates, and error against cost, on the model of JOB."""
+    with _stoppable() as context:
+        from hpc_enkbf.cli import commands
+
+        commands.study(job, context, overwrite, resume)
+
+
+@enkbf.command()
+@click.argument("result", type=_PATH)
+def show(result: Path) -> None:
+    """Summarize RESULT, finished or not."""
+    with _all_ranks() as comm, comm.agree():
+        from hpc_enkbf.cli import commands
+
+        if comm.rank == 0:
+            commands.show(result)
+
+
+@enkbf.command()
+@click.argument("result", type=_PATH)
+@click.option("--out", type=_PATH, metavar="FOLDER", help="Where to write; by default beside it.")
+@click.option("--component", type=int, multiple=True, help="A state to draw. May be repeated.")
+def plot(result: Path, out: Path | None, component: tuple[int, ...]) -> None:
+    """Draw RESULT as PNG files: mean, error, levels and, in two dimensions, a map."""
+    with _all_ranks() as comm, comm.agree():
+        from hpc_enkbf.cli import commands
+
+        if comm.rank == 0:
+            commands.plot(result, out, component)
+
+
+def main() -> None:
+    """Run the command line, reporting a mistake in it once however many ranks there are."""
+    try:
+        sys.exit(enkbf.main(prog_name="enkbf", standalone_mode=False))
+    except click.ClickException as error:
+        with _all_ranks() as comm:
+            if comm.rank == 0:
+                error.show()
+            comm.barrier()
+        sys.exit(error.exit_code)
+    except click.Abort:
+        sys.exit(1)
+
+
+@contextmanager
+def _stoppable() -> Iterator[Context]:
+    """Like `_all_ranks`, for a command that saves its progress on SIGTERM or SIGUSR1."""
+    with stop_requests() as stop, _all_ranks() as comm:
+        stop.listen()
+        from hpc_enkbf.parallel.launcher import unused_tasks
+
+        if idle := unused_tasks():
+            click.echo(
+                f"Warning: Slurm gave this job {idle + 1} tasks, but it runs as one process. Start "
+                "it with srun or mpiexec to use them all.",
+                err=True,
+            )
+        from hpc_enkbf.run.context import Context
+
+        yield Context(comm, sys.stderr, stop)
+
+
+@contextmanager
+def _all_ranks() -> Iterator[Comm]:
+    """Join the job's other processes, and end them all if the body fails on any."""
+    from hpc_enkbf.parallel import Comm, is_shared, limit_threads, world
+
+    comm = Comm()
+    try:
+        limit_threads()
+        comm = world()
+        yield comm
+    except (Exception, KeyboardInterrupt) as error:
+        status = error.exit_status if isinstance(error, EnkbfError) else 1
+        if is_shared(error):
+            if comm.rank == 0:
+                click.echo(_describe(error), err=True)
+            comm.barrier()  # A launcher may kill rank 0 as soon as another rank exits.
+            sys.exit(status)
+        try:
+            where = f"Rank {comm.rank} of {comm.size} failed.\n" if comm.size > 1 else ""
+            click.echo(where + _describe(error), err=True)
+            if comm.size > 1:
+                time.sleep(0.5)  # An abort drops any output that the launcher has yet to forward.
+        finally:
+            comm.abort(status)
+
+
+def _describe(error: BaseException) -> str:
+    """A message for the failures that we expect, and a traceback for the others."""
+    if isinstance(error, EnkbfError):
+        headline = str(error) if isinstance(error, Stopped) else f"Error: {error}"
+    elif isinstance(error, KeyboardInterrupt):
+        headline = "Interrupted."
+    else:
+        return "".join(traceback.format_exception(error)).rstrip()
+    return "\n".join([headline, *getattr(error, "__notes__", [])])

@@ -1,0 +1,127 @@
+"""What the CF conventions say of axes and times."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpc_enkbf.core.arrays import Floats
+
+SECONDS = {
+    "nanoseconds": 1e-9,
+    "microseconds": 1e-6,
+    "milliseconds": 1e-3,
+    "seconds": 1.0,
+    "minutes": 60.0,
+    "hours": 3600.0,
+    "days": 86400.0,
+    "weeks": 604800.0,
+}
+_SPELLINGS = {
+    "nanoseconds": "ns nsec",
+    "microseconds": "us µs usec microsec",
+    "milliseconds": "ms msec millisec",
+    "seconds": "s sec",
+    "minutes": "min",
+    "hours": "h hr",
+    "days": "d",
+    "weeks": "",
+    "months": "mon",
+    "years": "yr",
+}
+_AXES = {
+    "X": "x lon long longitude nav_lon easting degrees_east degree_east degrees_e degree_e",
+    "Y": "y lat latitude nav_lat northing degrees_north degree_north degrees_n degree_n",
+    "Z": "z depth height altitude lev level",
+}
+
+
+def text(value: Any) -> str:
+    """An attribute as text."""
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def attributes_of(variable: Any) -> dict[str, Any]:
+    """Of a variable of netCDF4, h5py or xarray."""
+    return dict(variable.__dict__ if hasattr(variable, "ncattrs") else variable.attrs)
+
+
+def role_of(name: str, attributes: Mapping[str, Any] = {}) -> str:
+    """X, Y or Z if the attributes or the name tell, and otherwise the name."""
+    for hint in *(attributes.get(key, "") for key in ("axis", "standard_name", "units")), name:
+        for role, words in _AXES.items():
+            if text(hint).lower() in words.split():
+                return role
+    return name
+
+
+class Reckoning(NamedTuple):
+    """Units such as "days since 2024-01-01". Months and years are those of the calendar."""
+
+    unit: str
+    epoch: str = ""
+    calendar: str = ""
+
+    @classmethod
+    def of(cls, attributes: Mapping[str, Any]) -> "Reckoning":
+        """From a variable's attributes."""
+        stated, *epoch = re.split(
+            r"(?i)\s+since\s+", text(attributes.get("units", "")).strip(), maxsplit=1
+        )
+        words = {stated.lower(), stated.lower().removesuffix("s")}
+        known = (unit for unit, short in _SPELLINGS.items() if words & {unit[:-1], *short.split()})
+        return cls(next(known, stated), "".join(epoch), text(attributes.get("calendar", "")))
+
+    def attributes(self) -> dict[str, str]:
+        """The inverse, or nothing without an epoch."""
+        found = {"units": f"{self.unit} since {self.epoch}", "calendar": self.calendar}
+        return {key: value for key, value in found.items() if value and self.epoch}
+
+    def dates(self, values: Floats) -> Any:
+        """As datetime64 or, in another calendar than ours, as cftime's dates."""
+        import cftime
+
+        seconds, own = self.converted(values, "seconds")
+        found = cftime.num2date(
+            seconds, f"seconds since {own.epoch}", self.calendar or "standard", False
+        )
+        return (
+            found
+            if len(found) and isinstance(found[0], cftime.datetime)
+            else found.astype("datetime64[us]")
+        )
+
+    def converted(self, values: Floats, unit: str) -> tuple[Floats, "Reckoning"]:
+        """The same times in another unit. Months count from the start of the epoch's own."""
+        import cftime
+
+        if self.unit == "years":
+            return self._replace(unit="months").converted(12 * values, unit)
+        if self.unit == unit or "months" not in (self.unit, unit):
+            return values * SECONDS.get(self.unit, 1) / SECONDS.get(unit, 1), self._replace(
+                unit=unit
+            )
+        calendar, whole = (
+            self.calendar or "standard",
+            self.epoch + "-01" * (2 - min(2, self.epoch.count("-"))),
+        )
+        epoch = cftime.num2date(0, f"days since {whole}", calendar)
+        if unit == "months" or epoch.day > 28:
+            epoch = epoch.replace(day=1, hour=0, minute=0, second=0, microsecond=0)
+        roughly = values if self.unit == "months" else values * SECONDS[self.unit] / (30.4 * 86400)
+        margin = 3 + 0.02 * np.nanmax(np.abs(roughly))
+        months = np.arange(int(np.nanmin(roughly) - margin), int(np.nanmax(roughly) + margin))
+        months = months[12 * epoch.year + epoch.month + months > 12]
+        starts = [
+            epoch.replace(year=epoch.year + int(k) // 12, month=int(k) % 12 + 1)
+            for k in epoch.month - 1 + months
+        ]
+        seconds = cftime.date2num(starts, f"seconds since {whole}", calendar)
+        if unit == "months":
+            return np.interp(values * SECONDS[self.unit], seconds, months), Reckoning(
+                unit, str(epoch), self.calendar
+            )
+        return np.interp(values, months, seconds) / SECONDS[unit], Reckoning(
+            unit, whole, self.calendar
+        )

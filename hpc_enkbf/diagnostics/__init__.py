@@ -1,0 +1,1 @@
+"""Checks of a filter that need no truth."""

@@ -1,0 +1,151 @@
+"""What a run asks of an estimator, before it starts and while it runs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.estimators.estimate import Estimate
+from hpc_enkbf.estimators.plan import Plan
+from hpc_enkbf.estimators.problem import Problem
+from hpc_enkbf.estimators.request import Request
+from hpc_enkbf.models.submodel.whole import Submodel
+from hpc_enkbf.parallel import Comm
+from hpc_enkbf.schedule.clock import Anchor, Clock
+from hpc_enkbf.space.subdomain import IndexSet
+from hpc_enkbf.twin.continuous import Twin
+
+BASE_BYTES = 300 * 2**20
+"""The interpreter with its libraries, and the bounded caches of data."""
+
+
+@dataclass(frozen=True)
+class TermProjection:
+    """One term with all its replicas."""
+
+    level: int
+    coupled: bool
+    particles: int
+    replicas: int
+    gain_form: str
+    share: float  # of the cost
+    ranks: tuple[int, ...]
+    particle_shards: int  # the most of any replica
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The layout of a plan, with projected memory and time."""
+
+    terms: list[TermProjection]
+    memory: list[int]  # bytes on each rank
+    core_seconds: float  # per unit of model time
+    warnings: list[str]
+    state_shards: int
+    wall_seconds: float  # likewise, with data and outputs
+    step: float  # the longest of the first level
+    efficiency: float  # one rank's wall time over that of all these together
+
+
+class Held(NamedTuple):
+    """A view of a matrix that a restart needs."""
+
+    name: str
+    values: Floats
+    writes: bool  # whether this rank saves it, with those that hold the other subdomains
+    columns: IndexSet | int = 0  # or the first of them
+    rows: IndexSet | None = None
+
+
+class Estimator(ABC):
+    """A filter on a group of ranks. Making one and every method of one are collective.
+
+    Time is a `tick`: a count of steps of the finest level.
+    """
+
+    has_levels = True
+    """Whether it needs levels or a tolerance."""
+    subdomain: Submodel
+    peers: Comm
+    """The ranks that hold the same subdomain."""
+    coarsest = 1
+    """The ticks in a step of the first level."""
+
+    def __init__(
+        self, problem: Problem, plan: Plan, comm: Comm, clock: Clock | None = None
+    ) -> None:
+        self.problem, self.plan, self.comm = problem, plan, comm
+        self.clock = clock or self.clock_for(problem, plan)
+
+    @classmethod
+    def admit(cls, request: Request) -> tuple[Request, Plan | None]:
+        """The request as it is taken, and any plan that is known before the data are."""
+        if (plan := request.plan()) is None and request.settings.centred is None:
+            request = replace(request, settings=replace(request.settings, centred=True))
+        return request, plan
+
+    @classmethod
+    def own_plan(cls, problem: Problem, first: int | None) -> Plan | None:
+        """Failing that, one that needs no pilot."""
+        return None
+
+    @classmethod
+    def clock_for(cls, problem: Problem, plan: Plan, anchor: Anchor | None = None) -> Clock:
+        """The steps that it would take."""
+        return problem.clock(plan, anchor)
+
+    @classmethod
+    @abstractmethod
+    def project(cls, problem: Problem, plan: Plan, ranks: int) -> Projection:
+        """Lay out `plan` on this many ranks."""
+
+    @classmethod
+    def worthwhile_ranks(cls, problem: Problem, plan: Plan) -> int:
+        """The largest power of two that is projected to be at least half efficient."""
+        return 1
+
+    @property
+    @abstractmethod
+    def tick(self) -> int:
+        """The current time."""
+
+    @abstractmethod
+    def set_tick(self, tick: int) -> None:
+        """Declare that its `state` is that at `tick`."""
+
+    @abstractmethod
+    def advance(self, tick: int) -> None:
+        """Run up to `tick`. After a blow-up, every rank raises `DivergenceError`."""
+
+    @abstractmethod
+    def estimate(self, everywhere: bool = True) -> Estimate:
+        """The estimate now, which must be on the first level's grid. It ends an output interval.
+
+        Unless `everywhere`, ranks other than the first may get only their parts of it.
+        """
+
+    @abstractmethod
+    def state(self) -> Iterator[Held]:
+        """All that this rank carries from step to step. Not collective."""
+
+    def ensembles(self) -> dict[tuple[int, int, int], Floats]:
+        """This rank's particles, by (term's level, replica, ensemble's level)."""
+        return {}
+
+    def close(self) -> None:  # noqa: B027
+        """Release any communicators."""
+
+    @property
+    def twin(self) -> Twin | None:
+        """The simulation behind the data, as this rank runs it."""
+        return self.problem.source if isinstance(self.problem.source, Twin) else None
+
+    @property
+    def offset(self) -> float:
+        """The time since the start."""
+        return self.clock.offset(self.tick, self.plan.levels[-1])
+
+    def tick_at(self, offset: float) -> int:
+        """The tick at which a step of the first level ends nearest to `offset`."""
+        return self.clock.step_at(offset) * self.coarsest

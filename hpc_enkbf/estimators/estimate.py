@@ -1,0 +1,101 @@
+"""Add up the terms, and measure the scatter between their replicas."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.estimators.plan import Plan
+from hpc_enkbf.parallel import Comm
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The estimate at one time. `fields` are keyed by their paths in a result file.
+
+    `notice` says why the estimate cannot be trusted, if the run has found a reason.
+    """
+
+    time: float
+    fields: dict[str, Floats]
+    notice: str = field(default="", kw_only=True)
+
+    @property
+    def mean(self) -> Floats:
+        """The filter's mean, shaped (d,)."""
+        return self.fields["mean"]
+
+    @property
+    def variance(self) -> Floats:
+        """The filter's variance, shaped (d,)."""
+        return self.fields["variance"]
+
+    @property
+    def stderr(self) -> Floats | None:
+        """The Monte Carlo standard error of `mean`. It takes two replicas of every term."""
+        return self.fields.get("stderr")
+
+    @property
+    def truth(self) -> Floats | None:
+        """The simulated signal of a twin experiment."""
+        return self.fields.get("truth")
+
+    @property
+    def forecast_mean(self) -> Floats | None:
+        """The mean before any analysis at this time, if it was asked for."""
+        return self.fields.get("forecast_mean")
+
+    @property
+    def forecast_variance(self) -> Floats | None:
+        """The variance then."""
+        return self.fields.get("forecast_variance")
+
+    @property
+    def phi(self) -> Floats | None:
+        """The expectation of the user's function, shaped (k,)."""
+        return self.fields.get("phi")
+
+    @property
+    def phi_stderr(self) -> Floats | None:
+        """The Monte Carlo standard error of `phi`."""
+        return self.fields.get("phi_stderr")
+
+    @property
+    def log_likelihood(self) -> Floats:
+        """Of the data so far; for continuous data relative to pure noise."""
+        return self.fields["log_likelihood"]
+
+
+class Telescoped(NamedTuple):
+    """A statistic's share from each level, and the squared standard error of each, if known."""
+
+    shares: Floats
+    errors: Floats | None
+
+    def fields(self, name: str, error_name: str) -> dict[str, Floats]:
+        """The sum over levels and, if known, its standard error."""
+        fields = {name: self.shares.sum(axis=0)}
+        if self.errors is not None:
+            fields[error_name] = np.sqrt(self.errors.sum(axis=0))
+        return fields
+
+
+def telescope(
+    samples: Sequence[tuple[int, Floats]], width: int, plan: Plan, comm: Comm, scatter: bool = True
+) -> Telescoped:
+    """Average over replicas. Each replica's (level, share) comes from one rank. Collective."""
+    replicas = np.array(plan.replicas)[:, None]
+    shares = np.zeros((len(plan.levels), width))
+    for level, share in samples:
+        shares[level - plan.first] += share
+    comm.sum(shares)
+    shares /= replicas
+    if not scatter or replicas.min() < 2:
+        return Telescoped(shares, None)
+    squares = np.zeros_like(shares)
+    for level, share in samples:
+        squares[level - plan.first] += (share - shares[level - plan.first]) ** 2
+    comm.sum(squares)
+    return Telescoped(shares, squares / (replicas * (replicas - 1)))

@@ -1,0 +1,1 @@
+"""The estimate as a sum of independent terms."""

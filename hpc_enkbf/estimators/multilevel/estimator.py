@@ -1,0 +1,110 @@
+"""The multilevel filter: independent terms, laid out over the ranks."""
+
+from collections.abc import Iterator
+
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.estimators.base import Estimator, Held
+from hpc_enkbf.estimators.estimate import Estimate
+from hpc_enkbf.estimators.multilevel.layout import Arrangement, arrange
+from hpc_enkbf.estimators.multilevel.monitor import DivergenceMonitor
+from hpc_enkbf.estimators.multilevel.pool import Pool
+from hpc_enkbf.estimators.multilevel.projection import project, worthwhile_ranks
+from hpc_enkbf.estimators.multilevel.recorder import Recorder
+from hpc_enkbf.estimators.plan import Plan
+from hpc_enkbf.estimators.problem import Problem
+from hpc_enkbf.methods.ensemble import Ensemble
+from hpc_enkbf.parallel import Comm
+from hpc_enkbf.parallel.one_copy import keep_one_copy
+from hpc_enkbf.schedule.clock import Clock
+from hpc_enkbf.twin.continuous import Twin
+
+
+class MultilevelEstimator(Estimator):
+    """All terms of a plan."""
+
+    project = staticmethod(project)  # type: ignore[assignment]
+    worthwhile_ranks = staticmethod(worthwhile_ranks)  # type: ignore[assignment]
+
+    def __init__(
+        self,
+        problem: Problem,
+        plan: Plan,
+        comm: Comm,
+        clock: Clock | None = None,
+        layout: Arrangement | None = None,
+    ) -> None:
+        super().__init__(problem, plan, comm, clock)
+        with comm.agree():
+            self.layout = layout = layout or arrange(problem, plan.terms, comm.size)
+        team, place = divmod(comm.rank, layout.shards)
+        self.method = problem.method.on(comm.split(team, layout.shards))
+        self.subdomain = self.method.subdomain
+        self.peers = comm.split(place, comm.size // layout.shards)
+        if layout.shards > 1:
+            keep_one_copy(problem.model.array_places(), comm)
+        data = self.method.assimilation(self.clock, problem.report, self.peers)
+        self.pool = Pool(problem, data, plan.terms, layout.schedule, self.peers)
+        self.coarsest = self.pool.coarsest
+        self._monitor = DivergenceMonitor(problem, plan, self.pool, comm)
+        self._recorder = Recorder(problem, plan, self.pool, self._monitor)
+
+    def continued_as(self, problem: Problem) -> "MultilevelEstimator":
+        """The same ensembles, to be stepped with other settings from now on. It closes this one."""
+        other = MultilevelEstimator(problem, self.plan, self.comm, self.clock, self.layout)
+        for new, old in zip(other.state(), self.state(), strict=True):
+            new.values[:] = old.values
+        other.set_tick(self.tick)
+        self.close()
+        return other
+
+    @property
+    def twin(self) -> Twin | None:
+        return self.method.data if isinstance(self.method.data, Twin) else super().twin
+
+    @property
+    def tick(self) -> int:
+        return self.pool.tick
+
+    def set_tick(self, tick: int) -> None:
+        self.pool.set_tick(tick)
+
+    def advance(self, tick: int) -> None:
+        self.pool.advance(tick)
+        self._monitor.stop_if_diverged()
+
+    def estimate(self, everywhere: bool = True) -> Estimate:
+        if self.tick % self.coarsest:
+            raise ValueError(f"tick {self.tick} is not a multiple of {self.coarsest}")
+        self.pool.advance(self.tick)  # for a snapshot at the start
+        return self._recorder.estimate(self.twin, everywhere)
+
+    def state(self) -> Iterator[Held]:
+        data, states, leads = self.pool.assimilation, self.subdomain.states, self.peers.rank == 0
+        sensors = data.tally_columns or 0
+        for (term, replica, level), ensemble in self._ensembles().items():
+            name, first = f"{term}/{replica}/{level}", ensemble.comm.rank == 0
+            yield Held(
+                f"{name}/particles", ensemble.particles, True, ensemble.draw.particle, states
+            )
+            yield Held(f"{name}/mean", ensemble.state.mean[None], first, states)
+            yield Held(f"{name}/tally", ensemble.tally, first, sensors)
+        yield Held("innovations/marks", data.innovations.marks, leads, sensors)
+        yield Held("innovations/clock", data.innovations.clock, leads)
+        for name, (values, columns) in data.memory().items():
+            yield Held(name, values, leads, columns or 0)
+
+    def ensembles(self) -> dict[tuple[int, int, int], Floats]:
+        whole = self.subdomain.whole_particles
+        return {key: whole(one.particles) for key, one in self._ensembles().items()}
+
+    def close(self) -> None:
+        self.pool.close()
+        self.subdomain.comm.free()
+        self.peers.free()
+
+    def _ensembles(self) -> dict[tuple[int, int, int], Ensemble]:
+        return {
+            (running.term.level, running.term.replica, level): ensemble
+            for running in self.pool.running
+            for level, ensemble in running.ensembles.items()
+        }

@@ -1,0 +1,101 @@
+"""What a plan will need, worked out without building an ensemble."""
+
+from dataclasses import replace
+
+from hpc_enkbf.estimators.base import BASE_BYTES, Projection, TermProjection
+from hpc_enkbf.estimators.multilevel.advice import warnings_for
+from hpc_enkbf.estimators.multilevel.layout import arrange, data_seconds, term_seconds
+from hpc_enkbf.estimators.plan import Plan
+from hpc_enkbf.estimators.problem import Problem
+from hpc_enkbf.parallel import shard
+
+_OUTPUT, _WRITTEN = 2e-3, 4e8
+"""Seconds for any output, and the bytes of it that are gathered and written in a second."""
+_MOST_RANKS = 2**14
+
+
+def project(problem: Problem, plan: Plan, ranks: int) -> Projection:
+    """Lay out `plan` on this many ranks."""
+    model, costs, terms = problem.model, problem.method.forecaster.costs, plan.terms
+    layout = arrange(problem, terms, ranks)
+    held = problem.method.cuts(layout.shards).held if layout.shards > 1 else 1.0
+    vectors = 8 * (model.dim + model.obs_dim) * (4 * len(plan.levels) + 24)
+    part = model.nbytes * (layout.shards > 1) + costs.table_bytes() + vectors
+    memory = [BASE_BYTES + model.nbytes + int(held * part)] * ranks
+    memory[0] += _output_bytes(problem, plan) * 3
+    seconds, widths = dict.fromkeys(plan.levels, 0.0), dict.fromkeys(plan.levels, 1)
+    workers: dict[int, set[int]] = {level: set() for level in plan.levels}
+    stepped = set()
+    for index, teams in layout.schedule:
+        term = terms[index]
+        seconds[term.level] += term_seconds(problem, term)
+        workers[term.level].update(layout.ranks(teams))
+        widths[term.level] = max(widths[term.level], len(teams))
+        for place, team in enumerate(teams):
+            count = len(shard(term.particles, len(teams), place))
+            needed = (1 + term.coupled) * costs.ensemble_bytes(count)
+            if (term.level, teams) not in stepped:
+                needed += problem.method.buffer_bytes(term.particles, count, term.coupled)
+            for rank in layout.ranks([team]):
+                memory[rank] += int(held * needed)
+        stepped.add((term.level, teams))
+    total = sum(seconds.values())
+    rows = [
+        TermProjection(
+            level,
+            level > plan.first,
+            size,
+            replicas,
+            problem.method.form(size),
+            seconds[level] / total,
+            tuple(sorted(workers[level])),
+            widths[level],
+        )
+        for level, size, replicas in zip(plan.levels, plan.particles, plan.replicas, strict=True)
+    ]
+    idle = ranks - len(set().union(*workers.values()))
+    wall = _wall_seconds(problem, plan, layout.seconds)
+    alone = _wall_seconds(problem, plan, total + data_seconds(problem, terms, 1))
+    found = warnings_for(problem, plan, idle)
+    return Projection(
+        rows,
+        memory,
+        total * _extra_steps(problem, plan),
+        found,
+        layout.shards,
+        wall,
+        problem.steps(plan)[0],
+        min(1.0, alone / wall / ranks),
+    )
+
+
+def worthwhile_ranks(problem: Problem, plan: Plan) -> int:
+    """The largest power of two that is projected to be at least half efficient."""
+    problem, ranks = replace(problem, state_shards=None), 1
+
+    def wall(count: int) -> float:
+        return _wall_seconds(problem, plan, arrange(problem, plan.terms, count).seconds)
+
+    alone = wall(1)
+    while ranks < _MOST_RANKS and wall(2 * ranks) * ranks <= alone:
+        ranks *= 2
+    return ranks
+
+
+def _extra_steps(problem: Problem, plan: Plan) -> float:
+    """Outputs between the steps add more of them."""
+    if not problem.outputs:
+        return 1.0
+    ratio = problem.clock(plan).steps * problem.dt(plan.first) / problem.horizon
+    return problem.method.extra_steps(ratio)
+
+
+def _output_bytes(problem: Problem, plan: Plan) -> int:
+    return 8 * problem.model.dim * (3 + 2 * len(plan.levels))
+
+
+def _wall_seconds(problem: Problem, plan: Plan, stepping: float) -> float:
+    outputs = (problem.outputs.count + 1 if problem.outputs else 0) / problem.horizon
+    return stepping * _extra_steps(problem, plan) + outputs * (
+        _OUTPUT + _output_bytes(problem, plan) / _WRITTEN
+    )

@@ -1,0 +1,141 @@
+"""What is kept at an output: the moments, phi and the diagnostics, each summed over the terms."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.estimators.estimate import Estimate, Telescoped, telescope
+from hpc_enkbf.estimators.multilevel.monitor import DivergenceMonitor, gate_notice
+from hpc_enkbf.estimators.multilevel.pool import Pool
+from hpc_enkbf.estimators.plan import Plan
+from hpc_enkbf.estimators.problem import Problem
+from hpc_enkbf.methods.ensemble import Ensemble
+from hpc_enkbf.space.subdomain import ALL
+from hpc_enkbf.twin.continuous import Twin
+
+_OF_STATES = "mean", "variance", "stderr", "truth"
+
+
+class Recorder:
+    """Reads the terms of a pool. Every method is collective."""
+
+    def __init__(
+        self, problem: Problem, plan: Plan, pool: Pool, monitor: DivergenceMonitor
+    ) -> None:
+        self._problem, self._plan, self._pool, self._monitor = problem, plan, pool, monitor
+        self._data, self._peers, self._diffuse = pool.assimilation, pool.comm, problem.diffuse(plan)
+        self._subdomain, self._tracked = self._data.method.subdomain, self._data.tracked
+        self._quantities = problem.report.quantities(problem.model)
+
+    def estimate(self, twin: Twin | None, everywhere: bool) -> Estimate:
+        """See `Estimator.estimate`."""
+        problem, subdomain, offset = self._problem, self._subdomain, self._pool.offset
+        fields, notice = self._variances()
+        fields |= self._means()
+        self._monitor.stop_if_stiff(fields["mean"])
+        if twin is not None:
+            rows = ALL if twin.subdomain is subdomain else subdomain.states.numbers
+            fields["truth"] = twin.truth(offset)[rows]
+        fields |= self._sensor_means(fields) | self._forecast(fields)
+        for name, values in fields.items() if everywhere or self._peers.rank == 0 else ():
+            if name.rpartition("/")[2].removeprefix("forecast_") in _OF_STATES:
+                whole = subdomain.collect(values, everywhere)
+                chosen = problem.report.components is not None and len(whole)
+                fields[name] = whole[problem.report.states(problem.model)] if chosen else whole
+        fields |= self._phi() | self._on_grid() | self._diagnostics() | self._data.close(offset)
+        if not problem.model.obs_dim:
+            del fields["sensor_variance"]
+        return Estimate(problem.source.start + offset, fields, notice=notice or gate_notice(fields))
+
+    def _sensor_means(self, fields: dict[str, Floats]) -> dict[str, Floats]:
+        tracked, found = self._tracked, self._tracked.means(fields)
+        if self._problem.model.observe is not None:
+            mean = self._telescope(lambda one: tracked.moments(one)[0], len(tracked.rows), False)
+            found["sensor_mean"] = tracked.collect(mean.shares.sum(axis=0))
+        return found
+
+    def _forecast(self, fields: dict[str, Floats]) -> dict[str, Floats]:
+        """If asked for: the moments before an analysis at this time, or else the present ones."""
+        if not self._problem.report.forecast:
+            return {}
+        mean, variance = fields["mean"], fields["variance"]
+        if self._data.analysed_at(self._pool.tick // self._pool.coarsest):
+            both = self._telescope(lambda one: np.asarray(one.forecast), 2 * len(mean), False)
+            mean, before = both.shares.sum(axis=0).reshape(2, -1)
+            variance = np.where(before < 0, variance, before)
+        return {"forecast_mean": mean, "forecast_variance": variance}
+
+    def _telescope(
+        self, statistic: Callable[[Ensemble], Floats], width: int, scatter: bool = True
+    ) -> Telescoped:
+        shares = [(running, running.share(statistic)) for running in self._pool.running]
+        samples = [(one.term.level, share) for one, share in shares if one.comm.rank == 0]
+        return telescope(samples, width, self._plan, self._peers, scatter)
+
+    def _means(self) -> dict[str, Floats]:
+        means = self._telescope(lambda ensemble: ensemble.state.mean, self._subdomain.model.dim)
+        fields = means.fields("mean", "stderr")
+        for row, level in enumerate(self._plan.levels):
+            fields[f"levels/{level}/mean"] = means.shares[row]
+            if means.errors is not None:
+                fields[f"levels/{level}/stderr"] = np.sqrt(means.errors[row])
+        return fields
+
+    def _phi(self) -> dict[str, Floats]:
+        if not self._quantities:
+            return {}
+        evaluate, width = self._problem.report.evaluate, self._quantities
+        found = self._telescope(lambda one: one.average(evaluate, width, self._subdomain), width)
+        return found.fields("phi", "phi_stderr")
+
+    def _on_grid(self) -> dict[str, Floats]:
+        """The moments of a reduced model's map. Where noise makes a variance negative, it is 0."""
+        if (B := self._problem.model.to_grid) is None:
+            return {}
+
+        def moments(ensemble: Ensemble) -> Floats:
+            mean = self._subdomain.collect(ensemble.state.mean)
+            squares = ensemble.average(
+                lambda x: (B @ (x - mean[:, None])) ** 2, B.shape[0], self._subdomain
+            )
+            return np.append(B @ mean, squares * ensemble.size / (ensemble.size - 1))
+
+        mean, variance = (
+            self._telescope(moments, 2 * B.shape[0], False).shares.sum(axis=0).reshape(2, -1)
+        )
+        return {"grid_mean": mean, "grid_variance": np.maximum(variance, 0)}
+
+    def _diagnostics(self) -> dict[str, Floats]:
+        likelihood = self._telescope(self._data.log_likelihood, 1)
+        fields = likelihood.fields("log_likelihood", "log_likelihood_stderr")
+        width = 2 * self._data.innovations.marks.shape[1]
+        tallies = self._telescope(lambda ensemble: ensemble.tally[:2].ravel(), width, scatter=False)
+        totals = tallies.shares.sum(axis=0).reshape(2, -1)
+        scalars = {name: values.reshape(()) for name, values in fields.items()}
+        return scalars | self._data.innovations.close(self._pool.tick, totals, self._diffuse)
+
+    def _variances(self) -> tuple[dict[str, Floats], str]:
+        """Telescoped variances or, where negative, the finest ensembles' own; and any notice."""
+        dim = self._subdomain.model.dim
+        sums, finest = np.zeros((2, dim + len(self._tracked.rows))), None
+        for running in self._pool.running:
+            pairs = zip(running.variances(), running.ensembles.values(), strict=True)
+            fine, *coarse = (np.append(own, self._tracked.moments(one)[1]) for own, one in pairs)
+            if (running.term.level, running.term.replica) == (self._pool.finest, 0):
+                finest = fine[:dim]
+            if running.comm.rank == 0 and running.divergence is None:
+                replicas = self._plan.replicas[running.term.level - self._plan.first]
+                sums[0] += (fine - sum(coarse)) / replicas
+                if running.term.level == self._pool.finest:
+                    sums[1] += fine / replicas
+        self._monitor.stop_if_diverged()
+        self._peers.sum(sums)
+        negative = sums[0] < 0
+        variance = np.where(negative, sums[1], sums[0])
+        self._subdomain.comm.sum(replaced := np.array(float(negative[: self._subdomain.own].sum())))
+        return {
+            "variance": variance[:dim],
+            "sensor_variance": self._tracked.collect(variance[dim:]),
+            "variance_replaced": replaced,
+        }, self._monitor.coarse_step(finest)

@@ -1,0 +1,152 @@
+"""What is estimated: a model, its data, a filter and the output times."""
+
+import copy
+import math
+from dataclasses import dataclass, field, replace
+from numbers import Integral
+from typing import Any
+
+from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.estimators.plan import Plan
+from hpc_enkbf.methods.base import Method
+from hpc_enkbf.methods.bucy.gains.transport import check_transport
+from hpc_enkbf.methods.bucy.method import Bucy
+from hpc_enkbf.methods.report import Report
+from hpc_enkbf.methods.settings import FilterSettings
+from hpc_enkbf.methods.snapshot.method import Sequential
+from hpc_enkbf.models.model import Model
+from hpc_enkbf.models.stability.check import StabilityCheck
+from hpc_enkbf.noise import MAX_COUNTER
+from hpc_enkbf.observations import Instants, Source
+from hpc_enkbf.schedule.clock import Anchor, Clock
+from hpc_enkbf.schedule.outputs import Outputs
+from hpc_enkbf.space.localization import Localization
+
+_DIFFUSE = 64.0
+"""A prior is diffuse if one step's data are this many times as precise."""
+_OPEN_ENDED = 64.0
+"""A run without an end is judged as one of this many units."""
+
+
+@dataclass(eq=False)
+class Problem:
+    """Level l steps by at most `unit * 2**-l`. Without `outputs`, a run has no end.
+
+    Treat it as frozen. `changed` and `reseeded` share what has been worked out for it.
+    """
+
+    model: Model
+    source: Source
+    settings: FilterSettings
+    seed: int
+    unit: float = 1.0
+    report: Report = field(default_factory=Report)
+    outputs: Outputs | None = None
+    state_shards: int | None = None  # by default they are chosen
+
+    def __post_init__(self) -> None:
+        self.method = self._method()
+        """How an ensemble takes in these data."""
+        blind = self.method.longest_blind
+        self.stability = StabilityCheck(self.model, self.source.start, self.horizon, blind)
+        self._clocks: dict[tuple[int, float, Anchor], Clock] = {}
+
+    def _method(self) -> Method:
+        kind = Sequential if isinstance(self.source, Instants) else Bucy
+        return kind(self.model, self.source, self.settings, self.outputs, self.horizon)
+
+    def check(self, plan: Plan | None = None) -> None:
+        """Refuse parts that do not belong together, or not with this plan."""
+        model, settings, start = self.model, self.settings, self.source.start
+        self.method.check(self.report)
+        if self.source.dim != model.obs_dim:
+            raise InputError(
+                f"The observations have {self.source.dim} columns of data; expected "
+                f"{model.obs_dim}, one for each row of the model's C."
+            )
+        if settings.localization == "auto" and plan is not None:
+            raise InputError('localization = "auto" needs a tolerance. Give one, or a radius.')
+        if settings.localization is not None:
+            (settings.taper or Localization("flat-top", 1.0)).check(model.positions()[0])
+        if model.step is not None and settings.integrator != "auto":
+            raise InputError(
+                f'integrator is "{settings.integrator}", but the model has a step of its own. '
+                "Remove the integrator, or give the model a drift."
+            )
+        if model.b is not None:
+            model.b.require_span(start, start + (self.outputs.horizon if self.outputs else 0.0))
+        if settings.variant == "transport":
+            check_transport(model, min(plan.particles) if plan else model.dim + 1)
+        if plan and self.outputs and self.clock(plan).steps << len(plan.levels) > 2 * MAX_COUNTER:
+            raise InputError(
+                f"level {plan.levels[-1]} takes more than 2^32 steps to reach time.horizon = "
+                f"{self.horizon}, which is the limit. Use fewer levels or a shorter horizon."
+            )
+        self.report.check(model)
+        if (shards := self.state_shards) is not None:
+            if not isinstance(shards, Integral) or not 1 <= shards <= model.dim:
+                raise InputError(
+                    f"state_shards is {shards!r}; expected a whole number, 1 to d = {model.dim}."
+                )
+            if shards > 1 and settings.localization is None:
+                raise InputError(
+                    f"state_shards is {shards}, but only a localized filter can be cut into "
+                    "pieces. Add a localization, or remove state_shards."
+                )
+
+    @property
+    def horizon(self) -> float:
+        """How long the run lasts, or is taken to."""
+        return (self.outputs.horizon or self.unit) if self.outputs else _OPEN_ENDED * self.unit
+
+    @property
+    def integrator(self) -> str:
+        """The name of the one in use."""
+        if self.settings.variant == "exact":
+            return "exact"
+        name = self.settings.integrator
+        return "step" if self.model.step is not None else "euler" if name == "auto" else name
+
+    def using(self, integrator: str) -> "Problem":
+        """The same problem with this integrator, or with the model's own step."""
+        return self if integrator in ("step", "exact") else self.changed(integrator=integrator)
+
+    def changed(self, **settings: Any) -> "Problem":
+        """The same problem with these settings."""
+        if (new := replace(self.settings, **settings)) == self.settings:
+            return self
+        other = copy.copy(self)
+        other.settings = new
+        other.method = other._method()
+        return other
+
+    def reseeded(self, offset: int) -> "Problem":
+        """The same problem and data with other particles."""
+        other = copy.copy(self)
+        other.seed += offset
+        return other
+
+    def dt(self, level: int) -> float:
+        """The longest step of a level."""
+        return self.unit * 2.0**-level
+
+    def diffuse(self, plan: Plan) -> bool:
+        """Whether the data of the plan's shortest step swamp the prior."""
+        return self.method.prior_gain * self.dt(plan.levels[-1]) > _DIFFUSE
+
+    def clock(self, plan: Plan, anchor: Anchor | None = None) -> Clock:
+        """The steps of a plan's ensembles. After a diffuse prior they start short, and grow."""
+        longest, opening = self.dt(plan.first), math.inf
+        # Without a taper, the tamed vanilla step is the Kalman update, however long it is.
+        exact = self.settings.variant == "vanilla" and self.settings.taper is None
+        if self.settings.scheme == "tamed" and not exact and self.diffuse(plan):
+            opening = longest / 2 ** math.ceil(math.log2(self.method.prior_gain * longest))
+        key = plan.first, opening, anchor or Anchor()
+        if key not in self._clocks:
+            self._clocks[key] = Clock(plan.first, longest, self.method.events, *key[1:])
+        return self._clocks[key]
+
+    def steps(self, plan: Plan) -> tuple[float, float]:
+        """The longest steps that the plan's first and last levels really take."""
+        longest = self.clock(plan).longest_taken
+        return longest, longest / 2 ** (len(plan.levels) - 1)

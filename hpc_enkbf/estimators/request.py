@@ -1,0 +1,92 @@
+"""What a user asks for. A job, `run_filter` and `OnlineFilter` all say it this way."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.estimators.plan import Plan
+from hpc_enkbf.methods.report import Report
+from hpc_enkbf.methods.settings import FilterSettings
+from hpc_enkbf.models.model import Model
+from hpc_enkbf.observations import Source
+from hpc_enkbf.schedule.outputs import require_positive
+from hpc_enkbf.twin.simulation import Simulation
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """Each field means what the job key of its name does."""
+
+    model: Model
+    data: Source | Simulation
+    settings: FilterSettings
+    seed: int
+    unit: float
+    report: Report
+    horizon: float | None = None
+    output_every: float | None = None
+    outputs: Any = None
+    endless: bool = False  # whether the data are yet to come
+    first: Any = None
+    particles: Any = None
+    replicas: Any = None
+    tolerance: float | None = None
+    tolerance_on: str = "final"
+    memory: float | None = None  # bytes, for a tolerance
+    state_shards: int | None = None
+    final_ensemble: bool = False
+
+    def check(self) -> None:
+        """Refuse what is wrong whatever the method."""
+        require_positive(unit=self.unit, tolerance=self.tolerance)
+        if not (isinstance(self.data, Simulation) or hasattr(self.data, "pieces")):
+            raise InputError(
+                f"observations is a {type(self.data).__name__}. Wrap arrays in "
+                "Observations(time, rate=...), or pass a path, or an xarray or pandas object, to "
+                "read_observations."
+            )
+        levels = self.first, self.particles, self.replicas
+        if self.tolerance is not None and any(one is not None for one in levels):
+            raise InputError(
+                "tolerance takes the place of first, particles and replicas. Give it or them."
+            )
+        if self.tolerance is None and self.tolerance_on != "final":
+            raise InputError(
+                "tolerance_on shapes the plan for a tolerance. Give one, or remove it."
+            )
+
+    def plan(self) -> Plan | None:
+        """The one that it spells out, unless it has a tolerance."""
+        first, particles, replicas = self.first, self.particles, self.replicas
+        if self.tolerance is not None:
+            return None
+        if first is None or particles is None:
+            raise InputError(
+                "first or particles is missing. Give both, such as first=4, particles=[256, 64], "
+                "or else a tolerance."
+            )
+        sizes, copies = np.atleast_1d(particles), np.atleast_1d(1 if replicas is None else replicas)
+        if not (isinstance(first, Integral) and {sizes.dtype.kind, copies.dtype.kind} <= {*"iu"}):
+            raise InputError(
+                f"first, particles and replicas are {first!r}, {particles!r} and {replicas!r}; "
+                "expected whole numbers."
+            )
+        copies = np.repeat(copies, len(sizes)) if len(copies) == 1 else copies
+        return Plan(int(first), tuple(sizes.tolist()), tuple(copies.tolist()))
+
+    def left_open(self) -> frozenset[str]:
+        """The keys whose values the set-up chooses. A resumed run takes over those choices."""
+        twin = self.data if isinstance(self.data, Simulation) else Simulation(0)
+        values = {
+            "filter.integrator": self.settings.integrator,
+            "filter.localization": self.settings.localization or "none",
+            "twin.level": twin.level,
+            "twin.integrator": twin.integrator,
+            "time.horizon": self.horizon,
+            "levels.centred": self.settings.centred,
+            "levels.first": self.first,
+        }
+        return frozenset(key for key, value in values.items() if value in (None, "auto"))

@@ -1,1 +1,0 @@
-"""One ensemble, one step at a time. `equations` states the step, and `step` composes it."""

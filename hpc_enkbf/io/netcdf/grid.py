@@ -1,0 +1,79 @@
+"""Grids and spaces, from netCDF files and xarray objects."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpc_enkbf.core.cf import Reckoning, attributes_of
+from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.io.netcdf.opening import open_netcdf
+from hpc_enkbf.space.grid import Grid
+from hpc_enkbf.space.space import Space
+
+
+def read_grid(source: Any, variable: str | None, fields: Sequence[str] | None) -> Grid:
+    """See `Grid.of`."""
+    if not isinstance(source, str | os.PathLike):
+        data = source[variable] if variable else source
+        places = {dim: data[dim] for dim in data.dims if dim in data.coords}
+        return _along(data, data.dims, places, fields)
+    try:
+        with open_netcdf(Path(source)) as file:
+            widest = max(one.ndim for one in file.variables.values())
+            names = (
+                [variable]
+                if variable
+                else [k for k, one in file.variables.items() if one.ndim == widest]
+            )
+            if len(names) != 1 or names[0] not in file.variables:
+                raise InputError(
+                    f"{source} has {', '.join(file.variables)}. Name the variable whose grid "
+                    "is meant."
+                )
+            return _along(file[names[0]], file[names[0]].dimensions, file.variables, fields)
+    except OSError as error:
+        raise InputError(f"{source} cannot be read as netCDF ({error}). Check the path.") from error
+
+
+def _along(data: Any, dimensions: Any, places: Mapping[str, Any], fields: Any) -> Grid:
+    def timed(name: str) -> bool:
+        dated = name in places and (
+            np.dtype(places[name].dtype).kind == "M"
+            or Reckoning.of(attributes_of(places[name])).epoch
+        )
+        return name == "time" or bool(dated)
+
+    clock = next((k for k, name in enumerate(dimensions) if timed(name)), None)
+    for name in dimensions:
+        if name not in places and not timed(name):
+            raise InputError(
+                f"The dimension {name} has no coordinate. Make the Grid from its axes."
+            )
+    axes = {name: np.asarray(places[name][:]) for name in dimensions if not timed(name)}
+    mask, step = (
+        np.zeros([len(one) for one in axes.values()], bool),
+        1 + 2**22 // math.prod(map(len, axes.values())),
+    )
+    for top in range(0, 1 if clock is None else data.shape[clock], step):
+        block = (
+            data[...] if clock is None else data[(slice(None),) * clock + (slice(top, top + step),)]
+        )
+        seen = ~np.ma.getmaskarray(block) & np.isfinite(np.asarray(block))
+        mask |= seen if clock is None else seen.any(axis=clock)
+    return Grid(axes, mask, fields)
+
+
+def read_space(source: Any, variables: Sequence[str]) -> Space:
+    """See `Space.of`."""
+    grids = [read_grid(source, name, variables) for name in variables]
+    for name, grid in zip(variables, grids, strict=True):
+        if list(grid.axes) != list(grids[0].axes) or not np.array_equal(grid.mask, grids[0].mask):
+            raise InputError(
+                f"{name} and {variables[0]} have different dimensions or masks; expected one grid."
+            )
+    names = {name.lower()[:3] for name in grid.coord_names[:2]}
+    return Space.on(grid, metric="sphere" if names == {"lon", "lat"} else None)

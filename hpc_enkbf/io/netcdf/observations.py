@@ -1,0 +1,186 @@
+"""Observations from netCDF. Its library applies fill values, valid ranges and scale factors."""
+
+import math
+import tempfile
+import warnings
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from hpc_enkbf.core.cf import attributes_of, role_of
+from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.io.netcdf.opening import open_netcdf
+from hpc_enkbf.io.readings import Contents, points_in, snapshot_keys
+from hpc_enkbf.observations.columns import Columns
+from hpc_enkbf.observations.labels import Labels
+from hpc_enkbf.observations.objects import Coordinate, labels_along, side_by_side
+from hpc_enkbf.observations.options import FORMS, Options
+from hpc_enkbf.observations.points import Points
+from hpc_enkbf.observations.series import Observations
+from hpc_enkbf.observations.time_units import Stamps
+from hpc_enkbf.observations.validate import as_floats, checked_time, real_array
+
+
+def read_netcdf(source: Any, options: Options) -> Observations | Points:
+    """Open a file, whose data are then read as they are needed, or take an xarray object."""
+    with ExitStack() as files:
+        if isinstance(source, Path):
+            file, origin = files.enter_context(open_netcdf(source)), str(source)
+            descriptor: int | None = files.enter_context(source.open("rb")).fileno()
+        else:
+            file, origin, descriptor = files.enter_context(_encoded(source)), "observations", None
+        clock = _variable(file, options.clock(), "time", origin)
+
+        def columns(names: list[str], key: str) -> Columns:
+            found = [_variable(file, name, key, origin) for name in names]
+            axes = [(one, _time_axis(one, clock, "Y", options, origin)) for one in found]
+            return Columns(axes, descriptor, options.codes)
+
+        contents = Contents(origin, list(file.variables), columns, file.__getitem__)
+        if options.form == "points":
+            times = Stamps.of_cf(as_floats(clock[:]), attributes_of(clock), options, origin)
+            time, attributes = times.in_model_units(times.values)
+            points = points_in(contents, time, options, time_attributes=attributes)
+            points.on_close = files.pop_all().close
+            return points
+        stamps = checked_time(clock[:], origin, 1 if options.form == "snapshot" else 2)
+        times = Stamps.of_cf(stamps, attributes_of(clock), options, origin)
+        names = options.variables or _only_variable(file, clock, origin)
+        form = options.form_of(names, origin)
+        variables = [_variable(file, name, "variables", origin) for name in names]
+        axes = [(one, _time_axis(one, clock, form, options, origin)) for one in variables]
+        if len({one.shape[axis] for one, axis in axes}) > 1:
+            raise InputError(f"{origin}: {', '.join(names)} must all have one entry for each time.")
+        table, edges = Columns(axes, descriptor, options.codes), times.values
+        stamped = False
+        if form not in ("Y", "snapshot") and table.shape[0] == len(stamps):
+            if getattr(clock, "bounds", None) in file.variables:
+                times = _from_bounds(file[clock.bounds], clock, options, origin)
+                edges = times.values
+            else:
+                first, last = (bool(np.isnan(table[k]).all()) for k in (slice(1), slice(-1, None)))
+                edges, rows = options.edges(edges, (first, last), origin)
+                table = Columns(axes, descriptor, options.codes, rows)
+                stamped = True
+        edges, attributes = times.in_model_units(edges)
+        for name in np.ravel([options.variance or options.sd or "variance"]).tolist():
+            if (
+                name in file.variables
+                and file[name].ndim > 2
+                and file[name].dimensions != variables[0].dimensions
+            ):
+                raise InputError(
+                    f"{origin}: {name} must have the dimensions of {names[0]}, in their order."
+                )
+        data: dict[str, Any] = {form: table} | snapshot_keys(contents, form, len(edges), options)
+        observations = Observations(
+            edges,
+            **data,
+            origin=origin,
+            time_attributes=attributes,
+            stamped=stamped,
+            labels=_labels(file, axes)._replace(match=options.match),
+        )
+        if clock.dtype == np.float32:
+            observations.resolution = float(np.abs(edges).max()) * 2.0**-22
+        observations.on_close = files.pop_all().close
+        return observations
+
+
+def _encoded(data: Any) -> Any:
+    """An xarray Dataset or DataArray as a file in memory, so that both are read alike."""
+    dataset = data if hasattr(data, "data_vars") else data.to_dataset(name=data.name or "value")
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        dataset.drop_encoding().to_netcdf(path := Path(folder, "data.nc"), engine="netcdf4")
+        return netCDF4.Dataset("observations", memory=path.read_bytes())
+
+
+def _labels(file: Any, axes: list[tuple[Any, int]]) -> Labels:
+    parts, widths = [], []
+    for variable, axis in axes:
+        sizes = dict(
+            pair
+            for k, pair in enumerate(zip(variable.dimensions, variable.shape, strict=True))
+            if k != axis
+        )
+        listed, found = getattr(variable, "coordinates", "").split(), {}
+        for name, one in file.variables.items():
+            attributes, letters = attributes_of(one), one.dtype == "S1"
+            wanted = (
+                name in (*sizes, *listed)
+                or "cf_role" in attributes
+                or role_of(name, attributes) in ("X", "Y", "Z")
+            )
+            if wanted and set(one.dimensions[: one.ndim - letters]) <= set(sizes):
+                values = np.asanyarray(one[...])
+                values = (
+                    netCDF4.chartostring(values) if letters and values.ndim == one.ndim else values
+                )
+                found[name] = Coordinate(one.dimensions[: values.ndim], values, attributes)
+        parts.append(labels_along(sizes, found))
+        widths.append(math.prod(sizes.values()))
+    return side_by_side(parts, [variable.name for variable, _ in axes], widths)
+
+
+def _variable(file: Any, name: str, key: str, origin: str) -> Any:
+    try:
+        variable = file[name]
+    except (IndexError, KeyError):
+        variable = None
+    if not isinstance(variable, netCDF4.Variable):
+        raise InputError(
+            f"{origin} has no variable {name}; found {', '.join(file.variables) or 'none'}. "
+            f"Name the right one with observations.{key}."
+        )
+    real_array(np.empty(0, variable.dtype), f"{origin}: {name}")
+    return variable
+
+
+def _only_variable(file: Any, clock: Any, origin: str) -> list[str]:
+    others = {clock.name, "variance"}
+    for variable in file.variables.values():
+        others |= {
+            name for key in ("bounds", "coordinates") for name in getattr(variable, key, "").split()
+        }
+    names = [name for name in FORMS if name in file.variables] or [
+        name
+        for name, variable in file.variables.items()
+        if name not in others and clock.dimensions[0] in variable.dimensions
+    ]
+    if len(names) != 1:
+        raise InputError(
+            f"{origin} has {', '.join(names) or 'no variable'} along time. List those that hold "
+            "the sensors in observations.variables, in the order of C's rows."
+        )
+    return names
+
+
+def _time_axis(variable: Any, clock: Any, form: str, options: Options, origin: str) -> int:
+    """The axis named like the clock's or, if the clock holds edges, one that is shorter by 1."""
+    if clock.dimensions[0] in variable.dimensions:
+        return int(variable.dimensions.index(clock.dimensions[0]))
+    axis = variable.ndim - 1 if options.transposed else 0
+    if not variable.ndim or variable.shape[axis] != len(clock) - (form not in ("Y", "snapshot")):
+        raise InputError(
+            f"{origin}: {variable.name} has dimensions {variable.dimensions} of sizes "
+            f"{variable.shape}; expected {clock.dimensions[0]} among them. If its last dimension "
+            "is time under another name, set observations.transposed = true."
+        )
+    return int(axis)
+
+
+def _from_bounds(variable: Any, clock: Any, options: Options, origin: str) -> Stamps:
+    """xarray gives them units of their own."""
+    bounds = as_floats(variable[:])
+    if bounds.ndim == 2 and bounds.shape[1] == 2:
+        lengths = bounds[:-1, 1] - bounds[:-1, 0]
+        if np.all(np.abs(bounds[1:, 0] - bounds[:-1, 1]) <= 1e-6 * lengths):
+            attributes = attributes_of(clock) | attributes_of(variable)
+            return Stamps.of_cf(np.append(bounds[:, 0], bounds[-1, 1]), attributes, options, origin)
+    raise InputError(
+        f"{origin}: {variable.name} is not a list of intervals that each begin where the last one "
+        "ends. Add intervals of fill values for the gaps, or remove the attribute bounds."
+    )

@@ -1,0 +1,244 @@
+"""Observations from a CSV file: a column of times and one for each sensor, or a long table."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.io.readings import Contents, points_in, snapshot_keys
+from hpc_enkbf.io.text import cells
+from hpc_enkbf.io.text.dates import Dates, compact_dates, looks_like_date, plain_format
+from hpc_enkbf.io.text.layout import TIME_NAMES, bare
+from hpc_enkbf.io.text.table import Table
+from hpc_enkbf.observations.labels import Labels
+from hpc_enkbf.observations.options import Options
+from hpc_enkbf.observations.points import Points
+from hpc_enkbf.observations.series import Observations
+from hpc_enkbf.observations.time_units import Stamps
+
+_NAME_THE_TIME = 'Name it in observations.time, such as "Day" or, for two columns, ["Day", "Hour"]'
+
+
+def read_csv(path: Path, options: Options, name: str = "") -> Observations | Points:
+    """Read the whole file into memory."""
+    table, notes = Table(path, options, name), list[str]()
+    clocks, origin = _clocks(table, options), table.origin
+    errors = [
+        name
+        for one in (options.variance, options.sd)
+        for name in np.ravel(one).tolist()
+        if isinstance(name, str)
+    ]
+    others = [table.find(name, "variance") for name in errors]
+    others += [
+        k for k, name in enumerate(table.names) if (name, options.form) == ("variance", "snapshot")
+    ]
+    station = [table.find(options.station, "station")] if options.station else []
+    sensors = _sensors(table, [*clocks, *others, *station], options)
+    names = [table.names[k] for k in sensors] if all(table.names[k] for k in sensors) else []
+    form = options.form_of(names, origin)
+
+    stamps = [row[clocks[0]] for row in table.sample]
+    plain = (
+        len(clocks) == 1
+        and not options.date_format
+        and 2 * sum(map(cells.is_number, stamps)) > len(stamps)
+    )
+    labels = {
+        k
+        for k, name in enumerate(table.names)
+        if bare(name) in ("field", bare(options.field or "field"))
+    }
+    numeric = (
+        set(range(len(table.names))) - labels - set(clocks)
+        if form == "points"
+        else {*sensors, *others}
+    )
+    iso = plain_format(stamps[0]) if len(clocks) == 1 and not options.date_format else None
+    table.load(sorted(numeric | set(clocks[:plain])), {clocks[0]: iso} if iso and not plain else {})
+    expected = (
+        f"a number with the decimal mark '{table.decimal}', or an empty cell or NA. Correct it, "
+        "add it to observations.missing, or list only the sensors' columns in "
+        f"observations.variables. Is it the time? {_NAME_THE_TIME}"
+    )
+
+    def numbers(columns: list[int]) -> Floats:
+        values = np.empty((len(columns), len(table)))
+        for out, column in zip(values, columns, strict=True):
+            out[:] = table.numbers(column, expected)
+            out[np.isin(out, options.codes)] = np.nan
+        return values.T
+
+    values = np.empty((0, 0)) if form == "points" else numbers(sensors)
+    times, rows = _times(table, clocks, plain, options, notes), np.arange(len(table))
+    arranged: Any = np.asarray
+    if station:
+        times, rows, names, arranged = _widened(table, station[0], times, form, len(sensors))
+
+    def named(wanted: list[str], key: str) -> Floats:
+        """One column of errors beside several sensors serves them all."""
+        found = arranged(numbers([table.find(name, key) for name in wanted]))
+        return (
+            np.repeat(found, len(sensors), axis=1)
+            if form == "snapshot" and len(wanted) == 1
+            else found
+        )
+
+    def whole(name: str) -> Any:
+        if name in ("field", options.field):
+            return table.text(table.find(name, "field")).fillna("").str.strip().to_numpy(str)
+        return named([name], "variance")
+
+    known = {*map(bare, table.names), *([options.field] if options.field in table.names else [])}
+    contents = Contents(
+        origin, sorted(name for name in known if name and name != "start"), named, whole
+    )
+    if form == "points":
+        time, attributes = times.in_model_units(times.values)
+        return points_in(contents, time, options, time_attributes=attributes)
+    values, edges = arranged(values), times.values
+    _require_increasing(table, clocks[0], edges, rows)
+    if form not in ("Y", "snapshot"):
+        first, last = (bool(np.isnan(row).all()) for row in values[[0, -1]])
+        edges, kept = options.edges(edges, (first, last), origin)
+        values = values[kept]
+    edges, attributes = times.in_model_units(edges)
+    if not any(table.names) and table.sample[0] == [str(k) for k in range(len(table.names))]:
+        notes.append(
+            f"The first row of {origin}, 0, 1, ..., looks like a header. If it is, set "
+            "observations.header = 1."
+        )
+    data: dict[str, Any] = {form: values} | snapshot_keys(contents, form, len(edges), options)
+    found = Labels(tuple(names), by_name=bool(station), match=options.match)
+    return Observations(
+        edges,
+        **data,
+        origin=origin,
+        time_attributes=attributes,
+        stamped=True,
+        labels=found,
+        notes=notes,
+    )
+
+
+def _widened(table: Table, column: int, times: Stamps, form: str, values: int) -> Any:
+    """For a long table: its times, a row of each, its stations, and what spreads out a column."""
+    if values != 1 or form == "points":
+        raise InputError(
+            f"observations.station is for a table of time, station and value, and not for points. "
+            f"Name the one column of values of {table.origin} in observations.variables."
+        )
+    codes, spellings = pd.factorize(table.text(column).fillna(""))
+    names, sensor = np.unique(spellings.str.strip().to_numpy(str), return_inverse=True)
+    sensor = sensor[codes]
+    distinct, rows, when = np.unique(times.values, return_index=True, return_inverse=True)
+    for row in np.flatnonzero(
+        pd.Index(when * len(names) + sensor).duplicated() | (names == "")[sensor]
+    )[:1]:
+        table.fail(column, int(row), "a station's name, once for each time. Merge the repeats")
+
+    def spread(column: Floats) -> Floats:
+        wide = np.full((len(distinct), len(names)), np.nan)
+        wide[when, sensor] = column[:, 0]
+        return wide
+
+    return times._replace(values=distinct), rows, names.tolist(), spread
+
+
+def _require_increasing(table: Table, column: int, times: Floats, rows: Any) -> None:
+    steps = np.diff(times, prepend=-np.inf)
+    for k in np.flatnonzero(~(steps > 0))[:1]:
+        fix = "Give each row its own time, and sort them."
+        if len(times) > 1 and (steps[1:] < 0).all():
+            fix = "The rows are newest first; reverse them."
+        elif 4 * np.count_nonzero(steps == 0) >= len(times) > 3:
+            fix = (
+                "If it has a row for each station, name their column in observations.station, or "
+                "give each sensor a column."
+            )
+        raise InputError(
+            f"{table.place(rows[k])}: the time is {table.cell(column, rows[k])!r}; expected "
+            f"strictly increasing times. {fix}"
+        )
+
+
+def _clocks(table: Table, options: Options) -> list[int]:
+    """The column of times, or those of a date's parts."""
+    if options.clocks:
+        return [table.find(name, "time") for name in options.clocks]
+    names, first = table.names, [row[0] for row in table.sample]
+    named = [
+        k
+        for k, name in enumerate(names)
+        if bare(name) in TIME_NAMES and name not in (options.variables or ())
+    ]
+    if len(named) > 1:  # Beside another name for the time, T is a temperature.
+        named = [k for k in named if names[k] != "T"] or named
+    numbering = any(names) and not names[0] and all(cell.isdigit() for cell in first)
+    texts = (
+        not cells.is_number(first[0])
+        and not looks_like_date(first[0])
+        and any(map(looks_like_date, table.sample[0]))
+    )
+    if len(named) > 1 or (not named and (numbering or texts)):
+        raise InputError(
+            f"{table.origin} has the columns {', '.join(name or '(row numbers)' for name in names)}"
+            f", and it is not clear which holds the time. {_NAME_THE_TIME}, and the sensors in "
+            "observations.variables."
+        )
+    return named or [0]
+
+
+def _sensors(table: Table, taken: list[int], options: Options) -> list[int]:
+    if options.variables:
+        return [table.find(name, "variables") for name in options.variables]
+    # An unnamed first column before a named time column numbers the rows.
+    skip = {*taken, 0} if not table.names[0] else set(taken)
+    sensors = [k for k in range(len(table.names)) if k not in skip]
+    if not sensors:
+        raise InputError(f"{table.origin} has a column of times but none of data. Add the sensors.")
+    return sensors
+
+
+def _times(
+    table: Table, clocks: list[int], plain: bool, options: Options, notes: list[str]
+) -> Stamps:
+    origin = table.origin
+    if not plain:
+        reader = Dates(options, origin, partial(table.fail, clocks[0]))
+        dates = reader.of([table.text(k) for k in clocks])
+        notes += reader.notes
+        return Stamps.of_dates(dates, options, origin)
+    times = table.numbers(
+        clocks[0], "a time. Correct it, or name the column of times in observations.time"
+    )
+    dates = compact_dates(times) if np.isfinite(times).all() else None
+    if options.time_unit is not None:
+        if dates is None:
+            raise InputError(
+                f"observations.time_unit is set, but the times in {origin} are plain numbers, such "
+                f"as {table.cell(clocks[0], 0)}. Remove the key, write dates such as 2024-01-31, "
+                "or give observations.date_format."
+            )
+        return Stamps.of_dates(dates, options, origin)
+    steps = np.diff(times[:2000])
+    if dates is not None:
+        notes.append(
+            f"The times in {origin} look like dates, but are taken as numbers. If they are dates, "
+            "set observations.time_unit."
+        )
+    elif (
+        len(steps) > 2
+        and times.max() <= 2400
+        and (times[:2000] % 100 < 60).all()
+        and (steps == steps.min() + 40).any()
+    ):
+        notes.append(
+            f"The times in {origin} look like HHMM, but are taken as numbers. If they are times of "
+            "day, give dates, with observations.date_format."
+        )
+    return Stamps(times, options)

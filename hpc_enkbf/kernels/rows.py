@@ -1,0 +1,43 @@
+"""Operations on single rows of particles."""
+
+from ..core.arrays import Floats
+from .jit import Kernel, inline
+from .simd import NARROW, fma, keep, load, narrow, prefetch, store, total
+
+LOOKAHEAD = 24
+"""Rows between the one in hand and the one being fetched, so that memory works beside the core.
+
+In a block model, H reads ahead of the row in hand by up to two blocks.
+"""
+
+
+@Kernel
+def centre(out: Floats, at: int, values: Floats, count: int, mean: Floats, scale: Floats) -> None:
+    """`out[:, at:] = scale * (values - mean)` for `count` particles, and zeros in the padding."""
+    for row in range(len(values)):
+        for p in range(0, values.shape[1], NARROW):
+            prefetch(values, row + LOOKAHEAD, p)
+            anomaly = (load(narrow(), values, row, p) - mean[row]) * scale[row]
+            store(out, row, at + p, keep(anomaly, count - p))
+
+
+@Kernel
+def squares(out: Floats, values: Floats, count: int, mean: Floats) -> None:
+    """Each row's sum of squared distances from its mean, over `count` particles."""
+    for row in range(len(values)):
+        result = narrow()
+        for p in range(0, values.shape[1], NARROW):
+            anomaly = keep(load(result, values, row, p) - mean[row], count - p)
+            result = fma(anomaly, anomaly, result)
+        out[row] = total(result)
+
+
+def _subtract(values: Floats, count: int, shift: Floats) -> None:
+    """Take each row's `shift` from its `count` particles. It starts where an update ends."""
+    for row in range(len(values) - 1, -1, -1):
+        for p in range(0, values.shape[1], NARROW):
+            prefetch(values, row - LOOKAHEAD, p)
+            store(values, row, p, keep(load(narrow(), values, row, p) - shift[row], count - p))
+
+
+subtract, subtract_within = Kernel(_subtract), inline(_subtract)

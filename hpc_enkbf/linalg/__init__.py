@@ -1,0 +1,1 @@
+"""Matrices in any form: operators, square roots and independent blocks."""

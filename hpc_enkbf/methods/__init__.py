@@ -1,0 +1,1 @@
+"""How one ensemble, or the exact filter, takes in each kind of data."""

@@ -1,0 +1,216 @@
+"""What a run asks of the method for its kind of data. Nothing above it asks which kind that is."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Protocol, Self
+
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.diagnostics.innovations import Innovations
+from hpc_enkbf.methods.bucy.forecaster import Forecaster
+from hpc_enkbf.methods.ensemble import Ensemble
+from hpc_enkbf.methods.report import Report
+from hpc_enkbf.methods.settings import FilterSettings
+from hpc_enkbf.methods.tracked import Tracked
+from hpc_enkbf.models.model import Model
+from hpc_enkbf.models.submodel.cuts import Cut, Cuts
+from hpc_enkbf.models.submodel.shared import SharedSubmodel
+from hpc_enkbf.models.submodel.whole import Submodel
+from hpc_enkbf.observations import Source
+from hpc_enkbf.observations.survey import Survey
+from hpc_enkbf.observations.whitening.steps import StepData
+from hpc_enkbf.parallel import Comm
+from hpc_enkbf.schedule.clock import Clock, Stretch
+from hpc_enkbf.schedule.outputs import Outputs
+from hpc_enkbf.space.subdomain import IndexSet
+from hpc_enkbf.twin.continuous import Twin
+
+NO_SENSORS = (
+    "The model has neither C nor observe, which only Points can do without. Add one, and R2."
+)
+
+
+class Group(Protocol):
+    """Ensembles that share their ranks, and that are lost together."""
+
+    comm: Comm
+    ensembles: dict[int, Ensemble]  # by level
+    weights: tuple[float, ...]  # of each in the estimate
+    divergence: Any
+
+    def fail(self, level: int, cause: str) -> None:
+        """Give them up. Collective."""
+
+
+class Method(ABC):
+    """A model, its data and the settings, on one subdomain. Each part is built when first used.
+
+    Costs are projections for the whole model, and never come from the clock.
+    """
+
+    free_running = False
+    """Whether a drift function runs uncorrected between the data, so that its order counts."""
+    prior_gain = fastest_gain = 0.0
+    """The rate at which data shrink the prior's variance within a step, and any variance."""
+
+    def __init__(
+        self,
+        model: Model,
+        source: Source,
+        settings: FilterSettings,
+        outputs: Outputs | None,
+        horizon: float,
+    ) -> None:
+        self.model, self.source, self.settings = model, source, settings
+        self.outputs, self.horizon, self.subdomain = outputs, horizon, Submodel(model)
+        self._whole: Self | None = None
+
+    def on(self, comm: Comm) -> Self:
+        """The same, with the states cut into a subdomain for each rank. Collective."""
+        if comm.size == 1:
+            return self
+        assert self.settings.taper is not None
+        part = type(self)(self.model, self.source, self.settings, self.outputs, self.horizon)
+        part.subdomain, part._whole = SharedSubmodel(self.model, self.settings.taper, comm), self
+        return part
+
+    @cached_property
+    def data(self) -> Source:
+        """The source as the subdomain reads it."""
+        if self._whole is None:
+            return self.source
+        if isinstance(self.source, Twin) and self.source.model is self.model:
+            return self.source.on(self.subdomain)
+        return self._recorded_part()
+
+    @cached_property
+    def forecaster(self) -> Forecaster:
+        """The parts and tables of a step."""
+        return Forecaster(*self._stepped(), self._whole.forecaster.costs if self._whole else None)
+
+    @cached_property
+    def cuts(self) -> Cuts:
+        """How much a subdomain's halo adds to it."""
+        return Cuts.of(self.model, self.settings.taper, self._entries / max(1, self.readings))
+
+    @property
+    def events(self) -> Outputs | None:
+        """The times at which a step must end."""
+        return self.outputs
+
+    @property
+    def readings(self) -> int:
+        """How many come at a time."""
+        return self.model.obs_dim
+
+    def form(self, size: int) -> str:
+        """How the gain is computed for `size` particles."""
+        return self.forecaster.costs.form(size).value
+
+    def seconds(self, size: int, coupled: bool, dt: float, cut: Cut) -> float:
+        """Core-seconds in a unit of time, for one subdomain of a term whose steps are `dt` long."""
+        return self.forecaster.costs.seconds(size, coupled, cut) / dt
+
+    def buffer_bytes(self, size: int, count: int, coupled: bool) -> int:
+        """Memory that a rank needs for its `count` of `size` particles, ensembles aside."""
+        return self.forecaster.costs.buffer_bytes(size, count, coupled)
+
+    @abstractmethod
+    def check(self, report: Report) -> None:
+        """Refuse what this kind of data cannot give."""
+
+    @abstractmethod
+    def survey(self) -> Survey:
+        """Read the data once, up to the horizon. Raises `InputError` if they cannot be used."""
+
+    @abstractmethod
+    def presence(self, length: float, count: int) -> Floats:
+        """How much is observed in each of `count` windows of this `length`."""
+
+    @abstractmethod
+    def longest_step(self, between_outputs: float) -> float:
+        """The longest that can follow the outputs, the data and the inputs."""
+
+    @abstractmethod
+    def longest_blind(self) -> float:
+        """The longest time in which the data do not hold an error in check."""
+
+    @abstractmethod
+    def reading_seconds(self, dt: float, held: float) -> float:
+        """Core-seconds in a unit of time to prepare the data of a subdomain, for steps of `dt`."""
+
+    @abstractmethod
+    def extra_steps(self, ratio: float) -> float:
+        """The factor on all costs, if the outputs make `ratio` times as many steps."""
+
+    @abstractmethod
+    def assimilation(self, clock: Clock, report: Report, comm: Comm) -> "Assimilation":
+        """Start taking in the data. `comm` has the ranks that hold this subdomain."""
+
+    @abstractmethod
+    def _stepped(self) -> tuple[Submodel, FilterSettings]:
+        """What a step sees of the model and of the settings."""
+
+    @abstractmethod
+    def _recorded_part(self) -> Source:
+        """What a subdomain reads of recorded data."""
+
+    @property
+    @abstractmethod
+    def _entries(self) -> int:
+        """The pairs of a state and a reading in the gain."""
+
+
+class Assimilation(ABC):
+    """The data as they reach a rank's ensembles, and the account that is kept of them."""
+
+    innovations: Innovations
+
+    def __init__(self, method: Method, clock: Clock, report: Report, comm: Comm) -> None:
+        self.method, self.clock, self._report, self._comm = method, clock, report, comm
+        self.tracked = Tracked(method.subdomain, report)
+
+    @abstractmethod
+    def new_tally(self) -> Floats:
+        """Zeros, in which an ensemble sums its innovations and its log-likelihood."""
+
+    @abstractmethod
+    def step_data(self, stretch: Stretch) -> StepData:
+        """What is observed during these steps."""
+
+    def due(self) -> float:
+        """The step of the first level at which the next analysis comes, or infinity."""
+        return math.inf
+
+    def take(self, groups: Sequence[Group]) -> None:
+        """Make that analysis. Collective within each group and, with a gate, over all."""
+        raise AssertionError("no analysis is due")
+
+    def analysed_at(self, step: int) -> bool:
+        """Whether this process has made an analysis at that step, and so holds its forecast."""
+        return False
+
+    def follow(self, offset: float) -> object:
+        """Note the data before `offset`, while they are at hand."""
+        return None
+
+    def skip_to(self, offset: float) -> None:  # noqa: B027
+        """Pass over the data before `offset`."""
+
+    @property
+    @abstractmethod
+    def tally_columns(self) -> IndexSet | None:
+        """The sensors that the columns of a tally stand for, if they do."""
+
+    @abstractmethod
+    def log_likelihood(self, ensemble: Ensemble) -> Floats:
+        """Of the data so far, shaped (1,). Collective over the subdomains."""
+
+    @abstractmethod
+    def close(self, offset: float) -> dict[str, Floats]:
+        """What a result holds of the data since the last output. Collective likewise."""
+
+    @abstractmethod
+    def memory(self) -> dict[str, tuple[Floats, IndexSet | None]]:
+        """The matrices that a restart needs, each with any sensors that its columns stand for."""

@@ -1,0 +1,1 @@
+"""The Kalman–Bucy step. `equations` states it, and `step` composes it."""

@@ -1,0 +1,1 @@
+"""Forms of the gain, for steps whose gain the kernels do not apply."""

@@ -1,0 +1,133 @@
+"""Continuous data, which every step takes in."""
+
+from functools import cached_property
+
+import numpy as np
+
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.diagnostics.innovations import Innovations, TrackedData
+from hpc_enkbf.linalg.operators import row_norms
+from hpc_enkbf.methods.base import NO_SENSORS, Assimilation, Method
+from hpc_enkbf.methods.ensemble import Ensemble
+from hpc_enkbf.methods.report import Report
+from hpc_enkbf.methods.settings import FilterSettings
+from hpc_enkbf.models.submodel.whole import Submodel
+from hpc_enkbf.observations import Observations, Source
+from hpc_enkbf.observations.forecast import longest_blind, recorded
+from hpc_enkbf.observations.selection import selected
+from hpc_enkbf.observations.survey import Survey, survey
+from hpc_enkbf.observations.whitening.steps import StepData, step_data
+from hpc_enkbf.parallel import Comm
+from hpc_enkbf.schedule.clock import Clock, Stretch
+from hpc_enkbf.space.subdomain import IndexSet
+
+WHITENING_SECONDS = 12e-9
+"""For one reading."""
+_FEW_STEPS = 64
+
+
+class Bucy(Method):
+    """The forecast is the Kalman–Bucy step, and there is no analysis apart from it."""
+
+    def check(self, report: Report) -> None:
+        for name, asked in (
+            ('inflation = "auto"', self.settings.inflation == "auto"),
+            ("gate", self.settings.gate is not None),
+            ("forecast", report.forecast),
+            ("analysis", self.settings.analysis != "auto"),
+        ):
+            if asked and self.model.obs_dim:
+                raise InputError(
+                    f"{name} is for snapshots and points, and these data are continuous. Remove it."
+                )
+        if not self.model.obs_dim:
+            raise InputError(NO_SENSORS)
+
+    def survey(self) -> Survey:
+        data = recorded(self.source)
+        if not isinstance(data, Observations):
+            return Survey()
+        return survey(data, min(self.horizon, data.duration))
+
+    def presence(self, length: float, count: int) -> Floats:
+        ends, seen = np.minimum(length * np.arange(count + 1), self.horizon), np.zeros(count)
+        for edges, dY in self.source.pieces(0.0, self.horizon):
+            total = np.append(0, np.cumsum(np.diff(edges) * np.mean(~np.isnan(dY), axis=1)))
+            seen += np.diff(np.interp(ends, edges, total))
+        return seen
+
+    def longest_step(self, between_outputs: float) -> float:
+        # Longer steps than the filter's memory can average away the data, and yet seem to converge.
+        step, horizon = between_outputs, self.horizon
+        edges = getattr(recorded(self.source), "time", None)
+        interval = horizon / 2**12 if edges is None else float(np.median(np.diff(edges)))
+        if gain := float(row_norms(self.model.R1_sqrt, self.model.H).max()):
+            return min(step, max(2 / gain, min(interval, horizon / _FEW_STEPS)))
+        return min(step, horizon / 16)
+
+    def longest_blind(self) -> float:
+        return longest_blind(self.source, self.horizon) if self.outputs else 0.0
+
+    def reading_seconds(self, dt: float, held: float) -> float:
+        return WHITENING_SECONDS * self.model.obs_dim * held / dt
+
+    def extra_steps(self, ratio: float) -> float:
+        return ratio
+
+    @cached_property
+    def prior_gain(self) -> float:  # type: ignore[override]
+        return float(row_norms(self.model.P0_sqrt, self.model.H).max(initial=0.0)) ** 2
+
+    @cached_property
+    def fastest_gain(self) -> float:  # type: ignore[override]
+        return max(self.prior_gain, float(row_norms(self.model.R1_sqrt, self.model.H).max()))
+
+    def assimilation(self, clock: Clock, report: Report, comm: Comm) -> Assimilation:
+        return _Continuous(self, clock, report, comm)
+
+    def _stepped(self) -> tuple[Submodel, FilterSettings]:
+        return self.subdomain, self.settings
+
+    def _recorded_part(self) -> Source:
+        return selected(self.source, self.subdomain.sensors.numbers)
+
+    @property
+    def _entries(self) -> int:
+        return self.forecaster.costs.pattern[0]
+
+
+class _Continuous(Assimilation):
+    def __init__(self, method: Method, clock: Clock, report: Report, comm: Comm) -> None:
+        super().__init__(method, clock, report, comm)
+        self._subdomain = subdomain = method.subdomain
+        self.innovations = Innovations(subdomain, subdomain.model.obs_dim)
+        self._means = TrackedData(method.data, self.tracked.rows)
+
+    def new_tally(self) -> Floats:
+        return np.zeros((3, self._subdomain.model.obs_dim))
+
+    def step_data(self, stretch: Stretch) -> StepData:
+        return step_data(self._subdomain.model, self.method.data, *stretch)
+
+    def follow(self, offset: float) -> object:
+        return self._means.follow(offset)
+
+    @property
+    def tally_columns(self) -> IndexSet | None:
+        return self._subdomain.sensors
+
+    def log_likelihood(self, ensemble: Ensemble) -> Floats:
+        total = ensemble.tally[2, self._subdomain.sensors.owned].sum(keepdims=True)
+        self._subdomain.comm.sum(total)
+        return total
+
+    def close(self, offset: float) -> dict[str, Floats]:
+        return {name: self.tracked.collect(one) for name, one in self._means.close(offset).items()}
+
+    def memory(self) -> dict[str, tuple[Floats, IndexSet | None]]:
+        tracked = IndexSet(self.tracked.places) if self._subdomain.comm.size > 1 else None
+        return {
+            "readings/sums": (self._means.sums, tracked),
+            "readings/clock": (self._means.clock, None),
+        }

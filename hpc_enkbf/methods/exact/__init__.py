@@ -1,0 +1,1 @@
+"""The Kalman–Bucy filter of a linear model, computed without an ensemble."""

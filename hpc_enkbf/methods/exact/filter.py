@@ -1,0 +1,258 @@
+"""The Kalman–Bucy filter of a linear model, computed without an ensemble."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import aslinearoperator
+
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core.errors import DivergenceError, InputError
+from hpc_enkbf.linalg.operators import diagonal, row_norms
+from hpc_enkbf.methods.exact.blocks import DENSE_LIMIT, BlockFilter
+from hpc_enkbf.methods.exact.fourier import FourierFilter
+from hpc_enkbf.methods.exact.riccati import Riccati, Scheme
+from hpc_enkbf.models.model import Model
+from hpc_enkbf.models.stability.check import StabilityCheck
+from hpc_enkbf.observations import Instants, Source
+from hpc_enkbf.observations.forecast import longest_blind, until
+from hpc_enkbf.observations.matching import matched
+from hpc_enkbf.observations.whitening.readings import Network, Readings
+from hpc_enkbf.observations.whitening.steps import StepData, step_data
+from hpc_enkbf.schedule.clock import Clock
+from hpc_enkbf.schedule.outputs import Outputs, require_positive
+
+Solver: TypeAlias = BlockFilter | FourierFilter
+
+_SCHEMES: dict[str, Scheme] = {"euler": Riccati.euler, "continuous": Riccati.continuous}
+_METHODS: dict[str, Callable[[Model], Solver]] = {
+    "blocks": BlockFilter.detect,
+    "fourier": FourierFilter,
+    "dense": BlockFilter.dense,
+}
+
+# Blocks up to this size are so cheap that "auto" looks no further.
+_SMALL_BLOCK = 32
+_BATCH_VALUES = 2**19
+_BATCH_STEPS = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class ExactSolution:
+    """The filter at K output times, of which the first is the initial time."""
+
+    time: Floats  # (K,), absolute
+    mean: Floats  # (K, d)
+    variance: Floats  # (K, d)
+    log_likelihood: Floats  # (K,), of all the data up to each time
+    method: str  # "dense", "blocks" or "fourier"
+    scheme: str = "euler"  # or "continuous"
+
+
+def exact_filter(
+    model: Model,
+    source: Source,
+    *,
+    horizon: float | None = None,
+    output_every: float | None = None,
+    outputs: Any = None,
+    level: int = 8,
+    unit: float = 1.0,
+    method: str = "auto",
+    scheme: str = "auto",
+) -> ExactSolution:
+    """Filter `source` with steps of up to `unit · 2^-level`, on this process alone.
+
+    `scheme="continuous"` is exact for data that are constant within each step, however long.
+    `scheme="euler"` is the limit of the vanilla Euler EnKBF at that level as the ensemble grows.
+    "auto" is the latter where its step is sound. `method` is "dense", "blocks", "fourier", or
+    "auto" to choose one that fits the model. By default there is one output, at the data's end.
+    """
+    _require_choice("method", method, ["auto", *_METHODS])
+    _require_choice("scheme", scheme, ["auto", *_SCHEMES])
+    require_positive(unit=unit)
+    source = matched(source, model)
+    due = Outputs.of(source, horizon, output_every, outputs)
+    if model.A is None or model.observe is not None:
+        raise InputError(
+            "exact filter: the model has a nonlinear drift, a step or observe; expected A and C. "
+            "Use a large ensemble as the reference instead."
+        )
+    if model.b is not None:
+        model.b.require_span(due.start, due.start + due.horizon)
+    if isinstance(source, Instants):
+        scheme = "continuous" if scheme == "auto" else scheme
+        model = model if source.dim else model.without_sensors()
+        if scheme == "continuous" and not model.depends_on_time:  # One step to each event will do.
+            level, unit = 0, 2 * due.horizon or 1.0
+    if source.dim != model.obs_dim:
+        raise InputError(
+            f"observations: the data have {source.dim} sensors, expected {model.obs_dim}, the "
+            "number of rows of C. Give the data one column for each row of C."
+        )
+    clock = Clock(level, unit * 2.0**-level, due)
+    run = partial(_solve, model, until(source, due.horizon), due, clock, method)
+    if scheme != "auto":
+        return run(scheme)
+    if _euler_is_sound(model, source, due.horizon, clock.longest):
+        with suppress(DivergenceError):
+            return run("euler")
+    return run("continuous")
+
+
+def _euler_is_sound(model: Model, source: Source, horizon: float, dt: float) -> bool:
+    """Whether the step resolves the drift, and the gain that the prior or the noise gives."""
+    blind = cache(partial(longest_blind, until(source, horizon), horizon))
+    prior, noise = (row_norms(F, model.H).max() for F in (model.P0_sqrt, model.R1_sqrt))
+    gain = max(prior**2, noise, noise**2 * blind())
+    return dt * gain <= 1 and not StabilityCheck(model, source.start, horizon, blind).flaw(
+        "euler", dt, dt
+    )
+
+
+class ExactRun:
+    """The filter as it moves through the steps of a clock."""
+
+    def __init__(
+        self, model: Model, source: Source, horizon: float, clock: Clock, method: str, scheme: str
+    ) -> None:
+        self._model, self._source, self._clock, self._scheme = model, source, clock, scheme
+        self.method, self.solver = _choose(model, source, horizon, method)
+        self._network, self.steps = Network(model), 0
+        self.totals = np.zeros((1, 4))
+        """The log-likelihood; snapshots taken; readings used, and outside the domain."""
+        if isinstance(source, Instants):
+            self.solver.blind()
+
+    def advance(self, stop: int) -> None:
+        """Go on to this step of the clock, and take in any snapshot there."""
+        source, clock = self._source, self._clock
+        with np.errstate(over="ignore", invalid="ignore"):
+            while isinstance(source, Instants):
+                offset = source.offset(k := int(self.totals[0, 1]))
+                if not clock.reaches(offset) or clock.step_at(offset) > stop:
+                    break
+                self._step_to(clock.step_at(offset))
+                readings = self._network.readings(source.snapshot(k))
+                self.totals[0] += (
+                    _analyse(self.solver, readings),
+                    1,
+                    readings.count,
+                    readings.outside,
+                )
+            self._step_to(stop)
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """The mean and the variance now."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean, variance = self.solver.moments()
+        if not _is_plausible(mean, variance):
+            raise self._divergence(self._clock.offset(self.steps, self._clock.level))
+        return mean, variance
+
+    def _step_to(self, stop: int) -> None:
+        model, source = self._model, self._source
+        for start, dt, y, weighting in _steps(model, source, self._clock, self.steps, stop):
+            t = source.start + start + (0.0 if self._scheme == "euler" else dt / 2)
+            b = None if model.b is None else model.b(t)
+            self.totals[0, 0] += self.solver.advance(_SCHEMES[self._scheme], y, weighting, b, dt)
+            if not math.isfinite(self.totals[0, 0]):
+                raise self._divergence(start + dt)
+        self.steps = stop
+
+    def _divergence(self, offset: float) -> DivergenceError:
+        return _divergence(self._scheme, self._clock.level, self._source.start + offset)
+
+
+def _solve(
+    model: Model, source: Source, due: Outputs, clock: Clock, method: str, scheme: str
+) -> ExactSolution:
+    run = ExactRun(model, source, due.horizon, clock, method, scheme)
+    offsets, time = np.array(list(due.since(0.0))).T
+    (mean, variance), log_likelihood = np.empty((2, len(time), model.dim)), np.zeros(len(time))
+    for k, offset in enumerate(offsets):
+        run.advance(clock.step_at(offset))
+        (mean[k], variance[k]), log_likelihood[k] = run.moments(), run.totals[0, 0]
+    return ExactSolution(time, mean, variance, log_likelihood, run.method, scheme)
+
+
+def _analyse(solver: Solver, readings: Readings) -> float:
+    """Take in a snapshot, and return its log-likelihood."""
+    whitener: Any = diagonal(readings.scale)
+    whitener = whitener if readings.mixer is None else readings.mixer @ whitener
+    y = whitener @ readings.values
+    H = (aslinearoperator(whitener) if callable(readings.C) else whitener) @ readings.C
+    return solver.analyse(H, y) + readings.log_norm - float(y @ y) / 2
+
+
+def _steps(
+    model: Model, source: Source, clock: Clock, first: int, stop: int
+) -> Iterator[tuple[float, float, Floats, csr_array | None]]:
+    """Each step's offset, length, whitened data and weighting."""
+    batch = min(max(1, _BATCH_VALUES // max(1, model.obs_dim)), _BATCH_STEPS)
+    for top in range(first, stop, batch):
+        for stretch in clock.stretches(clock.level, top, min(top + batch, stop)):
+            data, dt = StepData(np.zeros((stretch.count, source.dim))), stretch.dt
+            if not isinstance(source, Instants):
+                data = step_data(model, source, *stretch)
+            for i, y in enumerate(data.y):
+                yield stretch.origin + (stretch.first + i) * dt, dt, y, data.weighting(i)
+
+
+def _choose(model: Model, source: Source, horizon: float, method: str) -> tuple[str, Solver]:
+    """Set up the method asked for or, for "auto", the cheapest that fits."""
+    if method == "auto" and not source.dim:  # The rows of C of points can join any states.
+        method = "dense"
+    if method != "auto":
+        candidates = [(method, _METHODS[method])]
+    else:
+        candidates = [("blocks", partial(BlockFilter.detect, largest=_SMALL_BLOCK))]
+        if model.dim > DENSE_LIMIT or not _has_gaps(source, horizon):
+            candidates.append(("fourier", FourierFilter))
+        candidates += [("blocks", BlockFilter.detect), ("dense", BlockFilter.dense)]
+
+    reasons = {}
+    for name, build in candidates:
+        try:
+            solver = build(model)
+        except InputError as misfit:
+            reasons[name] = f"{name}: {misfit}"
+            continue
+        one_block = method == "auto" and isinstance(solver, BlockFilter) and solver.is_one_block
+        return "dense" if one_block else name, solver
+    fix = "a smaller model, or a large ensemble" if method == "auto" else 'method="auto"'
+    raise InputError(
+        f'exact filter: method="{method}" does not fit this model '
+        f"({'; '.join(reasons.values())}). Use {fix}."
+    )
+
+
+def _has_gaps(source: Source, horizon: float) -> bool:
+    """Whether some sensors are missing while others are not."""
+    if isinstance(source, Instants):
+        return True
+    missing = (np.isnan(dY) for _, dY in source.pieces(0.0, horizon))
+    return any((rows.any(axis=1) != rows.all(axis=1)).any() for rows in missing)
+
+
+def _require_choice(name: str, value: str, choices: list[str]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} is {value!r}, expected one of {choices}. Choose one of those.")
+
+
+def _is_plausible(mean: Floats, variance: Floats) -> bool:
+    """An unstable step can drive a variance negative long before anything overflows."""
+    finite = np.isfinite(mean).all() and np.isfinite(variance).all()
+    return bool(finite and variance.min() >= -1e-6 * variance.max())
+
+
+def _divergence(scheme: str, level: int, time: float) -> DivergenceError:
+    fix = 'Use scheme="continuous", or raise the level.'
+    if scheme == "continuous":
+        fix = "A has a mode that grows without bound, and that the data do not hold."
+    return DivergenceError(f"The exact filter diverged at level {level} by time {time:.12g}. {fix}")

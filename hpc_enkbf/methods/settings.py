@@ -1,0 +1,77 @@
+"""The choices that define a filter, apart from its levels and ensemble sizes."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.methods.snapshot.analyses import ANALYSES, analysis_for
+from hpc_enkbf.methods.variants import VARIANTS
+from hpc_enkbf.models.integrators import INTEGRATORS
+from hpc_enkbf.space.localization import Localization
+
+_CHOICES = {
+    "variant": (*VARIANTS, "exact"),
+    "integrator": ("auto", *INTEGRATORS),
+    "analysis": ("auto", *ANALYSES),
+    "scheme": ("tamed", "euler"),
+    "coupling": ("quiet", "plain"),
+    "gain": ("auto", "dense", "ensemble"),
+}
+
+
+@dataclass(frozen=True)
+class FilterSettings:
+    """Which filter to run. Every term of a job uses the same settings."""
+
+    variant: str = "deterministic"
+    scheme: Literal["tamed", "euler"] = "tamed"
+    coupling: Literal["quiet", "plain"] = "quiet"
+    inflation: float | Literal["auto"] = 0.0
+    localization: Localization | Literal["auto"] | None = None
+    gain: Literal["auto", "dense", "ensemble"] = "auto"
+    integrator: str = "auto"
+    gate: float | None = None
+    centred: bool | None = None  # by default with a tolerance, and not with levels by hand
+    analysis: str = "auto"
+
+    @property
+    def taper(self) -> Localization | None:
+        """The localization, once "auto" has been settled."""
+        return None if isinstance(self.localization, str) else self.localization
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if (found := getattr(self, name)) not in choices:
+                expected = " or ".join(map(repr, choices))
+                raise InputError(f"{name} is {found!r}; expected {expected}.")
+        rate = self.inflation
+        if rate != "auto" and (isinstance(rate, str) or not 0 <= rate < math.inf):
+            raise InputError(f'inflation is {rate}; expected a rate of 0 or more, or "auto".')
+        if self.gate is not None and not 0 < self.gate < math.inf:
+            raise InputError(
+                f"gate is {self.gate}; expected a positive number of standard deviations."
+            )
+        if self.localization != "auto" and not isinstance(self.localization, Localization | None):
+            raise InputError(
+                f"localization is {self.localization!r}; expected a taper and its radius, such as "
+                'Localization("gaspari-cohn", 4.0), or "auto".'
+            )
+        if self.localization is not None and self.variant == "transport":
+            raise InputError(
+                f'variant is "{self.variant}", which inverts the ensemble\'s covariance and so '
+                "cannot be localized. Remove the localization, or use the deterministic variant."
+            )
+        if self.localization is not None and not analysis_for(self.analysis, True).tapered:
+            raise InputError(
+                f'analysis is "{self.analysis}", which cannot be localized. Remove the one or the '
+                "other."
+            )
+        if self.localization is not None and self.gain != "auto":
+            raise InputError(
+                f"gain is {self.gain!r}, but a localized filter has a gain form of its own. "
+                "Remove the gain or the localization."
+            )
+
+
+DEFAULTS = FilterSettings()

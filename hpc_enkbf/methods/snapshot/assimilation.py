@@ -1,0 +1,115 @@
+"""Snapshots in order, each taken in by all of a rank's ensembles at once."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.diagnostics.innovations import Misfits
+from hpc_enkbf.methods.base import Assimilation, Group
+from hpc_enkbf.methods.ensemble import Ensemble
+from hpc_enkbf.methods.report import Report
+from hpc_enkbf.methods.snapshot.step import TALLY, Instant, too_far
+from hpc_enkbf.observations import Instants
+from hpc_enkbf.observations.whitening.readings import Readings
+from hpc_enkbf.observations.whitening.steps import StepData
+from hpc_enkbf.parallel import Comm
+from hpc_enkbf.schedule.clock import Clock, Stretch
+from hpc_enkbf.space.subdomain import IndexSet
+
+if TYPE_CHECKING:
+    from hpc_enkbf.methods.snapshot.method import Sequential
+
+
+class Analyses(Assimilation):
+    """Counts the readings, and keeps the latest of the tracked sensors."""
+
+    method: "Sequential"
+    tally_columns = None
+
+    def __init__(self, method: "Sequential", clock: Clock, report: Report, comm: Comm) -> None:
+        super().__init__(method, clock, report, comm)
+        assert isinstance(method.data, Instants)
+        self._source, self._sensors = method.data, report.tracked(method.model)
+        self.innovations = Misfits(method.subdomain)
+        self._last_step: float | None = None
+        self._counts = np.zeros((1, 4))
+        """Snapshots taken; readings used, rejected, and outside the domain."""
+        self._latest = np.zeros((3, len(self._sensors)))
+        """For the tracked sensors since the last output: a reading, its offset, and 1 if any."""
+
+    def new_tally(self) -> Floats:
+        return np.zeros(TALLY)
+
+    def step_data(self, stretch: Stretch) -> StepData:
+        return StepData(np.empty((stretch.count, 0)))
+
+    def due(self) -> float:
+        offset = self._source.offset(int(self._counts[0, 0]))
+        return self.clock.step_at(offset) if self.clock.reaches(offset) else math.inf
+
+    def take(self, groups: Sequence[Group]) -> None:
+        source, step, number = self._source, self.method.step, int(self._counts[0, 0])
+        offset, self._last_step = source.offset(number), self.due()
+        since = offset - (source.offset(number - 1) if number else 0.0)
+        when = Instant(source.start + offset, since, number)
+        readings = given = self.method.network.readings(source.snapshot(number))
+        if (gate := self.method.settings.gate) is not None:
+            far = too_far(given, self._expected(groups, given, when.time), gate)
+            readings = self.method.network.without(given, far) if far.any() else given
+        self._counts[0] += 1, readings.count, given.count - readings.count, given.outside
+        seen = given.present[self._sensors]
+        self._latest[0, seen] = given.values[self._sensors][seen]
+        self._latest[1, seen], self._latest[2, seen] = offset, 1.0
+        if groups:
+            step.prepare(readings)
+        for group in groups:
+            for level, ensemble in group.ensembles.items():
+                if group.divergence is not None:
+                    break
+                if self._report.forecast:
+                    ensemble.forecast = np.append(ensemble.state.mean, ensemble.variance())
+                fineness = 2.0 ** max(level, 0)
+                if since:  # The steps since the last snapshot, which double with the level.
+                    fineness = max(1.0, since / self.clock.length(ensemble.steps - 1, level))
+                if not step.assimilate(ensemble, when, fineness):
+                    group.fail(level, step.take_failure())
+
+    def analysed_at(self, step: int) -> bool:
+        return step == self._last_step
+
+    def skip_to(self, offset: float) -> None:
+        if (due := self.method.outputs) and due.snapshots is not None:
+            self._counts[0, 0] = np.searchsorted(due.snapshots, offset - due.slack(offset))
+
+    def log_likelihood(self, ensemble: Ensemble) -> Floats:
+        return ensemble.tally[2]
+
+    def close(self, offset: float) -> dict[str, Floats]:
+        names = "readings_used", "readings_rejected", "readings_outside"
+        fields = dict(zip(names, map(np.array, self._counts[0, 1:]), strict=True))
+        if len(self._sensors):
+            reading, when, present = self._latest.copy()
+            time = self._source.start + np.where(present, when, offset)
+            fields |= {"sensor_reading": reading, "sensor_time": time, "sensor_presence": present}
+        self._latest[:] = 0.0
+        return fields
+
+    def memory(self) -> dict[str, tuple[Floats, IndexSet | None]]:
+        found = {"snapshots/counts": self._counts, "snapshots/latest": self._latest}
+        return {name: (values, None) for name, values in found.items() if values.size}
+
+    def _expected(self, groups: Sequence[Group], readings: Readings, time: float) -> Floats:
+        """The forecast of all groups together, so that each rejects the same. Collective."""
+        moments, step = np.zeros((2, len(readings.values))), self.method.step
+        local = step.local(readings)
+        owned = local.share.listed(len(local.values))[local.share.owned]
+        for group in (one for one in groups if one.divergence is None):
+            for weight, ensemble in zip(group.weights, group.ensembles.values(), strict=True):
+                own = step.expected(ensemble, local, time)[:, local.share.owned]
+                moments[:, owned] += own * (weight * (group.comm.rank == 0))
+        self._comm.sum(moments)
+        step.subdomain.comm.sum(moments)
+        return moments

@@ -1,0 +1,143 @@
+"""Snapshots and points: forecasts with no sensors, and an analysis at each instant."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.methods.base import NO_SENSORS, Assimilation, Method
+from hpc_enkbf.methods.bucy.method import WHITENING_SECONDS
+from hpc_enkbf.methods.report import Report
+from hpc_enkbf.methods.settings import FilterSettings
+from hpc_enkbf.methods.snapshot.analyses import analysis_for
+from hpc_enkbf.methods.snapshot.analyses.base import Analysis, Workload
+from hpc_enkbf.methods.snapshot.assimilation import Analyses
+from hpc_enkbf.methods.snapshot.model_step import ModelAnalysisStep
+from hpc_enkbf.methods.variants import VARIANTS
+from hpc_enkbf.models.submodel.cuts import Cut
+from hpc_enkbf.models.submodel.whole import Submodel
+from hpc_enkbf.observations import Instants, Source
+from hpc_enkbf.observations.survey import Survey
+from hpc_enkbf.observations.survey_instants import survey_instants
+from hpc_enkbf.observations.whitening.readings import Network
+from hpc_enkbf.parallel import Comm
+from hpc_enkbf.schedule.clock import Clock
+from hpc_enkbf.schedule.outputs import Outputs
+from hpc_enkbf.twin.continuous import Twin
+
+_PLACE = 1e-6
+"""Seconds to interpolate to a reading, and to find the ranks that need it."""
+
+
+class Sequential(Method):
+    """Every rank prepares all of a snapshot."""
+
+    source: Instants
+
+    @property
+    def free_running(self) -> bool:  # type: ignore[override]
+        return self.model.drift is not None
+
+    @property
+    def events(self) -> Outputs:
+        """Without outputs there are none at first, and the clock grows as snapshots come."""
+        return self.outputs or Outputs(self.source.start, 0.0, listed=np.empty(0))
+
+    @cached_property
+    def step(self) -> ModelAnalysisStep:
+        """The analysis."""
+        return ModelAnalysisStep(self.subdomain, self.settings)
+
+    @cached_property
+    def network(self) -> Network:
+        """From snapshots to readings."""
+        return Network(self.model)
+
+    @property
+    def readings(self) -> int:
+        return self._work.readings
+
+    def form(self, size: int) -> str:
+        return self._kind.form(self._work, size)
+
+    def seconds(self, size: int, coupled: bool, dt: float, cut: Cut) -> float:
+        each = self._kind.seconds(self._work, size, max(1, 1 / (self._rate * dt)), cut)
+        return super().seconds(size, coupled, dt, cut) + self._rate * each * (1 + coupled)
+
+    def buffer_bytes(self, size: int, count: int, coupled: bool) -> int:
+        analysis = 8 * self._kind.doubles(self._work, size, count)
+        return analysis + super().buffer_bytes(size, count, coupled)
+
+    def check(self, report: Report) -> None:
+        if self.source.dim and not self.model.obs_dim:
+            raise InputError(NO_SENSORS)
+
+    def survey(self) -> Survey:
+        simulated, count = isinstance(self.source, Twin), self._count
+        numbers = range(min(count, 1) if simulated else count)
+        found = survey_instants(self.source, self.model, self.settings.taper, numbers)
+        return Survey((), found.warnings) if simulated else found
+
+    def presence(self, length: float, count: int) -> Floats:
+        seen = np.zeros(count + 1)
+        for k, offset in enumerate(self.source.offsets(self.horizon)):
+            window = max(0, math.ceil(offset / length) - 1)
+            seen[window] += np.sum(~np.isnan(self.source.snapshot(k).values))
+        return seen[:-1]
+
+    def longest_step(self, between_outputs: float) -> float:
+        return min(between_outputs, 1 / self._rate)
+
+    def longest_blind(self) -> float:
+        return self.horizon
+
+    def reading_seconds(self, dt: float, held: float) -> float:
+        return self._rate * self.readings * (WHITENING_SECONDS if self.source.dim else _PLACE)
+
+    def extra_steps(self, ratio: float) -> float:
+        return 1.0
+
+    def assimilation(self, clock: Clock, report: Report, comm: Comm) -> Assimilation:
+        return Analyses(self, clock, report, comm)
+
+    def _stepped(self) -> tuple[Submodel, FilterSettings]:
+        own = self.settings
+        plain = FilterSettings(
+            own.variant, "euler", "plain", integrator=own.integrator, centred=own.centred
+        )
+        return self.subdomain.without_sensors(), plain
+
+    def _recorded_part(self) -> Source:
+        return self.source
+
+    @property
+    def _entries(self) -> int:
+        return self._work.entries
+
+    @property
+    def _kind(self) -> type[Analysis]:
+        return analysis_for(self.settings.analysis, self.settings.taper is not None)
+
+    @property
+    def _count(self) -> int:
+        offsets = self.outputs.snapshots if self.outputs else None
+        return 0 if offsets is None else len(offsets)
+
+    @property
+    def _rate(self) -> float:
+        return max(1, self._count) / self.horizon
+
+    @cached_property
+    def _work(self) -> Workload:
+        source, model, taper = self.source, self.model, self.settings.taper
+        readings, coords, share, entries = model.obs_dim, model.obs_coords, 1.0, 0
+        if not source.dim and math.isfinite(source.offset(0)):
+            coords = source.snapshot(0).coords
+            assert coords is not None
+            readings = getattr(source, "largest", len(coords))
+            share = readings / max(1, len(coords))
+        if taper is not None and coords is not None and model.space is not None:
+            entries = int(share * taper.entries_between(model.space.coords, coords, model.space))
+        return Workload(model.dim, readings, entries, VARIANTS[self.settings.variant].perturbed)

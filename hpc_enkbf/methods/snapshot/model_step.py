@@ -1,0 +1,58 @@
+"""What a model adds to an analysis: its own sensors, and what it knows of its states."""
+
+from functools import cached_property
+
+from hpc_enkbf.core.arrays import Flags, Floats, Ints
+from hpc_enkbf.kernels.tables import Batch
+from hpc_enkbf.methods.bucy.inflation import Inflation
+from hpc_enkbf.methods.bucy.sensors import Sensors
+from hpc_enkbf.methods.ensemble import Ensemble
+from hpc_enkbf.methods.settings import FilterSettings
+from hpc_enkbf.methods.snapshot.operator import ObservationOperator
+from hpc_enkbf.methods.snapshot.step import AnalysisStep
+from hpc_enkbf.models.submodel.whole import Submodel
+from hpc_enkbf.observations.whitening.readings import Readings
+from hpc_enkbf.parallel import Comm
+
+
+class ModelAnalysisStep(AnalysisStep):
+    """A sensor function that fails on a rank leaves its cause for `take_failure`."""
+
+    subdomain: Submodel
+
+    def __init__(self, subdomain: Submodel, settings: FilterSettings) -> None:
+        super().__init__(subdomain, settings)
+        self._sensors: dict[tuple[int, Comm], Sensors] = {}
+
+    def take_failure(self) -> str:
+        """Why an analysis failed on this rank, if one did since the last call."""
+        failures = [sensors.failure for sensors in self._sensors.values() if sensors.failure]
+        self._sensors.clear()
+        return next(iter(failures), "")
+
+    def local(self, readings: Readings) -> Readings:
+        if not readings.fixed:
+            return super().local(readings)
+        return readings.part(self.subdomain.sensors, self.subdomain.model.C)
+
+    def operator(self, ensemble: Ensemble, local: Readings, t: float) -> ObservationOperator:
+        if not local.fixed:  # The C of other readings fetches its own halo.
+            return super().operator(ensemble, local, t)
+        if (key := (ensemble.size, ensemble.comm)) not in self._sensors:
+            self._sensors[key] = Sensors(self.subdomain, ensemble.members)
+
+        def read(state: Batch) -> Batch:
+            self.subdomain.fill(*state)
+            return self._sensors[key].raw([state], t)[0]
+
+        return ObservationOperator(local, ensemble.members, read)
+
+    def _sizes(self, states: Ints) -> Floats:
+        return self.subdomain.whole.scales[states]
+
+    def _reached(self, local: Readings) -> Flags:
+        return super()._reached(local) & (self._linked if local.fixed else True)
+
+    @cached_property
+    def _linked(self) -> Flags:
+        return Inflation(self.subdomain, self._settings).reached

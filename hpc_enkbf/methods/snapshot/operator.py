@@ -1,0 +1,54 @@
+"""What an ensemble expects a snapshot to read."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.kernels.rows import centre, squares
+from hpc_enkbf.kernels.tables import Batch
+from hpc_enkbf.methods.bucy.sensors import plain
+from hpc_enkbf.noise import aligned
+from hpc_enkbf.observations.whitening.readings import Readings
+from hpc_enkbf.parallel import Members
+
+
+class Prediction(NamedTuple):
+    """Anomalies of the predicted readings, and their mean's innovation, in standard deviations.
+
+    The `white` two are also freed of their correlations.
+    """
+
+    anomalies: Floats
+    residual: Floats
+    white: Floats
+    white_residual: Floats
+
+
+class ObservationOperator:
+    """For the readings of one snapshot. Its methods are collective."""
+
+    def __init__(
+        self, readings: Readings, members: Members, read: Callable[[Batch], Batch]
+    ) -> None:
+        self.readings, self._members = readings, members
+        self.raw = read
+        """The readings of each particle, without noise."""
+
+    def __call__(self, state: Batch) -> Prediction:
+        readings, (values, mean) = self.readings, self.raw(state)
+        anomalies = aligned(*values.shape)
+        centre(anomalies, 0, values, self._members.count, mean, readings.scale)
+        residual = (readings.values - mean) * readings.scale
+        if readings.mixer is None:
+            return Prediction(anomalies, residual, anomalies, residual)
+        white = plain(readings.mixer @ anomalies)
+        return Prediction(anomalies, residual, white, readings.mixer @ residual)
+
+    def variances(self, anomalies: Floats) -> Floats:
+        """Of each row."""
+        sums = np.empty(len(anomalies))
+        squares(sums, anomalies, self._members.count, np.zeros(len(sums)))
+        self._members.comm.sum(sums)
+        return sums / (self._members.size - 1)

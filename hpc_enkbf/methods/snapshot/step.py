@@ -1,0 +1,127 @@
+"""The analysis of one snapshot: inflation, the update, and the account of its fit.
+
+It needs no model and no clock. `analyse` uses it alone, and a run between its forecasts.
+"""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import LinearOperator
+
+from hpc_enkbf.core.arrays import Flags, Floats, Ints
+from hpc_enkbf.kernels.draw import SENSOR
+from hpc_enkbf.methods.bucy.sensors import apply
+from hpc_enkbf.methods.ensemble import Ensemble
+from hpc_enkbf.methods.settings import FilterSettings
+from hpc_enkbf.methods.snapshot.analyses import analysis_for
+from hpc_enkbf.methods.snapshot.analyses.base import AnalysisInput, InnovationStatistics
+from hpc_enkbf.methods.snapshot.inflation import inflate, learn, learnt_factors, surprise
+from hpc_enkbf.methods.snapshot.operator import ObservationOperator
+from hpc_enkbf.methods.variants import VARIANTS
+from hpc_enkbf.observations.whitening.readings import Readings
+from hpc_enkbf.space.subdomain import Subdomain
+
+TALLY = 4, 1
+"""The shape of an ensemble's tally: misfit, readings used, log-likelihood, and log inflation."""
+
+
+class Instant(NamedTuple):
+    """When a snapshot is taken."""
+
+    time: float
+    since: float  # the time since the last snapshot, or since the start
+    number: int
+
+
+class AnalysisStep:
+    """For all ensembles on a subdomain. Every method is collective."""
+
+    def __init__(self, subdomain: Subdomain, settings: FilterSettings) -> None:
+        self.subdomain, self._settings = subdomain, settings
+        kind = analysis_for(settings.analysis, settings.taper is not None)
+        self._analysis = kind(subdomain, settings)
+
+    def local(self, readings: Readings) -> Readings:
+        """Those that act on the subdomain."""
+        if readings.coords is None or not len(readings.values):
+            return readings
+        return readings.part(*self.subdomain.readers(readings.coords, readings.C))
+
+    def operator(self, ensemble: Ensemble, local: Readings, t: float) -> ObservationOperator:
+        """From its particles to these readings."""
+        return ObservationOperator(local, ensemble.members, partial(apply, local.C))
+
+    def expected(self, ensemble: Ensemble, local: Readings, t: float) -> Floats:
+        """The mean and the variance of the predicted readings, shaped (2, readings)."""
+        with np.errstate(all="ignore"):
+            seen = self.operator(ensemble, local, t).raw(ensemble.state)
+            return np.stack([seen.mean, ensemble.variance(seen)])
+
+    def prepare(self, readings: Readings) -> None:
+        """Take up the next snapshot."""
+        self._readings, self._local, rate = readings, self.local(readings), self._settings.inflation
+        if readings.count:
+            self._analysis.prepare(self._local)
+        if readings.count and rate:
+            self._inflated = self._read(readings) if rate == "auto" else self._reached(self._local)
+
+    def assimilate(self, ensemble: Ensemble, when: Instant, fineness: float) -> bool:
+        """Update an ensemble with the prepared snapshot. Returns False if that fails."""
+        readings, rate, state = self._readings, self._settings.inflation, ensemble.state
+        if not readings.count:
+            return True
+        draw, noise = ensemble.draw, None
+        if VARIANTS[self._settings.variant].perturbed:  # Both ensembles of a pair draw the same.
+            noise = draw._replace(tag=draw.tag + SENSOR, step=when.number, span=1)
+        given = AnalysisInput(self.operator(ensemble, self._local, when.time), noise, fineness)
+        with np.errstate(all="ignore"):
+            if rate and rate != "auto":
+                inflate(state, ensemble.count, np.exp(rate * when.since * self._inflated))
+            before = ensemble.variance() if rate == "auto" else None
+            try:
+                fit = self._analysis.update(ensemble, given)
+            except np.linalg.LinAlgError:
+                return False
+            density = readings.log_norm - (fit.misfit + fit.log_det) / 2
+            ensemble.tally[:3, 0] += fit.misfit, readings.count, density
+            if before is not None:
+                learn(ensemble.tally[3], fit)
+                least, after = ensemble.tally[3, 0] + self._surprise(fit), ensemble.variance()
+                factors = learnt_factors(least, before, after, self._inflated, ensemble.size)
+                inflate(state, ensemble.count, factors)
+        self.subdomain.fill(*state)
+        finite = np.isfinite(state.mean).all()
+        return math.isfinite(density) and not self.subdomain.comm.max(not finite)
+
+    def _surprise(self, fit: InnovationStatistics) -> Any:
+        """Of all readings or, with a taper, of those near each state."""
+        if fit.squares is None:
+            return surprise(fit.misfit, self._readings.count)
+        return surprise(*map(self._analysis.nearby, (fit.squares, 1.0 * self._local.present)))
+
+    def _sizes(self, states: Ints) -> Floats:
+        """A typical size for each of these states of the whole."""
+        return np.ones(len(states))
+
+    def _read(self, readings: Readings) -> Flags:
+        """The states that make up most of some reading."""
+        C, found = readings.C, np.zeros(self.subdomain.size, bool)
+        if C is not None and not isinstance(C, LinearOperator):
+            entries = csr_array(C).tocoo()
+            size = np.abs(entries.data) * self._sizes(entries.col)
+            share = size / np.bincount(entries.row, size)[entries.row]
+            found[entries.col[(share > 0.75) & readings.present[entries.row]]] = True
+        return found[self.subdomain.states.numbers]
+
+    def _reached(self, local: Readings) -> Flags:
+        """The states within reach of a reading that is present."""
+        return self._analysis.nearby(1.0 * local.present) > 0
+
+
+def too_far(readings: Readings, expected: Floats, gate: float) -> Flags:
+    """Those that lie more than `gate` standard deviations from the `expected` mean."""
+    spread = np.sqrt(1 + np.maximum(expected[1], 0) * readings.scale**2)
+    return np.abs(readings.values - expected[0]) * readings.scale > gate * spread

@@ -1,0 +1,51 @@
+"""A running hash of the data that a run has used."""
+
+import hashlib
+import math
+from typing import Any
+
+import numpy as np
+
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.observations.forecast import recorded
+from hpc_enkbf.observations.instants import Instants
+from hpc_enkbf.observations.source import Source, time_tolerance
+
+
+class Checksum:
+    """Simulated data, which have no end, have their seed instead."""
+
+    def __init__(self, source: Source) -> None:
+        self._source, self._reached, self._snapshots = recorded(source), 0.0, 0
+        self._hashes = hashlib.sha256(), hashlib.sha256()
+
+    def until(self, offset: float) -> str:
+        """That of every interval that begins before `offset`. Offsets may not go back."""
+        source = self._source
+        if math.isfinite(source.duration):
+            (self._add_snapshots if isinstance(source, Instants) else self._add_path)(
+                source, offset
+            )
+        return "".join(one.hexdigest()[:32] for one in self._hashes)
+
+    def _add_path(self, source: Source, offset: float) -> None:
+        end = min(offset, source.duration) - float(time_tolerance(source.start, offset))
+        for edges, dY in source.pieces(self._reached, end) if end > self._reached else ():
+            self._hashes[0].update(np.ascontiguousarray(edges[1:], "<f8").data)
+            self._add_values(dY)
+            self._reached = float(edges[-1])
+
+    def _add_snapshots(self, source: Any, offset: float) -> None:
+        last = offset * (1 + 2e-9) + float(time_tolerance(source.start, offset))
+        while (own := source.offset(self._snapshots)) <= last:
+            values, variance, coords, C, fields = source.snapshot(self._snapshots)
+            rows = () if C is None else (C.data, C.indices, C.indptr)
+            for part in [own], values, variance, coords, *rows:
+                self._add_values(np.asarray(() if part is None else part, np.float64))
+            self._hashes[0].update("\n".join(() if fields is None else fields).encode())
+            self._snapshots += 1
+
+    def _add_values(self, values: Floats) -> None:
+        # NaN and zero have more than one bit pattern each.
+        plain = np.where(np.isnan(values), np.inf, values + 0.0)
+        self._hashes[1].update(plain.astype("<f8").tobytes())

@@ -1,0 +1,21 @@
+"""The part of an ensemble that one rank owns."""
+
+import numpy as np
+
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.parallel.comm import Comm
+from hpc_enkbf.parallel.partition import shard
+
+
+class Members:
+    """This rank's `count` of the `size` particles. The ranks of `comm` hold the same rows."""
+
+    def __init__(self, size: int, comm: Comm) -> None:
+        self.size, self.comm = size, comm
+        self.count = len(shard(size, comm.size, comm.rank))
+
+    def average(self, batch: tuple[Floats, Floats]) -> None:
+        """Set the second array to the mean of the first's columns on all ranks. Collective."""
+        values, mean = batch
+        np.divide(values.sum(axis=1), self.size, out=mean)
+        self.comm.sum(mean)

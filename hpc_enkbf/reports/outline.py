@@ -1,0 +1,135 @@
+"""What a run will do, as `enkbf check` prints it."""
+
+import math
+from collections.abc import Sequence
+
+from hpc_enkbf.core.text import format_bytes, format_ranks, format_seconds, format_table
+from hpc_enkbf.estimators.base import Projection
+from hpc_enkbf.planning import Goal, Planned
+from hpc_enkbf.planning.goal import TARGETS
+from hpc_enkbf.planning.planner import pilot_shape
+from hpc_enkbf.planning.start import candidates
+from hpc_enkbf.planning.tapers import first_guess
+from hpc_enkbf.run.preflight import result_bytes
+from hpc_enkbf.run.spec import RunSpec
+
+
+def outline(spec: RunSpec, expected: Projection) -> str:
+    """The problem, the terms with their ranks, and the resources they are expected to take."""
+    tables = (
+        [
+            *_problem(spec),
+            ("Integrator", spec.problem.integrator),
+            *(promise(spec.planned, bool(spec.planned.localization)) if spec.planned else []),
+        ],
+        _terms(spec, expected),
+        _resources(spec, expected),
+    )
+    return "\n\n".join(map(format_table, tables))
+
+
+def outline_pilot(spec: RunSpec, goal: Goal) -> str:
+    """The problem and the pilot, for a tolerance that has no plan yet."""
+    problem = spec.problem
+    if problem.settings.localization == "auto":
+        problem = problem.changed(localization=first_guess(problem))
+    likely = candidates(problem, goal.lowest)[0]
+    level, particles, replicas = pilot_shape(likely, goal)
+    rows = [
+        ("Tolerance", f"{goal.tolerance:g}, {TARGETS[goal.on]}"),
+        ("Pilot", f"up to {replicas} replicas of {particles} particles, from level {level - 1} up"),
+        ("Integrator", f"{likely.integrator}, at first"),
+        ("Gain", likely.method.form(particles)),
+        ("Plan", "chosen after the pilot; `enkbf check JOB --pilot` runs it and prints the plan"),
+    ]
+    return format_table(_problem(spec) + rows)
+
+
+def _problem(spec: RunSpec) -> list[tuple[str, ...]]:
+    model, settings, start = spec.problem.model, spec.problem.settings, spec.problem.source.start
+    local = settings.taper
+    taper = f"{local.taper} taper of radius {local.radius:g}" if local else "no localization"
+    taper = "a taper to be chosen" if settings.localization == "auto" else taper
+    taper += ", centred noise" * bool(settings.centred)
+    if settings.inflation:
+        taper += ", inflation " + (
+            "auto" if settings.inflation == "auto" else f"at rate {settings.inflation:g}"
+        )
+    taper += f", gate at {settings.gate:g} sd" if settings.gate else ""
+    method = f"{settings.variant}, {settings.scheme}, {settings.coupling} coupling"
+    times = f"{start:.10g} to {start + spec.horizon:.10g}, {spec.outputs.count + 1:,} outputs"
+    if spec.outputs.has_forecast:
+        times += f"; a forecast from {start + spec.outputs.data_end:.10g}, where the data end"
+    return [
+        ("Model", f"{model.dim:,} states, {model.obs_dim:,} sensor{'s' * (model.obs_dim > 1)}"),
+        *(("" if k else "Data", line) for k, line in enumerate(spec.survey.lines)),
+        ("Time", times),
+        ("Filter", f"{method}, {taper}" if spec.estimator.has_levels else settings.variant),
+    ]
+
+
+def promise(planned: Planned, localized: bool) -> list[tuple[str, str]]:
+    """What the pilot expects of its plan."""
+    expected = f"expecting bias {planned.bias:.2g} and Monte Carlo error {planned.spread:.2g}"
+    rows = [("Tolerance", f"{planned.tolerance:g} on {TARGETS[planned.on]}"), ("", expected)]
+    error, taper = planned.localization_error, planned.localization
+    if planned.chosen and taper:
+        rows.append(
+            (
+                "",
+                f"including {error:.2g} from the {taper.taper} taper of radius {taper.radius:g}",
+            )
+        )
+    elif localized and not planned.chosen:
+        size = "not measured" if error is None else f"about {error:.2g}"
+        if error is not None and error < planned.localization_noise:
+            size = f"below {math.hypot(error, planned.localization_noise):.2g}"
+        rows.append(("", f"it leaves out the error that localization itself adds, which is {size}"))
+    if planned.exact_seconds is not None:
+        time = format_seconds(planned.exact_seconds)
+        rows.append(
+            ("", f'the exact filter is cheaper, at roughly {time}: set filter.variant = "exact"')
+        )
+    return rows
+
+
+def _terms(spec: RunSpec, expected: Projection) -> Sequence[Sequence[str]]:
+    return [("Term", "Step", "Particles", "Replicas", "Gain", "Cost", "Shards", "On ranks")] + [
+        (
+            f"level {term.level}" + (f" - level {term.level - 1}" if term.coupled else ""),
+            f"{math.ldexp(expected.step, spec.plan.first - term.level):.4g}",
+            f"{term.particles:,}",
+            str(term.replicas),
+            term.gain_form,
+            f"{term.share:.0%}",
+            f"{term.particle_shards} x {expected.state_shards}",
+            format_ranks(term.ranks),
+        )
+        for term in expected.terms
+    ]
+
+
+def _resources(spec: RunSpec, expected: Projection) -> Sequence[Sequence[str]]:
+    least, most = format_bytes(min(expected.memory)), format_bytes(max(expected.memory))
+    seconds = expected.core_seconds * spec.horizon
+    ranks = spec.estimator.worthwhile_ranks(spec.problem, spec.plan)
+    per_rank = most if least == most else f"{least} to {most}"
+    return [
+        ("Ranks", f"{len(expected.memory):,}"),
+        (
+            "Layout",
+            f"{expected.state_shards:,} state shard(s); a term's shards are particles x states",
+        ),
+        ("Memory", f"{per_rank} per rank, {format_bytes(sum(expected.memory))} in all"),
+        (
+            "Core time",
+            f"roughly {format_seconds(seconds).replace(' h', ' core-hours')}, projected",
+        ),
+        (
+            "Wall time",
+            f"roughly {format_seconds(expected.wall_seconds * spec.horizon)} after set-up, at "
+            f"{expected.efficiency:.0%} efficiency, projected",
+        ),
+        ("Worthwhile", f"up to {ranks:,} rank(s), for 50% efficiency"),
+        ("Result", f"{spec.output}, at least {format_bytes(result_bytes(spec))}"),
+    ]

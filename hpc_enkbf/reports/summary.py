@@ -1,0 +1,135 @@
+"""The short account of a result that `enkbf run` ends with and `enkbf show` prints."""
+
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core.text import format_seconds, format_table
+from hpc_enkbf.diagnostics.health import health_warnings, pooled
+from hpc_enkbf.planning import Planned
+from hpc_enkbf.planning.verdict import Verdict, verdict
+from hpc_enkbf.reports.outline import promise
+from hpc_enkbf.storage.lock import abandoned
+from hpc_enkbf.storage.result import forecast_start, open_result, work_folder
+
+_LONG_RUN = 40
+
+
+def summarize(path: Path, warnings: bool = True) -> str:
+    """Describe the result at `path`. `warnings` are the run's."""
+    with open_result(path) as result:
+        parts = [format_table(_overview(result, path)), format_table(_levels(result))]
+        if warnings:
+            parts += [f"Warning: {warning}" for warning in json.loads(result.attrs["warnings"])]
+        health = health_warnings(*_innovations(result), result.attrs.get("notice", ""))
+        health += found.warnings() if (found := _verdict(result)) else []
+        parts += [f"Warning: {warning}" for warning in health]
+        if result.attrs["status"] == "running" and abandoned(work_folder(path)):
+            parts.append(
+                "No run is writing this result, so it was cut off. Continue with --resume."
+            )
+        if result.attrs["message"]:
+            parts.append(result.attrs["message"])
+    return "\n\n".join(parts)
+
+
+def _overview(result: h5py.File, path: Path) -> list[tuple[str, str]]:
+    times, ranks = result["time"], result.attrs["ranks"]
+    outputs, dim = result["mean"].shape
+    mean = result["mean"][-1]
+    spread = np.sqrt(np.maximum(result["variance"][-1], 0))
+    units = times.attrs.get("units", "")
+    wall = format_seconds(result.attrs["wall_seconds"])
+    rows = [
+        ("Result", str(path)),
+        ("Status", f"{result.attrs['status']} after {wall} on {ranks} rank{'s' * int(ranks > 1)}"),
+        ("Outputs", f"{outputs:,}, from time {times[0]:.10g} to {times[-1]:.10g} {units}".rstrip()),
+        *_forecast(result),
+        ("Integrator", result.attrs.get("integrator", "euler")),
+        ("At the last output", f"root mean square over {dim:,} states"),
+        ("  mean", _rms(mean)),
+        ("  posterior spread", _rms(spread)),
+    ]
+    if "truth" in result:
+        rows.append(("  error against truth", _rms(mean - result["truth"][-1])))
+    stderr = "unknown; set levels.replicas to 2 or more to measure it"
+    if json.loads(result.attrs["plan"])["terms"][0]["gain_form"] == "exact":
+        stderr = "none"
+    if "stderr" in result:
+        stderr = _rms(result["stderr"][-1])
+    rows.append(("  Monte Carlo error", stderr))
+    if "truth" in result and outputs > _LONG_RUN:
+        later = range(outputs // 4, outputs, 1 + outputs * dim // 10**7)
+        errors = [np.sqrt(np.mean((result["mean"][k] - result["truth"][k]) ** 2)) for k in later]
+        rows.append(
+            ("Score", f"{np.mean(errors):.3g}, the mean of that error after the first quarter")
+        )
+    rows += _diagnostics(result)
+    if pilot := json.loads(result.attrs["plan"]).get("pilot"):
+        rows += promise(
+            Planned.from_dict(pilot), "localization" in json.loads(result.attrs["job"])["filter"]
+        )
+        rows += [("", str(found))] if (found := _verdict(result)) else []
+    if replaced := int(np.sum(result.get("variance_replaced", 0))):
+        rows.append(("Negative variances", f"{replaced:,}, replaced by the finest level's own"))
+    return rows
+
+
+def _verdict(result: h5py.File) -> Verdict | None:
+    pilot = json.loads(result.attrs["plan"]).get("pilot")
+    return (
+        verdict(result, Planned.from_dict(pilot))
+        if pilot and result.attrs["status"] == "complete"
+        else None
+    )
+
+
+def _forecast(result: h5py.File) -> list[tuple[str, str]]:
+    end = forecast_start(result)
+    return [] if end is None else [("Forecast", f"from time {end:.10g}, where the data end")]
+
+
+def _innovations(result: h5py.File) -> tuple[Floats, Floats]:
+    return result["innovation_ratio"][:], result["innovation_count"][:]
+
+
+def _diagnostics(result: h5py.File) -> list[tuple[str, str]]:
+    def last(name: str, digits: int) -> str:
+        values = [f"{value:.{digits}g}" for value in np.ravel(result[name][-1])]
+        if f"{name}_stderr" in result:
+            errors = np.ravel(result[f"{name}_stderr"][-1])
+            values = [f"{text} +- {error:.2g}" for text, error in zip(values, errors, strict=True)]
+        return ", ".join(values[:4]) + ", ..." * (len(values) > 4)
+
+    rows = [("Expectation of phi", last("phi", 4))] if "phi" in result else []
+    if "readings_used" in result:
+        used, rejected, outside = (
+            int(result[f"readings_{k}"][-1]) for k in ("used", "rejected", "outside")
+        )
+        rows.append(
+            ("Readings", f"{used:,} used, {rejected:,} rejected, {outside:,} outside the domain")
+        )
+    rows.append(("Log-likelihood", last("log_likelihood", 7)))
+    windows = zip(pooled(*_innovations(result)), result["window"], strict=False)
+    if ratios := [f"{ratio:.3g} over {size}" for (ratio, count), size in windows if count >= 10]:
+        rows.append(("Innovation ratio", f"{', '.join(ratios)} output intervals (1 is ideal)"))
+    return rows
+
+
+def _levels(result: h5py.File) -> list[tuple[str, ...]]:
+    rows: list[tuple[str, ...]] = [("Level", "Particles", "Replicas", "Gain", "Share of the mean")]
+    for term in json.loads(result.attrs["plan"])["terms"]:
+        level = term["level"]
+        share = _rms(result[f"levels/{level}/mean"][-1])
+        rows.append(
+            (str(level), f"{term['particles']:,}", str(term["replicas"]), term["gain_form"], share)
+        )
+    return rows
+
+
+def _rms(values: Floats) -> str:
+    # hypot cannot overflow on the huge values that precede a divergence.
+    return f"{np.hypot.reduce(values, initial=0.0) / np.sqrt(values.size):.4g}"

@@ -1,0 +1,1 @@
+"""Where the states lie: positions, interpolation, tapers and subdomains."""

@@ -1,0 +1,112 @@
+"""A subdomain of a space whose other subdomains are on other ranks."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import LinearOperator
+
+from hpc_enkbf.core.arrays import Flags, Floats, Ints
+from hpc_enkbf.parallel import Comm
+from hpc_enkbf.parallel.comm import Arrival
+from hpc_enkbf.parallel.halo import Halo
+from hpc_enkbf.parallel.transpose import Transpose
+from hpc_enkbf.space.bisection import Bisection, near_box
+from hpc_enkbf.space.localization import Localization
+from hpc_enkbf.space.space import Space
+from hpc_enkbf.space.subdomain import IndexSet, Subdomain
+
+
+class Collective(LinearOperator):
+    """An operator that all ranks of a team apply together."""
+
+    def __init__(self, shape: tuple[int, int], product: Callable[[Floats], Floats]) -> None:
+        super().__init__(np.float64, shape)
+        self._product = product
+
+    def _matmat(self, x: Floats) -> Floats:
+        return self._product(x)
+
+
+def compacted(matrix: csr_array, columns: Ints, height: int | None = None) -> csr_array:
+    """`matrix` on these columns, which include all in use, and with empty rows up to `height`."""
+    height, order = height or matrix.shape[0], np.argsort(columns, kind="stable")
+    indices = order[np.searchsorted(columns, matrix.indices, sorter=order)].astype(np.int32)
+    starts = np.pad(matrix.indptr, (0, height - matrix.shape[0]), "edge")
+    return csr_array((matrix.data, indices, starts), (height, len(columns)))
+
+
+class SharedSubdomain(Subdomain):
+    """A compact share of the states, for a filter with this taper. At first it has no halo."""
+
+    space: Space
+
+    def __init__(self, space: Space, taper: Localization, comm: Comm) -> None:
+        Subdomain.__init__(self, space.size, space)
+        self.comm, self._taper = comm, taper
+        points = taper.flat(space.coords, space)[0]
+        self._cuts = Bisection(points, comm.size, 0.5 if taper.taper == "blocks" else 0.003)
+        self.owners = self._cuts.owners
+        """The rank of each state of the whole."""
+        own = np.flatnonzero(self.owners == comm.rank)
+        self.own, self._box = len(own), np.array([points[own].min(axis=0), points[own].max(axis=0)])
+        self.states = IndexSet(own)
+        self._hold(own[:0])
+
+    def _hold(self, states: Ints) -> None:
+        """Keep a halo of those of these states that other ranks own."""
+        own, halo = self.states.numbers, np.unique(states[self.owners[states] != self.comm.rank])
+        self._halo = Halo(self.comm, own, halo, self.owners[halo])
+        self.states = IndexSet(np.append(own, halo[self._halo.order]), slice(len(own)))
+        self.held = len(self.states.numbers)
+
+    def near(self, coords: Floats, owners: Ints | None = None) -> tuple[Flags, Ints]:
+        """Which of these readings act on this piece or on one that it owns, and their owners.
+
+        Not collective.
+        """
+        points, period = self._taper.flat(coords, self.space)
+        owners = self._cuts.locate(points) if owners is None else owners
+        owned = owners == self.comm.rank
+        found = owned | near_box(
+            points, np.vstack([self._box, points[owned]]), self._taper.reach, period
+        )
+        found[:1] |= not found.any()  # No array is then empty.
+        return found, owners
+
+    def readers(self, coords: Floats, C: Any) -> tuple[IndexSet, LinearOperator]:
+        """This piece's share of some readings, and their rows of the sparse C."""
+        near, owners = self.near(coords)
+        numbers, own = np.flatnonzero(near), self.states.numbers[: self.own]
+        C = C[numbers]
+        far = np.unique(C.indices[self.owners[C.indices] != self.comm.rank]).astype(np.int64)
+        halo = Halo(self.comm, own, far, self.owners[far])
+        C = compacted(C, np.append(own, far[halo.order]))
+        here, there = C[:, : self.own], C[:, self.own :]
+        product = Collective(
+            (len(numbers), self.held),
+            lambda x: here @ x[: self.own] + there @ halo.fetch(x),
+        )
+        return IndexSet(numbers, owners[numbers] == self.comm.rank), product
+
+    @cached_property
+    def _transpose(self) -> Transpose:
+        return Transpose(self.comm, self.owners)
+
+    def send(self, *arrays: Floats) -> Arrival | None:
+        return self._halo.send(slice(self.own, None), *arrays)
+
+    def whole_particles(self, x: Floats) -> Floats:
+        return self._transpose.gather(x[: self.own])
+
+    def everywhere(self, x: Floats) -> Floats:
+        whole = np.empty((self.size, x.shape[1]))
+        for rank, rows in enumerate(self.comm.allgather(np.ascontiguousarray(x[: self.own]))):
+            whole[self.owners == rank] = rows
+        return whole
+
+    def collect(self, values: Floats, everywhere: bool = True) -> Floats:
+        whole = self.whole_particles(values[:, None]).ravel()
+        return self.comm.broadcast(whole) if everywhere else whole

@@ -1,0 +1,71 @@
+"""The states that one rank holds, if that is all of them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpc_enkbf.core.arrays import Floats, Ints
+from hpc_enkbf.parallel import Comm
+from hpc_enkbf.parallel.comm import Arrival
+from hpc_enkbf.space.space import Space
+
+ALL = slice(None)
+
+
+class IndexSet(NamedTuple):
+    """The states, or the sensors, that a rank holds."""
+
+    numbers: Any = ALL  # in the whole model
+    owned: Any = ALL  # which of those it answers for; the others are copies, its halo
+
+    def listed(self, count: int) -> Ints:
+        """The numbers, if there are `count` here."""
+        return np.arange(count) if isinstance(self.numbers, slice) else self.numbers
+
+    def drawn(self, count: int) -> int | Ints:
+        """The same, as `normals` takes them."""
+        return count if isinstance(self.numbers, slice) else self.numbers
+
+
+class Subdomain:
+    """Some of the `size` states of a `space`. The ranks of `comm` hold the others.
+
+    Arrays have a row for each of `states`, the owned ones first. Between steps, the halo of an
+    ensemble is up to date. Every method is collective over `comm`.
+    """
+
+    def __init__(self, size: int, space: Space | None) -> None:
+        self.size, self.space, self.comm, self.states = size, space, Comm(), IndexSet()
+        self.own = self.held = size
+        """How many states it owns, and how many it holds with its halo."""
+
+    @property
+    def coords(self) -> Floats:
+        """The positions of the states that it owns. Not collective."""
+        assert self.space is not None
+        return self.space.coords[self.states.numbers][: self.own]
+
+    def readers(self, coords: Floats, C: Any) -> tuple[IndexSet, Any]:
+        """Those of some readings that act here, and their rows of the sparse C."""
+        return IndexSet(), C
+
+    def send(self, *arrays: Floats) -> Arrival | None:
+        """Start bringing the halo of these arrays of states up to date, if there is one."""
+        return None
+
+    def fill(self, *arrays: Floats) -> None:
+        """`send`, and wait."""
+        if arrive := self.send(*arrays):
+            arrive()
+
+    def whole_particles(self, x: Floats) -> Floats:
+        """Some of the columns of `x`, with all of their rows. The team has each once."""
+        return x
+
+    def everywhere(self, x: Floats) -> Floats:
+        """All rows and columns of `x`, on every rank."""
+        return x
+
+    def collect(self, values: Floats, everywhere: bool = True) -> Floats:
+        """The whole of a vector of states. Unless `everywhere`, only the first rank gets it."""
+        return values

@@ -1,0 +1,1 @@
+"""Twin experiments: a simulated truth, and observations of it."""

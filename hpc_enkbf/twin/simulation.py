@@ -1,0 +1,43 @@
+"""A twin experiment that is yet to be set up."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.models.model import Model
+from hpc_enkbf.twin.continuous import Twin, default_level, explicit_level
+from hpc_enkbf.twin.snapshots import SnapshotTwin
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """The keys of a job's `[twin]`. Until its steps are chosen, it stands in for its data."""
+
+    seed: int
+    level: int | None = None
+    integrator: str = "auto"
+    every: float | None = None
+    readings: int | None = None
+    variance: float | None = None
+    dim: int = 0
+
+    start = Twin.start
+    duration = Twin.duration
+
+    def source(self, model: Model, unit: float, horizon: float | None) -> Any:
+        """Snapshots, which do not depend on the filter's steps, or else the stand-in."""
+        if self.every is not None:
+            steps = unit, self.level, self.integrator, horizon
+            return SnapshotTwin(model, self.seed, self.every, *steps, self.readings, self.variance)
+        if self.readings or self.variance:
+            raise InputError("twin.readings and twin.variance are for snapshots. Add twin.every.")
+        return replace(self, dim=model.obs_dim)
+
+    def continuous(self, model: Model, unit: float, horizon: float, integrator: str | None) -> Twin:
+        """The truth takes Euler steps if the filter's `integrator` does, or else stable ones."""
+        level, euler = self.level, integrator == "euler"
+        if level is None and integrator is not None:
+            level = (explicit_level if euler and model.A is not None else default_level)(
+                model, unit
+            )
+        return Twin(model, self.seed, unit, level, self.integrator, None if euler else horizon)
