@@ -44,8 +44,8 @@ test-openmpi: $(VENV)/.installed-test
 AVX512_WIDTHS = $(if $(shell grep -m1 -o avx512f /proc/cpuinfo),,+avx512f$(COMMA)-avx512f$(COMMA))
 test-kernels: $(VENV)/.installed-test
 	NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=$(AVX512_WIDTHS)+avx2,+fma \
-	$(BIN)/python -m pytest -q -n $(TEST_WORKERS) tests/test_step.py tests/test_noise.py \
-		tests/test_snapshots.py -k "test_step or test_noise or its_equations"
+	$(BIN)/python -m pytest -q -n $(TEST_WORKERS) tests/methods/test_step.py tests/test_noise.py \
+		tests/methods/test_snapshots.py -k "test_step or test_noise or its_equations"
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
-"""Run a plan on several ranks, in a layout that the test chooses."""
+"""Run a plan alone, or on several ranks in a layout that the test chooses."""
 
 from hpc_enkbf.estimators.multilevel.estimator import MultilevelEstimator
+from hpc_enkbf.parallel import Comm
 
 
 def run(problem, plan, comm, steps=3):
@@ -23,3 +24,9 @@ def share_every_term(monkeypatch):
         return 0.0, [(k, tuple(range(min(teams, task.limit)))) for k, task in enumerate(tasks)]
 
     monkeypatch.setattr("hpc_enkbf.estimators.multilevel.layout._quickest", schedule)
+
+
+def final(problem, plan, horizon=1.0):
+    estimator = MultilevelEstimator(problem, plan, Comm())
+    estimator.advance(estimator.tick_at(horizon))
+    return estimator.estimate()

@@ -1,4 +1,4 @@
-"""Small jobs, and ways to interrupt them, for the tests of checkpoints."""
+"""Small jobs, and ways to run them, interrupt them and read their results."""
 
 import os
 import signal
@@ -19,6 +19,7 @@ from benchmarks.launch import launcher, toml
 from hpc_enkbf.cli import enkbf
 from hpc_enkbf.estimators.multilevel.estimator import MultilevelEstimator
 
+ROOT = Path(__file__).parents[1]
 MODULE = ("-m", "hpc_enkbf")
 JOB = {
     "seed": 3,
@@ -133,3 +134,12 @@ def wait_for(path, process):
     while not path.exists():
         assert process.poll() is None or path.exists(), process.communicate()
         time.sleep(0.01)
+
+
+def invoke(*arguments):
+    return CliRunner().invoke(enkbf, arguments, catch_exceptions=False)
+
+
+def load(name):
+    with h5py.File("result.h5") as file:
+        return file[name][()] if name in file else file.attrs[name]

@@ -5,9 +5,7 @@ import pytest
 from twins import numpy_step
 
 from benchmarks.baseline import NumpyFilter
-from hpc_enkbf.methods.settings import FilterSettings
-from hpc_enkbf.models.builtin import advection_diffusion, ou_blocks
-from hpc_enkbf.space.localization import Localization
+from hpc_enkbf import FilterSettings, Localization, advection_diffusion, ou_blocks
 
 
 @pytest.mark.parametrize("variant", ["vanilla", "deterministic"])

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from hpc_enkbf import Model, Twin
 from hpc_enkbf.kernels.draw import SENSOR, SIGNAL
 from hpc_enkbf.methods.bucy.equations import step
-from hpc_enkbf.models.model import Model
 from hpc_enkbf.noise import normals
 
 
@@ -46,3 +46,14 @@ def increments(draw, step, model, size, dt):
 
 def numpy_step(model, settings, x, dY, dW, dV, dt, kick=None, t=0.0):
     return step(model, settings, x, (t, dt), (dY, dW, dV), kick)
+
+
+def record(model, times, seed=1):
+    """Mean readings between irregular times, from a simulated path."""
+    twin = Twin(model, seed)
+    path = np.cumsum(
+        np.vstack([np.zeros(twin.dim), *(dY for _, dY in twin.pieces(0, times[-1] - times[0]))]),
+        axis=0,
+    )
+    Y = np.array([np.interp(times - times[0], twin.dt * np.arange(len(path)), y) for y in path.T]).T
+    return np.diff(Y, axis=0) / np.diff(times)[:, None]

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from hpc_enkbf.core.errors import DivergenceError, InputError
+from hpc_enkbf import DivergenceError, InputError
 from hpc_enkbf.parallel import comm as comm_module
 from hpc_enkbf.parallel import is_shared, nodes
 from hpc_enkbf.parallel.one_copy import keep_one_copy

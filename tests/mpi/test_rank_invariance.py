@@ -7,19 +7,22 @@ import pytest
 from layouts import run, share_every_term
 from twins import random_fields, random_model
 
-from hpc_enkbf.core.errors import DivergenceError
+from hpc_enkbf import (
+    DivergenceError,
+    FilterSettings,
+    Localization,
+    Model,
+    Observations,
+    SnapshotTwin,
+    Twin,
+    advection_diffusion,
+    ou_blocks,
+)
 from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.estimators.problem import Problem
-from hpc_enkbf.methods.settings import FilterSettings
-from hpc_enkbf.models.builtin import advection_diffusion, ou_blocks
-from hpc_enkbf.models.model import Model
-from hpc_enkbf.observations import Observations
 from hpc_enkbf.parallel import Comm, world
 from hpc_enkbf.planning import Goal, plan_for
 from hpc_enkbf.schedule.outputs import Outputs
-from hpc_enkbf.space.localization import Localization
-from hpc_enkbf.twin.continuous import Twin
-from hpc_enkbf.twin.snapshots import SnapshotTwin
 
 pytestmark = [pytest.mark.mpi, pytest.mark.timeout(180)]
 
