@@ -50,11 +50,36 @@ def run_filter(
     state_shards: int | None = None,
     progress: bool = True,
 ) -> Result:
-    """Filter `observations`, or simulated ones if there are none, and return the estimates.
+    """Filter a whole record. A `DivergenceError` carries the outputs so far as its `result`.
 
-    Give `first` and `particles`, or else a `tolerance`. `horizon` is by default the whole record.
-    Arguments mean what the job keys of the same names do. A `DivergenceError` carries the outputs
-    so far as its `result`. With `progress`, a run of more than a few seconds shows the time left.
+    Args:
+        model: A `Model`, of d states.
+        observations: `Observations`, `Points` or a twin. By default they are simulated.
+        horizon: How long to filter, from the data's start; past their end it forecasts. By default
+            to the last of `outputs`, or else to the data's end (if continuous, the last whole
+            step).
+        output_every, outputs: The time between outputs; or their times, shaped (K,), or "data" for
+            every data time. The start and the horizon are always outputs, by default the only ones.
+        first, particles: The coarsest level, and the ensemble size at it and at each finer one.
+        replicas: Copies of each term, a number (by default 1) or one per level. Two give `stderr`.
+        tolerance: In place of those three, the RMS error wanted. A pilot run then chooses them.
+        tolerance_on: What it applies to: "final" (the default), "outputs" or "phi".
+        settings: A `FilterSettings`. By default the deterministic variant, with no taper.
+        unit: Level l steps by at most unit · 2^-l. By default 1.
+        seed: That of all noise, by default 0.
+        phi: Maps a (d, n) batch to (n,) or (k, n) values, whose mean is estimated. By default none.
+        components: The states to report, counted from 0. By default all.
+        final_ensemble: Whether to keep the last particles, as `ensembles`. By default not.
+        forecast: Whether to keep the estimate from before each snapshot too. By default not.
+        comm: An mpi4py communicator, whose ranks all make this call. By default one process.
+        state_shards: How many subdomains the ranks cut localized states into. By default chosen.
+        progress: Whether a run of more than a few seconds shows the time left, as by default.
+
+    Example:
+        >>> model = Model(A=-1.0, C=1.0, R1=1.0, R2=0.5, m0=[0.0, 0.0], P0=1.0)
+        >>> result = run_filter(model, horizon=1.0, output_every=0.5, first=4, particles=[64, 16])
+        >>> result.time, result.mean.shape
+        (array([0. , 0.5, 1. ]), (3, 2))
     """
     request = Request(
         model=model,
@@ -106,7 +131,14 @@ def run_filter(
 def run_job(
     job: str | PathLike[str], *, overwrite: bool = False, resume: bool = False, comm: Any = None
 ) -> None:
-    """Run a job file into its result, as `enkbf run` does."""
+    """Run a job file into its result, as `enkbf run` does.
+
+    Args:
+        job: The path of the TOML file.
+        overwrite, resume: Whether to replace, or to continue, an existing result. By default
+            neither.
+        comm: An mpi4py communicator, whose ranks all make this call. By default one process.
+    """
     from hpc_enkbf.run.context import Context
 
     run_job_file(Path(job), Context(Comm(comm), sys.stderr), overwrite, resume)

@@ -29,10 +29,28 @@ from hpc_enkbf.twin.simulation import Simulation
 
 
 class OnlineFilter:
-    """A filter from time `start` on, for one kind of data: continuous, snapshots or points.
+    """A filter that takes one kind of data as they come: continuous, snapshots or points.
 
     It gives the numbers that `run_filter` would, in memory that does not grow. With continuous data
-    it advances in whole steps of level `first`, and holds back data that do not fill one yet.
+    it advances in whole steps of level `first`, and holds back data that do not fill one yet. An
+    "auto" integrator is chosen for the steps that the data make, and again if later data make
+    longer ones, with a warning if it changes.
+
+    Args:
+        model, settings: A `Model`, and `FilterSettings`, by default `FilterSettings()`.
+        first, particles: The coarsest level, and the ensemble size at it and at each finer one.
+        replicas: Copies of each term, a number (by default 1) or one per level. Two give `stderr`.
+        start: The time at which the prior holds, by default 0.
+        unit, seed: Level l steps by at most unit · 2^-l; the noise's seed. By default 1 and 0.
+        phi, components, forecast: What to report, as in `run_filter`. By default every state.
+        comm, state_shards: The ranks and their layout, as in `run_filter`. By default one process.
+
+    Example:
+        >>> model = Model(A=-1.0, C=1.0, R1=1.0, R2=0.5, m0=[0.0, 0.0], P0=1.0)
+        >>> online = OnlineFilter(model, first=4, particles=64)
+        >>> online.observe(0.5, rate=[0.3, -0.1])
+        >>> online.estimate().time, online.estimate().mean.shape
+        (0.5, (2,))
     """
 
     def __init__(
@@ -81,10 +99,13 @@ class OnlineFilter:
         snapshot: Any = None,
         variance: Any = None,
     ) -> None:
-        """Take in the data up to `time`, which may be an array with a row of data for each entry.
+        """Take in the data up to a time. NaN means not observed.
 
-        Give the mean reading or the increment since the last time, or a `snapshot` with any
-        `variance`. In place of all these, `time` may be a `Points`. NaN means not observed.
+        Args:
+            time: A number; or n times, with a row of data for each; or a `Points`, given alone.
+            rate, dY, snapshot: One of the mean reading since the last time, the increment since
+                then, and the reading at this instant. It is shaped (d_y,), or (n, d_y).
+            variance: That of a snapshot's errors: a number, (d_y,) or (n, d_y). By default R2.
         """
         values = {"rate": rate, "dY": dY, "snapshot": snapshot, "variance": variance}
         with self._comm.agree():

@@ -20,9 +20,17 @@ from hpc_enkbf.storage.axes import Axes
 class Result(Estimate):
     """The estimates at K output times: every array has time as its first axis.
 
-    `fields` has every dataset of a result file. `ensembles` has this rank's final particles, shaped
-    (d, n), by (term's level, replica, ensemble's level), if they were asked for. Outputs after
-    `data_end`, which is None if there are none, are forecasts. `planned` has what a pilot found.
+    Attributes:
+        time: The output times, shaped (K,). The first is the start.
+        fields: The arrays of a result file, by their paths in it.
+        notice: Why the estimates cannot be trusted, or "" if the run found no reason.
+        plan: The levels that ran, as `first`, `particles` and `replicas`.
+        ensembles: With `final_ensemble`, this rank's last particles, shaped (d, n), by (term's
+            level, replica, ensemble's level).
+        integrator, state_shards: The integrator that ran, and the number of subdomains.
+        data_end: The time after which outputs are forecasts, or None if none is.
+        planned: What the pilot found for a tolerance, or None.
+        axes, grid: The labels, and the model's `Grid` or None, that `to_xarray` uses.
     """
 
     time: Floats  # type: ignore[assignment]

@@ -13,9 +13,12 @@ from hpc_enkbf.parallel import Comm
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """The estimate at one time. `fields` are keyed by their paths in a result file.
+    """The estimate at one time. What was not asked for, or cannot be had, is None.
 
-    `notice` says why the estimate cannot be trusted, if the run has found a reason.
+    Attributes:
+        time: That time, on the data's own clock.
+        fields: All arrays, by their paths in a result file.
+        notice: Why the estimate cannot be trusted, or "" if the run found no reason.
     """
 
     time: float

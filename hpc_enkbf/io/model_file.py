@@ -36,7 +36,11 @@ CSR_PARTS = ("data", "indices", "indptr")
 
 
 def read_model(path: str | os.PathLike[str]) -> Model:
-    """Read and validate a model file. Entries with other names than the model's are ignored."""
+    """Read and validate a model file. Entries with other names than the model's are ignored.
+
+    Args:
+        path: An HDF5, .npz or .mat file, whose entries are named as the arguments of `Model`.
+    """
     fields = read_fields(path)
     try:
         require_fields(set(fields))
@@ -58,9 +62,11 @@ def read_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def write_model(path: str | os.PathLike[str], **fields: Any) -> None:
-    """Write the keywords of `Model` to a model file, each in the form it is given.
+    """Write a model file. Shapes and definiteness are checked when it is read.
 
-    Shapes and definiteness are checked when the file is read.
+    Args:
+        path: The HDF5 file, which is replaced if it exists.
+        **fields: The arguments of `Model`, apart from functions, LinearOperators and `space`.
     """
     stored = {name: _storable(name, value) for name, value in fields.items() if value is not None}
     require_fields(set(stored))

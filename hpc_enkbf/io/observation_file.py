@@ -32,9 +32,33 @@ _BINARY = (".h5", ".hdf5", ".nc", ".nc4")
 
 
 def read_observations(path: Any, **keys: Any) -> Observations | Points:
-    """Open an HDF5, netCDF or CSV file, until `close()`. `keys` are those of `[observations]`.
+    """Open recorded data, until `close()`. The keywords are those of a job's `[observations]`.
 
-    In place of a path it takes an xarray object, or a pandas table whose index is the time.
+    Args:
+        path: An HDF5, netCDF or CSV file, an xarray object, or a pandas table indexed by time.
+        form: "rate", "dY", "Y", "snapshot" or "points". By default the variable's name.
+        time, variables: The names of the times and of the sensors. By default "time", and the rest.
+        time_unit: With dates, the model's unit: "seconds", "minutes", "hours", "days" or "months".
+        stamp: Whether a reading's time is the "end" (the default) or the "start" of its interval.
+        missing: A list of what else means not observed, such as [-999, "MM"]. By default nothing.
+        max_interval: The longest time that one rate stands for. By default there is no limit.
+        transposed: Whether each sensor is a row, and each time a column. By default not.
+        match: How columns find their sensors: by "labels" (the default), or by "position".
+        variance, sd: The errors of snapshots or points, as numbers or as the names that hold them.
+            By default the file's own, or else R2 for snapshots.
+        start: For those too, when the prior holds. By default the file's own, or the first time.
+        coords, field, window: For points, the names that hold positions and fields, by default
+            such as "lon", "lat" and "field"; and the `window` of `Points`, by default none.
+        header, decimal: For CSV, the header's line or 0, and "." or ",". By default they are found.
+        date_order, date_format: Likewise "day-first" or "month-first", and such as "%y-%m-%d %H%M".
+        station: For CSV with a row for each time and station, the stations' column. By default
+            none.
+
+    Example:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"north": [1.2, 1.1], "south": [0.3, 0.4]}, index=[0.5, 1.0])
+        >>> read_observations(table, form="rate").time
+        array([0. , 0.5, 1. ])
     """
     options = Options(**keys)
     if not isinstance(path, str | os.PathLike):

@@ -22,7 +22,25 @@ _CHOICES = {
 
 @dataclass(frozen=True)
 class FilterSettings:
-    """Which filter to run. Every term of a job uses the same settings."""
+    """Which filter to run. Every term of a job uses the same settings.
+
+    Args:
+        variant: "deterministic" (the default), "vanilla", "transport", or "exact" for no ensemble.
+        scheme: How a step forms its gain: "tamed" (the default), or "euler", for fine levels only.
+        coupling: How a fine ensemble is tied to its coarse one: "quiet" (the default) or "plain".
+        inflation: A rate per unit time, not a factor; by default 0. Snapshots also take "auto".
+        localization: A `Localization`, or "auto" with a tolerance. By default there is no taper.
+        gain: "auto" (the default), "dense" or "ensemble". Without a taper, it sets the cost alone.
+        integrator: How the drift is stepped: "auto" (the default), "euler", "rk4" or "implicit".
+        gate: Reject a snapshot's reading this many standard deviations off. By default none is.
+        centred: Whether an ensemble's noise has its mean removed. By default only with a tolerance.
+        analysis: For snapshots and points: "auto" (the default) or "flow". Without a taper, either
+            is the square-root update.
+
+    Example:
+        >>> FilterSettings("vanilla", localization=Localization("gaspari-cohn", 4.0)).taper.radius
+        4.0
+    """
 
     variant: str = "deterministic"
     scheme: Literal["tamed", "euler"] = "tamed"
@@ -32,7 +50,7 @@ class FilterSettings:
     gain: Literal["auto", "dense", "ensemble"] = "auto"
     integrator: str = "auto"
     gate: float | None = None
-    centred: bool | None = None  # by default with a tolerance, and not with levels by hand
+    centred: bool | None = None
     analysis: str = "auto"
 
     @property

@@ -22,8 +22,11 @@ def ou_blocks(dim: int, block: int = 10, seed: int = 0) -> Model:
         A = -I/2 - G1 G1ᵀ/4 + (G1 - G1ᵀ)/2        C  = 0.8 I + G2/4
         R1^½ = 0.8 I + G3/4                        R2 = 0.75 I + G4 G4ᵀ/4
 
-    The symmetric part of A is at most -I/2, so every block is stable, even a last one that is
-    cut short. A block depends on ``seed`` and its position, but not on ``dim``.
+    The symmetric part of A is at most -I/2, so every block is stable, even one that is cut short.
+
+    Args:
+        dim, block: The number of states, each with a sensor, and of those in a block (default 10).
+        seed: Picks the matrices, by default 0. A given block is the same at every `dim`.
     """
     require_integer("dim", dim, 1)
     require_integer("block", block, 1)
@@ -72,8 +75,13 @@ def advection_diffusion(
         A = -damping I + diffusion L - hyperdiffusion L² + advection Σ over axes of (S - Sᵀ)
 
     where (S x)[i] = x[i + 1] along the axis, and L is the sum over axes of S - 2 I + Sᵀ.
-    A sensor sits at every ``observe_every``-th point
-    of each axis. All three covariances are multiples of the identity.
+
+    Args:
+        shape: The number of points on a ring, or the two sides of a torus.
+        damping, diffusion, advection, hyperdiffusion: As above; by default 0.5, 0.5, 0.4 and 0.
+        signal_variance, obs_variance: R1 and R2, times the identity; by default 1 and 0.25.
+        initial_mean, initial_variance: m0 and P0, alike for every state; by default 6 and 1.
+        observe_every: The spacing of the sensors along each axis, by default 1.
     """
     sides = tuple(shape) if isinstance(shape, Sequence) else (shape,)
     if len(sides) not in (1, 2):

@@ -22,7 +22,10 @@ def lorenz96(
 ) -> Model:
     """dx[i]/dt = (x[i+1] - x[i-2]) x[i-1] - x[i] + forcing on a ring, starting near x = forcing.
 
-    A sensor sits at every ``observe_every``-th point. Covariances are multiples of the identity.
+    Args:
+        dim, forcing: The number of states, at least 4, and that constant; by default 40 and 8.
+        signal_variance, obs_variance, initial_variance: R1, R2 and P0; by default 0.1, 0.05 and 1.
+        observe_every: The spacing of the sensors, by default 1.
     """
     require_integer("dim", dim, 4)
     require_integer("observe_every", observe_every, 1)
@@ -44,7 +47,11 @@ def lorenz96(
 def lorenz63(
     signal_variance: float = 0.0, obs_variance: float = 2.0, initial_variance: float = 2.0
 ) -> Model:
-    """The convection model with its usual parameters, fully observed, from near its attractor."""
+    """The convection model with its usual parameters, fully observed, from near its attractor.
+
+    Args:
+        signal_variance, obs_variance, initial_variance: R1, R2 and P0; by default 0, 2 and 2.
+    """
     return Model(
         drift=_convection,
         C=1.0,

@@ -41,30 +41,41 @@ LAZY_ENTRIES = 2**22
 
 
 class Model:
-    """A validated state-space model, in the form that the filter uses.
+    """A state-space model of d states and d_y sensors, validated and with its arrays copied.
 
+    The signal is dX = (A X + b) dt + R1^½ dW from N(m0, P0), and the data dY = C X dt + R2^½ dV.
     A matrix is a scalar (times the identity), a vector (a diagonal), a dense array or a sparse
-    matrix. ``A``, ``C``, ``R1_sqrt`` and ``P0_sqrt`` may also be LinearOperators. ``X_sqrt`` is
-    any F with X = F Fᵀ, and replaces X. Arrays are copied.
+    matrix. `A`, `C`, `R1_sqrt` and `P0_sqrt` may also be LinearOperators. Dynamics, `R1` and a
+    prior are required. The rest is absent by default, and a model for `Points` has no sensors.
 
-    In place of ``A``, ``drift(x)`` or ``drift(x, t)`` maps a (d, n) batch of states to their
-    tendencies, or ``step(x, t, dt)`` maps it to the states at t + dt. ``b`` is a vector, a function
-    of t, or a table with a row for each of ``b_time``. The (d, n) samples ``initial`` replace
-    ``m0`` and ``P0``, which then hold their moments.
-
-    In place of ``C``, ``observe(x)`` returns the (d_y, n) readings; ``C`` is then its secant over
-    the prior. A model for `Points` has neither, and no ``R2``.
-
-    ``sensor_names``, and ``coord_names`` for the coordinates' columns, match the data's columns to
-    the sensors. A ``grid`` gives the coordinates; a reduced model adds the matrix ``to_grid``.
+    Args:
+        A, drift, step: The dynamics, as one of a (d, d) matrix; `drift(x)` or `drift(x, t)`, the
+            tendencies of a (d, n) batch; and `step(x, t, dt)`, that batch at t + dt.
+        b, b_time: An input: (d,), a function of t, or an (m, d) table for the m times of `b_time`.
+        C, observe: What sensors read: a (d_y, d) matrix, or a function from (d, n) to (d_y, n).
+        m0, P0: The prior's mean, (d,) or a scalar, and its covariance, (d, d).
+        initial: Samples, shaped (d, n), in place of those two, which then hold their moments.
+        R1, R2: The covariances per unit time of the signal's noise, (d, d), and of the sensors',
+            (d_y, d_y). For snapshots `R2` is that of one snapshot's errors.
+        R1_sqrt, R2_sqrt, P0_sqrt: In place of a covariance, any F for which it is F Fᵀ.
+        state_coords, obs_coords: Positions, for a taper: (d, k) and (d_y, k), or flat on a line.
+        period: The length of each axis, shaped (k,), with 0 for one that is not periodic.
+        metric: "euclidean" (the default), or "sphere" for longitude and latitude in degrees.
+        state_fields: The name of each state's field, shaped (d,), for `Points`.
+        sensor_names, coord_names: Shaped (d_y,) and (k,), to match the data's columns to sensors.
+        grid, to_grid: A `Grid` that gives the positions; for a reduced model, also the (grid.size,
+            d) matrix from its states to the grid's.
+        space: A `Space`, in place of `state_coords`, `period`, `metric`, `state_fields` and `grid`.
 
     Attributes:
-        dim, obs_dim: The number of state components d, and of sensors d_y.
-        R1_sqrt, P0_sqrt: Factors of shape (d, k), for any k.
+        dim, obs_dim: d and d_y.
         R2_sqrt, whitener: The symmetric R2^½ and R2^-½.
         R2_blocks: For each sensor, the label of its correlated block.
-        H: The whitened observation operator, ``whitener @ C``.
-        period: The length of each axis of the coordinates; 0 where it is not periodic.
+        H: `whitener @ C`. With `observe`, `C` is that function's secant over the prior.
+
+    Example:
+        >>> Model(A=-1.0, C=[[1.0, 0.0, 0.0]], R1=1.0, R2=0.25, m0=0.0, P0=1.0)
+        Model(dim=3, obs_dim=1)
     """
 
     def __init__(
@@ -253,7 +264,7 @@ class Model:
         return part
 
     def predict(self, x: Floats) -> Floats:
-        """What the sensors would read without noise, for a (d, n) batch."""
+        """What the sensors would read without noise, (d_y, n), for a (d, n) batch `x`."""
         if self.observe is None:
             return self.C @ x
         values = self.observe(functions.read_only(x))
@@ -286,7 +297,7 @@ class Model:
         return np.select([size > 0 for size in sizes], sizes, 1.0)
 
     def tendency(self, x: Floats, t: float = 0.0) -> Floats:
-        """The drift at a (d, n) batch of states, with the forcing."""
+        """The drift at a (d, n) batch `x`, with the forcing at time `t`, by default 0."""
         if x.shape[:1] != (self.dim,):
             raise InputError(
                 f"The states have shape {x.shape}; expected ({self.dim}, n). "

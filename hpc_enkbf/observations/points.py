@@ -23,13 +23,26 @@ PIECE_ROWS = 2**18
 
 
 class Points(Instants):
-    """One entry of `time`, `value`, `variance` and `coords` for each reading. NaN is no value.
+    """A table of n readings from anywhere, in any order. All columns but `time` may stay on disk.
 
-    Row k of the sparse `C` says what reading k measures. Without it the state is interpolated to
-    `coords[k]`, within the `field[k]` of the model's `state_fields`. A `window` gathers each
-    reading with all that follow within that time, into one analysis at their mean time. The prior
-    holds at `start`, by default the first time. All columns but `time` may stay on disk.
-    Dates are counted in `time_unit`.
+    Args:
+        time, value: When each was taken and what it read, shaped (n,). NaN is no value.
+        variance: That of its error: a number, or (n,).
+        coords: Its position, shaped (n, k), or (n,) on a line.
+        C: What it measures, as a row of an (n, d) matrix. By default the state, interpolated there.
+        start: When the prior holds. By default at the first time.
+        field: Without `C`, which of the `state_fields` it reads: a name, or (n,). By default the
+            only one.
+        window: Gathers a reading with all that follow within this time, into one analysis at their
+            mean time. By default only those of one instant.
+        time_unit: The model's unit, such as "days", if `time` holds dates. By default None.
+        origin, on_close: The data's name in errors, and what `close` calls, by default nothing.
+        time_attributes, axes: For readers, and empty by default: the time's CF attributes, and what
+            each column of `coords` is, such as "X".
+
+    Example:
+        >>> Points([0.0, 0.5, 3.0], [1.2, 0.9, 1.4], 0.1, coords=[2.0, 7.5, 4.0], window=1.0).time
+        array([0.25, 3.  ])
     """
 
     dim = 0
@@ -52,9 +65,9 @@ class Points(Instants):
         axes: Sequence[str] = (),
     ) -> None:
         time, start, dated = numbered(time, start, time_unit, origin)
-        time_attributes, self.axes = time_attributes or dated, tuple(axes)
+        self.time_attributes, self.axes = time_attributes or dated, tuple(axes)
         self.axis_order: Any = slice(None)
-        self.origin, self.on_close, self.time_attributes = origin, on_close, time_attributes or {}
+        self.origin, self.on_close = origin, on_close
         times = _times(time, origin)
         self.count = count = len(times)
         self._columns = [

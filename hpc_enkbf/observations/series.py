@@ -24,19 +24,29 @@ _CACHED_PIECES = 4
 
 
 class Observations:
-    """A `Source` over arrays, or anything that slices like them, such as HDF5 datasets.
+    """Data from a model's d_y sensors, in arrays or in anything that slices like them.
 
-    `time` holds the n + 1 edges of the data intervals. Give exactly one of `dY` (n, d_y), the
-    increments; `Y` (n + 1, d_y), the path; or `rate` (n, d_y), the average of dY/dt over each
-    interval. NaN, or a masked entry, means not observed.
+    Give one of `dY`, `Y`, `rate` and `snapshot`. NaN, or a masked entry, means not observed. A
+    pandas or xarray table brings labels, by which its columns are matched to the sensors.
 
-    Or give `snapshot` (n, d_y), readings at the n instants of `time`; see `Snapshots`.
+    Args:
+        time: The n + 1 edges of the data intervals, or the n instants of snapshots, increasing.
+        dY, rate: The increment of Y over each interval, or its mean of dY/dt, shaped (n, d_y).
+        Y: The path at each edge, shaped (n + 1, d_y).
+        snapshot: The readings at each instant, shaped (n, d_y).
+        variance: That of the snapshots' errors: a number, (d_y,) or (n, d_y). By default R2.
+        start: For snapshots, when the prior holds. By default at the first.
+        time_unit: The model's unit, such as "days", if `time` holds dates. By default None.
+        names: The columns' sensors, shaped (d_y,). By default a table's own, or they go by order.
+        origin, on_close: The data's name in errors, and what `close` calls, by default nothing.
+        time_attributes, stamped, labels, notes: For readers, and empty by default: the time's CF
+            attributes, whether edges were inferred from one time per row, the columns' labels, and
+            warnings about how the data were read.
 
-    `origin` names the data in error messages, and `close()` calls `on_close`. `time_attributes`
-    are CF attributes, such as units of days since a date, which a result's time inherits.
-    Dates are counted in `time_unit`. A pandas or xarray table brings its own `labels`, by which its
-    columns are matched to the sensors. `notes` are warnings about how the data were read.
-    `names` label the sensors. `stamped` says that the edges were inferred from one time per row.
+    Example:
+        >>> data = Observations([0.0, 0.5, 2.0], rate=[[1.2, 0.3], [1.1, np.nan]])
+        >>> data.dim, data.duration
+        (2, 2.0)
     """
 
     def __new__(cls, *arguments: Any, **keys: Any) -> Any:
@@ -100,7 +110,7 @@ class Observations:
         self.on_close = on_close
 
     def pieces(self, t0: float, t1: float) -> Iterator[tuple[Floats, Floats]]:
-        """Yield `(edges, dY)` for the data intervals that overlap the offsets [t0, t1]."""
+        """Yield `(edges, dY)` for the data intervals that overlap the offsets `t0` to `t1`."""
         self._require_data_until(t1)
         row = max(int(np.searchsorted(self._edges, t0, side="right")) - 1, 0)
         stop = min(int(np.searchsorted(self._edges, t1, side="left")), len(self._edges) - 1)
@@ -202,11 +212,7 @@ class Observations:
 
 
 class Snapshots(Instants, Observations):
-    """What `Observations(time, snapshot=...)` gives: the model's sensors, read at instants.
-
-    R2 is the covariance of one snapshot's errors, unless `variance` replaces it: a number, (d_y,)
-    or (n, d_y). The prior holds at `start`, by default the first time.
-    """
+    """What `Observations(time, snapshot=...)` gives: the model's sensors, read at instants."""
 
     def offset(self, k: int) -> float:
         return float(self._edges[k]) if k < len(self._edges) else np.inf

@@ -15,11 +15,16 @@ _ORDER = {"X": 0, "Y": 1, "Z": 2}
 
 
 class Grid:
-    """Named `axes`, slowest first. A state has each of `fields` in turn, at the cells in `mask`.
+    """The cells on which states lie. The states hold each field in turn, at the unmasked cells.
+
+    Args:
+        axes: The coordinates along each axis, a flat array by its name, slowest axis first.
+        mask: Booleans, shaped as the axes, that are true where there is a state. By default all.
+        fields: The fields' names. By default there is one field.
 
     Attributes:
-        size: The number of states.
-        coords, coord_names: Each state's position, with longitude or x first if there is such.
+        size: The number of states, d.
+        coords, coord_names: Their positions, (d, k), with longitude or x first if there is such.
     """
 
     def __init__(
@@ -52,7 +57,13 @@ class Grid:
     def of(
         cls, source: Any, variable: str | None = None, fields: Sequence[str] | None = None
     ) -> "Grid":
-        """That of a netCDF `variable` or a DataArray, less the cells that are always empty."""
+        """That of a variable, less its time and the cells that are always empty.
+
+        Args:
+            source: The path of a netCDF file, or an xarray object.
+            variable: Its name. By default a DataArray itself, or the file's with the most axes.
+            fields: The fields' names. By default there is one field.
+        """
         from hpc_enkbf.io.netcdf.grid import read_grid
 
         return read_grid(source, variable, fields)
@@ -63,7 +74,7 @@ class Grid:
         return ({"field": np.array(self.fields)} if self.fields else {}) | self.axes
 
     def unflatten(self, states: Any, fill: float = np.nan) -> Floats:
-        """An array whose last axis is the states, with `dimensions` in its place."""
+        """`states`, shaped (..., d), along `dimensions`. Masked cells get `fill` (default NaN)."""
         lead = np.shape(states)[:-1] + ((len(self.fields),) if self.fields else ())
         out = np.full(lead + self.shape, fill)
         out[..., self.mask] = np.reshape(states, (*lead, -1))

@@ -37,13 +37,14 @@ def gaspari_cohn(fraction: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Localization:
-    """A taper and its size, in the unit of the model's coordinates.
+    """A taper and its size. A point with no position has the weight 1 with every other.
 
-    ``gaspari-cohn`` falls smoothly from 1 to 0 at the distance ``radius``. ``flat-top`` is 1 out
-    to half of that, and then falls linearly. ``blocks`` is 1 for
-    two points in the same tile of side ``radius``; tiles start at the lowest state coordinate.
-    With ``height_radius``, the last coordinate is a height, along which the size is that instead.
-    A point with no position has the weight 1 with every other.
+    Args:
+        taper: "gaspari-cohn" falls smoothly from 1 to 0 at the radius. "flat-top" is 1 out to half
+            of it, and then falls linearly. "blocks" is 1 for two points in the same tile of that
+            side; tiles start at the lowest state coordinate.
+        radius: In the unit of the coordinates, or in km on the sphere.
+        height_radius: The size along the last coordinate, if that is a height. By default None.
     """
 
     taper: Literal["gaspari-cohn", "flat-top", "blocks"]

@@ -53,12 +53,16 @@ def default_level(model: Model, unit: float, horizon: float | None = None) -> in
 
 
 class Twin:
-    """Steps of the model, of length `unit * 2**-level`, as a `Source` of observations.
+    """A simulated truth and its continuous data, which runs take as their observations.
 
-    The path depends on the model, the seed, that step and the integrator alone. By default the
-    last two are chosen to be stable, and to be accurate up to `horizon` if that is given.
-    Any stretch can be asked for again, and is then simulated again from a nearby saved state, so
-    memory does not grow with the horizon.
+    The path depends on the model, the seed, the step and the integrator alone. A stretch that is
+    asked for again is simulated from a nearby saved state, so memory does not grow with time.
+
+    Args:
+        model, seed: The `Model` to simulate from time 0, and the seed of its noise.
+        unit, level: The step is unit · 2^-level. By default the unit is 1, and the level is chosen.
+        integrator: "euler", "rk4", "implicit", or by default "auto", for a stable one.
+        horizon: The time up to which those choices are to be accurate. By default only stable.
     """
 
     start = 0.0
@@ -99,11 +103,11 @@ class Twin:
         self.set_steps(level, integrator)
 
     def on(self, subdomain: Submodel) -> Self:
-        """The same path on a piece of the model. Reading it is collective over the piece's team."""
+        """The same path on a subdomain. Reading it is collective over the subdomain's team."""
         part = copy.copy(self)
         part.subdomain, part.dim = subdomain, subdomain.model.obs_dim
         part._capacity = max(2, int(_CACHE / self._steps / subdomain.row_doubles))
-        # A small piece hands on several blocks at once, as each handover has a fixed cost.
+        # A small subdomain hands on several blocks at once, as each handover has a fixed cost.
         ranks, rows = subdomain.comm.size, self.model.dim + self.model.obs_dim
         part._joined = max(1, min(ranks, ranks * _BLOCK // (self._steps * rows)))
         part._errors = Components(subdomain.sensors.drawn(part.dim))
@@ -130,7 +134,7 @@ class Twin:
             yield edges, (np.vstack(dY) if len(dY) > 1 else dY[0])[low - top : high - top]
 
     def truth(self, offset: float) -> Floats:
-        """The signal at this time, linear between the simulation's steps."""
+        """The signal at the time `offset`, shaped (d,), linear between the simulation's steps."""
         block, row = divmod(self._step_at(offset), self._steps)
         path = self._block(block)[0]
         share = offset / self.dt - (block * self._steps + row)

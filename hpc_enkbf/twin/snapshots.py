@@ -19,11 +19,15 @@ from hpc_enkbf.twin.continuous import Twin
 
 
 class SnapshotTwin(Instants, Twin):
-    """Snapshots of a simulated truth at `every`, 2 `every`, and so on.
+    """A simulated truth and snapshots of it, which runs take as their observations.
 
-    With `readings`, each has that many of this `variance`, from new places between neighbouring
-    states. The truth's steps are shortened to divide `every`. A drift function takes RK4 steps
-    unless it is stiff. Other arguments are those of `Twin`.
+    Args:
+        model, seed: The `Model` to simulate from time 0, and the seed of its noise.
+        every: The time to the first snapshot, and between them. Steps are shortened to divide it.
+        unit, level, integrator, horizon: As in `Twin`, with the same defaults, except that a drift
+            function takes RK4 steps unless it is stiff.
+        readings, variance: How many points each snapshot reads, at new places between neighbouring
+            states, and their errors' variance. By default it reads the model's sensors.
     """
 
     def __init__(
@@ -73,6 +77,7 @@ class SnapshotTwin(Instants, Twin):
         return (k + 1) * self.every
 
     def snapshot(self, k: int) -> Snapshot:
+        """The readings at time (`k` + 1) · every, as `values`, with any `coords` and `variance`."""
         model, t = self.model, self.offset(k)
         truth = self.subdomain.collect(self.truth(t))[:, None]
         draw = address(self.seed, Purpose.TWIN, replica=1)._replace(step=k)

@@ -66,12 +66,20 @@ def exact_filter(
     method: str = "auto",
     scheme: str = "auto",
 ) -> ExactSolution:
-    """Filter `source` with steps of up to `unit · 2^-level`, on this process alone.
+    """The Kalman–Bucy filter of a linear model, with no ensemble and on this process alone.
 
-    `scheme="continuous"` is exact for data that are constant within each step, however long.
-    `scheme="euler"` is the limit of the vanilla Euler EnKBF at that level as the ensemble grows.
-    "auto" is the latter where its step is sound. `method` is "dense", "blocks", "fourier", or
-    "auto" to choose one that fits the model. By default there is one output, at the data's end.
+    Args:
+        model, source: A `Model` with the matrix `A`; and `Observations`, `Points` or a twin.
+        horizon, output_every, outputs: As in `run_filter`. By default the data's start and end.
+        level, unit: Steps are at most unit · 2^-level long. By default 8 and 1.
+        method: "dense", "blocks", "fourier", or by default "auto", for one that fits the model.
+        scheme: "continuous" is exact for data that are constant within each step. "euler" is the
+            limit of the vanilla Euler EnKBF as the ensemble grows. The default, "auto", is the
+            latter for continuous data where its step is sound.
+
+    Returns:
+        An object with `time` and the cumulative `log_likelihood`, shaped (K,); `mean` and
+        `variance`, shaped (K, d); and the `method` and `scheme` that were used.
     """
     _require_choice("method", method, ["auto", *_METHODS])
     _require_choice("scheme", scheme, ["auto", *_SCHEMES])
