@@ -64,7 +64,7 @@ def run(sections, name):
     """Run blocks in the current folder, and count those that did more than write a file."""
     namespace, ran = {}, 0
     for language, text in sections:
-        if file := re.match(r"(?:#|//) (\S+\.(?:py|toml|c))\n", text):
+        if file := re.match(r"(?:#|//) ([^\s/]+\.(?:py|toml|c))\n", text):
             Path(file[1]).write_text(text)
         elif language == "python":
             with warnings.catch_warnings(record=True) as caught:

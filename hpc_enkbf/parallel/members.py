@@ -19,3 +19,8 @@ class Members:
         values, mean = batch
         np.divide(values.sum(axis=1), self.size, out=mean)
         self.comm.sum(mean)
+
+    def covariance(self, a: Floats, b: Floats) -> Floats:
+        """That of the rows of two arrays of anomalies, over all ranks' columns. Collective."""
+        self.comm.sum(products := a @ b.T / (self.size - 1))
+        return products

@@ -116,9 +116,7 @@ class SquareRoot(Analysis):
     ) -> InnovationStatistics:
         members, Y, d = self._members, seen.white, seen.white_residual
         np.subtract(state.values, state.mean[:, None], out=self._change)
-        sums = np.vstack([self._change @ Y.T, Y @ Y.T]) / (members.size - 1)
-        members.comm.sum(sums)
-        cross, spectrum = sums[: len(state.mean)], Spectrum(sums[len(state.mean) :])
+        cross, spectrum = members.covariance(self._change, Y), Spectrum(members.covariance(Y, Y))
         if noise is None:
             z = spectrum.times(spectrum.gain, d[:, None]) - spectrum.times(spectrum.root_gain, Y)
         else:
