@@ -5,7 +5,12 @@ MPIEXEC ?= $(BIN)/mpiexec
 TEST_RANKS ?= 2 3 6
 TEST_WORKERS ?= 2
 COMMA := ,
+# The tests start hundreds of processes. Each would compile the sources again, and start BLAS threads.
+unexport PYTHONDONTWRITEBYTECODE
+test-%: export OPENBLAS_NUM_THREADS ?= 1
 SERIAL_TESTS := $(BIN)/python -m pytest -q --ignore tests/mpi -n $(TEST_WORKERS)
+MPI_TESTS := $(BIN)/python -m pytest -q -p no:cacheprovider -p no:hypothesispytest -p no:xdist \
+	--timeout-method thread --no-summary --with-mpi tests/mpi
 
 .PHONY: run test test-serial test-slow test-mpi test-launches test-openmpi test-kernels lint docs
 
@@ -17,16 +22,15 @@ test: test-serial test-mpi
 test-serial: $(VENV)/.installed-test
 	$(SERIAL_TESTS) --dist loadfile -m "not slow"
 
-# The manual's code, real Slurm, two hosts, an empty kernel cache, and published scores.
+# The manual's code, real Slurm, two hosts, an empty kernel cache, published scores, 2 GiB messages.
 test-slow: $(VENV)/.installed-test
 	$(SERIAL_TESTS) --dist loadfile -m slow
+	MPIEXEC_TIMEOUT=900 $(MPIEXEC) -n 2 $(MPI_TESTS) -m slow
 
 test-mpi: $(VENV)/.installed-test
 	for ranks in $(TEST_RANKS); do \
 		echo "MPI tests on $$ranks ranks"; \
-		MPIEXEC_TIMEOUT=900 $(MPIEXEC) -n $$ranks \
-			$(BIN)/python -m pytest -q -p no:cacheprovider --timeout-method thread \
-			--no-summary --with-mpi tests/mpi || exit 1; \
+		MPIEXEC_TIMEOUT=900 $(MPIEXEC) -n $$ranks $(MPI_TESTS) -m "not slow" || exit 1; \
 	done
 
 # The part of test-serial that starts ranks of its own.

@@ -1,5 +1,6 @@
 """Fixtures for tests that run on several ranks, or that start several."""
 
+import gc
 import io
 import os
 import shlex
@@ -19,20 +20,34 @@ SLOW = "test_docs", "test_slurm", "test_two_hosts", "test_cold_start"
 @pytest.hookimpl(tryfirst=True)
 def pytest_configure(config):
     limit_threads()
+    gc.set_threshold(100_000)  # Collecting and compiling make many objects, and little garbage.
+    paths = [str(Path(__file__).with_name("startup")), os.environ.get("PYTHONPATH")]
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
+    # The tests start more ranks than there are cores. One of MPICH's that waits then sleeps.
+    os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
     config.addinivalue_line("markers", "launches: may start ranks, so is worth running on each MPI")
     config.addinivalue_line("markers", "slow: left to `make test-slow`")
+    config.addinivalue_line("markers", "not_on(*counts): left to the other numbers of ranks")
     if (launch := detect_launch()) and launch.rank > 0:
         sys.stdout = io.StringIO()  # Only rank 0 reports. Failures go to stderr, below.
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """Mark the users of the `python` fixture, in modules that ever ask it for ranks."""
+def pytest_collection_modifyitems(config, items):
+    """Drop what is left to other rank counts, and mark what is slow or may start ranks."""
+    if launch := detect_launch():
+        left = {i for i in items if any(launch.size in m.args for m in i.iter_markers("not_on"))}
+        config.hook.pytest_deselected(items=list(left))
+        items[:] = [item for item in items if item not in left]
     for item in items:
         if item.path.stem in SLOW:
             item.add_marker("slow")
         if "python" in item.fixturenames and "ranks=" in item.path.read_text():
             item.add_marker("launches")
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 def pytest_runtest_logreport(report):

@@ -1,7 +1,11 @@
 """Run a plan alone, or on several ranks in a layout that the test chooses."""
 
+from itertools import product
+
+import pytest
+
 from hpc_enkbf.estimators.multilevel.estimator import MultilevelEstimator
-from hpc_enkbf.parallel import Comm
+from hpc_enkbf.parallel import Comm, world
 
 
 def run(problem, plan, comm, steps=3):
@@ -15,6 +19,26 @@ def run(problem, plan, comm, steps=3):
         return estimator.estimate().fields, estimator
     finally:
         estimator.close()
+
+
+def on_one_rank(problem, plan):
+    """The fields of `run` without MPI. One rank computes them, and tells the others."""
+    comm = world()
+    return comm.broadcast(run(problem, plan, Comm())[0] if comm.rank == 0 else None)
+
+
+def dealt(*choices):
+    """Every combination, for `parametrize`, on 2 ranks or on 3 like the squares of a chessboard.
+
+    Each combination of the leading choices also runs on 6 ranks, with the last choice in rotation.
+    """
+    cases = []
+    for indices in product(*(range(len(one)) for one in choices)):
+        values = [list(one)[k] for one, k in zip(choices, indices, strict=True)]
+        on_six = sum(indices[:-1]) % len(choices[-1]) == indices[-1]
+        left = [2 + sum(indices) % 2] + ([] if on_six else [6])
+        cases.append(pytest.param(*values, marks=pytest.mark.not_on(*left)))
+    return cases
 
 
 def share_every_term(monkeypatch):

@@ -5,7 +5,7 @@ import pytest
 
 from hpc_enkbf.parallel import BLOCK, nodes
 
-pytestmark = [pytest.mark.mpi(min_size=2), pytest.mark.timeout(120)]
+pytestmark = [pytest.mark.mpi(min_size=2), pytest.mark.timeout(120), pytest.mark.slow]
 
 # Rows of 8 MiB are checked one at a time, so that no second large array is needed.
 ROWS, WIDTH = 257, 2**20

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from layouts import run, share_every_term
+from layouts import dealt, on_one_rank, run, share_every_term
 from scipy.sparse import block_diag, csr_array, diags_array, vstack
 from scipy.sparse.linalg import aslinearoperator
 from twins import random_fields, random_model
@@ -26,7 +26,7 @@ from hpc_enkbf.estimators.problem import Problem
 from hpc_enkbf.kernels.sweep import RIM, SWEEPS
 from hpc_enkbf.kernels.tables import Tables
 from hpc_enkbf.methods.report import Report
-from hpc_enkbf.parallel import Comm, world
+from hpc_enkbf.parallel import world
 from hpc_enkbf.schedule.outputs import Outputs
 
 pytestmark = [pytest.mark.mpi, pytest.mark.timeout(180)]
@@ -200,12 +200,11 @@ def problem_of(name, variant):
     return Problem(model, source, settings, 5, 1.0, report, Outputs.of(source, 3 * DT, None))
 
 
-@pytest.mark.parametrize("variant", ["vanilla", "deterministic"])
-@pytest.mark.parametrize("name", JOBS)
+@pytest.mark.parametrize(("name", "variant"), dealt(JOBS, ["vanilla", "deterministic"]))
 def test_every_layout_agrees_with_one_rank(name, variant, monkeypatch):
     share_every_term(monkeypatch)
     plan, comm = Plan(6, (53, 5), (1, 1)), world()
-    alone, _ = run(problem_of(name, variant), plan, Comm())
+    alone = on_one_rank(problem_of(name, variant), plan)
     for shards in [3] if comm.size == 6 else [1, comm.size]:  # On six, both at once.
         shared, ran = run(replace(problem_of(name, variant), state_shards=shards), plan, comm)
         assert (ran.pool.running[0].comm.size, ran.subdomain.comm.size) == (
@@ -228,7 +227,7 @@ def test_a_large_piece_is_swept_while_its_halo_travels(name, monkeypatch):
     monkeypatch.setitem(JOBS, name, (build, data, options))
     plan, comm, parts = Plan(6, (size, 5), (1, 1)), world(), []
     problem = problem_of(name, "vanilla")
-    alone, _ = run(problem, plan, Comm())
+    alone = on_one_rank(problem, plan)
     again = SWEEPS[Tables].again
     monkeypatch.setattr(
         SWEEPS[Tables], "again", lambda how, *rest: parts.append(how) or again(how, *rest)
@@ -253,10 +252,8 @@ def test_pieces_need_each_other_only_if_the_model_links_them(name):
 def test_replicas_on_teams_of_their_own_agree_with_one_rank(name):
     plan, problem, comm = Plan(6, (9, 7), (3, 2)), problem_of(name, "vanilla"), world()
     shards = 2 if comm.size % 2 == 0 else comm.size
-    (shared, ran), (alone, _) = (
-        run(replace(problem, state_shards=shards), plan, comm),
-        run(problem, plan, Comm()),
-    )
+    shared, ran = run(replace(problem, state_shards=shards), plan, comm)
+    alone = on_one_rank(problem, plan)
     assert ran.layout.shards == shards
     for field in alone:
         np.testing.assert_allclose(shared[field], alone[field], rtol=0, atol=1e-10, err_msg=field)

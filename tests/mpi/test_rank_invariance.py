@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from layouts import run, share_every_term
+from layouts import dealt, on_one_rank, run, share_every_term
 from twins import random_fields, random_model
 
 from hpc_enkbf import (
@@ -37,7 +37,7 @@ FORMS = {
     ),
     "blocks": (lambda: ou_blocks(33), {"localization": Localization("blocks", 10.0)}),
 }
-FILTERS = [("vanilla", "euler", "plain"), ("vanilla", "tamed", "quiet"), ("deterministic",)]
+FILTERS = ["vanilla euler plain", "vanilla tamed quiet", "deterministic"]
 PLANS = {
     "shared": Plan(7, (301, 19, 11), (1, 1, 1)),
     "fewer particles than ranks": Plan(8, (4, 3, 2), (1, 1, 1)),
@@ -48,20 +48,18 @@ PLANS = {
 def assert_agrees(problem, plan):
     """With whole states on every rank. Returns the layout that ran."""
     problem = replace(problem, state_shards=1)
-    (shared, ran), (alone, _) = (run(problem, plan, comm) for comm in (world(), Comm()))
+    (shared, ran), alone = run(problem, plan, world()), on_one_rank(problem, plan)
     assert shared.keys() == alone.keys()
     for name in alone:
         np.testing.assert_allclose(shared[name], alone[name], rtol=0, atol=1e-10, err_msg=name)
     return ran.layout
 
 
-@pytest.mark.parametrize("plan", PLANS)
-@pytest.mark.parametrize("choices", FILTERS, ids="-".join)
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(("form", "plan", "choices"), dealt(FORMS, PLANS, FILTERS))
 def test_three_levels_agree_with_one_rank(form, choices, plan, monkeypatch):
     build, options = FORMS[form]
     model, ranks = build(), world().size
-    problem = Problem(model, Twin(model, 1), FilterSettings(*choices, **options), seed=5)
+    problem = Problem(model, Twin(model, 1), FilterSettings(*choices.split(), **options), seed=5)
     if plan == "shared":
         share_every_term(monkeypatch)
     teams = dict(assert_agrees(problem, PLANS[plan]).schedule)
@@ -97,6 +95,7 @@ REAL = {
 }
 
 
+@pytest.mark.not_on(6)
 @pytest.mark.parametrize("name", REAL)
 def test_real_models_agree_with_one_rank_when_one_ensemble_is_shared(name, monkeypatch):
     share_every_term(monkeypatch)
@@ -122,11 +121,13 @@ def test_every_rank_hears_of_a_divergence(gain):
         run(problem, Plan(2, (200, 8, 8), (1, 1, 1)), world(), steps=16)
 
 
+@pytest.mark.not_on(6)
 def test_a_plan_does_not_depend_on_the_ranks():
     model = advection_diffusion(10)
     problem = Problem(model, Twin(model, 1), FilterSettings(), seed=5)
-    shared, alone = (plan_for(problem, Goal(0.01, 1.0), comm) for comm in (world(), Comm()))
-    assert shared == alone
+    goal, comm = Goal(0.01, 1.0), world()
+    alone = comm.broadcast(plan_for(problem, goal, Comm()) if comm.rank == 0 else None)
+    assert plan_for(problem, goal, comm) == alone
 
 
 def squared():
@@ -135,9 +136,14 @@ def squared():
     return Model(**fields, observe=lambda x: C @ (x + 0.1 * x**2))
 
 
-@pytest.mark.parametrize("variant", ["vanilla", "deterministic"])
-@pytest.mark.parametrize("build", [random_model, lambda: random_model(75, 66), squared])
-@pytest.mark.parametrize("instants", [True, False])
+@pytest.mark.parametrize(
+    ("instants", "build", "variant"),
+    dealt(
+        [True, False],
+        [random_model, lambda: random_model(75, 66), squared],
+        ["vanilla", "deterministic"],
+    ),
+)
 def test_sensors_without_a_taper_agree_with_one_rank(instants, build, variant, monkeypatch):
     share_every_term(monkeypatch)
     model, learning = build(), {"inflation": "auto", "gate": 2.0} if instants else {}
