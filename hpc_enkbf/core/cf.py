@@ -66,9 +66,8 @@ class Reckoning(NamedTuple):
     @classmethod
     def of(cls, attributes: Mapping[str, Any]) -> "Reckoning":
         """From a variable's attributes."""
-        stated, *epoch = re.split(
-            r"(?i)\s+since\s+", text(attributes.get("units", "")).strip(), maxsplit=1
-        )
+        units = text(attributes.get("units", "")).strip()
+        stated, *epoch = re.split(r"(?i)\s+since\s+", units, maxsplit=1)
         words = {stated.lower(), stated.lower().removesuffix("s")}
         known = (unit for unit, short in _SPELLINGS.items() if words & {unit[:-1], *short.split()})
         return cls(next(known, stated), "".join(epoch), text(attributes.get("calendar", "")))
@@ -83,14 +82,11 @@ class Reckoning(NamedTuple):
         import cftime
 
         seconds, own = self.converted(values, "seconds")
-        found = cftime.num2date(
-            seconds, f"seconds since {own.epoch}", self.calendar or "standard", False
-        )
-        return (
-            found
-            if len(found) and isinstance(found[0], cftime.datetime)
-            else found.astype("datetime64[us]")
-        )
+        calendar = self.calendar or "standard"
+        found = cftime.num2date(seconds, f"seconds since {own.epoch}", calendar, False)
+        if len(found) and isinstance(found[0], cftime.datetime):
+            return found
+        return found.astype("datetime64[us]")
 
     def converted(self, values: Floats, unit: str) -> tuple[Floats, "Reckoning"]:
         """The same times in another unit. Months count from the start of the epoch's own."""
@@ -99,13 +95,10 @@ class Reckoning(NamedTuple):
         if self.unit == "years":
             return self._replace(unit="months").converted(12 * values, unit)
         if self.unit == unit or "months" not in (self.unit, unit):
-            return values * SECONDS.get(self.unit, 1) / SECONDS.get(unit, 1), self._replace(
-                unit=unit
-            )
-        calendar, whole = (
-            self.calendar or "standard",
-            self.epoch + "-01" * (2 - min(2, self.epoch.count("-"))),
-        )
+            scaled = values * SECONDS.get(self.unit, 1) / SECONDS.get(unit, 1)
+            return scaled, self._replace(unit=unit)
+        calendar = self.calendar or "standard"
+        whole = self.epoch + "-01" * (2 - min(2, self.epoch.count("-")))
         epoch = cftime.num2date(0, f"days since {whole}", calendar)
         if unit == "months" or epoch.day > 28:
             epoch = epoch.replace(day=1, hour=0, minute=0, second=0, microsecond=0)
@@ -113,15 +106,12 @@ class Reckoning(NamedTuple):
         margin = 3 + 0.02 * np.nanmax(np.abs(roughly))
         months = np.arange(int(np.nanmin(roughly) - margin), int(np.nanmax(roughly) + margin))
         months = months[12 * epoch.year + epoch.month + months > 12]
-        starts = [
-            epoch.replace(year=epoch.year + int(k) // 12, month=int(k) % 12 + 1)
-            for k in epoch.month - 1 + months
-        ]
+        years, within = np.divmod(epoch.month - 1 + months, 12)
+        pairs = zip(years.tolist(), within.tolist(), strict=True)
+        starts = [epoch.replace(year=epoch.year + year, month=month + 1) for year, month in pairs]
         seconds = cftime.date2num(starts, f"seconds since {whole}", calendar)
         if unit == "months":
-            return np.interp(values * SECONDS[self.unit], seconds, months), Reckoning(
-                unit, str(epoch), self.calendar
-            )
-        return np.interp(values, months, seconds) / SECONDS[unit], Reckoning(
-            unit, whole, self.calendar
-        )
+            counted = np.interp(values * SECONDS[self.unit], seconds, months)
+            return counted, Reckoning(unit, str(epoch), self.calendar)
+        elapsed = np.interp(values, months, seconds) / SECONDS[unit]
+        return elapsed, Reckoning(unit, whole, self.calendar)

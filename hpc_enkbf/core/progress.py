@@ -2,22 +2,14 @@
 
 import time
 from collections.abc import Callable
-from typing import Protocol, TextIO
+from typing import TextIO
 
 from tqdm import tqdm
 
 from hpc_enkbf.core.text import format_seconds
 
 
-class Progress(Protocol):
-    """Somewhere to report the fraction of a run that is done."""
-
-    def update(self, done: float) -> None: ...
-
-    def close(self) -> None: ...
-
-
-def progress_on(stream: TextIO) -> Progress:
+def progress_on(stream: TextIO) -> "Progress":
     """The display that suits `stream`."""
     return Bar(stream) if stream.isatty() else Lines(stream)
 
@@ -67,3 +59,7 @@ class Lines:
 
     def close(self) -> None:
         self._stream.flush()
+
+
+Progress = Bar | Lines
+"""Somewhere to report the fraction of a run that is done."""

@@ -41,13 +41,11 @@ class Innovations:
 
     def _squares(self, innovation: Floats, time: Floats, ever: Floats) -> tuple[float, float]:
         """The sum of a window's squared, standardized innovations, and how many there are."""
-        innovation, time, ever = (
-            one[self._subdomain.sensors.owned] for one in (innovation, time, ever)
-        )
+        owned = self._subdomain.sensors.owned
+        innovation, time, ever = (one[owned] for one in (innovation, time, ever))
         seen = time > 1e-12 * ever
-        self._subdomain.comm.sum(
-            sums := np.array([np.sum(innovation[seen] ** 2 / time[seen]), seen.sum()])
-        )
+        sums = np.array([np.sum(innovation[seen] ** 2 / time[seen]), seen.sum()])
+        self._subdomain.comm.sum(sums)
         return float(sums[0]), int(sums[1])
 
 

@@ -113,9 +113,8 @@ class ExactEstimator(Estimator):
         if self.twin is not None:
             states["truth"] = self.twin.truth(offset)
         fields = self._tracked.means(states) | self._sensor_data(offset)
-        fields |= {
-            name: values[problem.report.states(problem.model)] for name, values in states.items()
-        }
+        reported = problem.report.states(problem.model)
+        fields |= {name: values[reported] for name, values in states.items()}
         if (B := problem.model.to_grid) is not None:
             rows = B if isinstance(B, np.ndarray) else B @ np.eye(len(mean))
             fields |= {"grid_mean": B @ mean, "grid_variance": run.solver.variances_of(rows)}
@@ -149,14 +148,11 @@ class ExactEstimator(Estimator):
         fields |= {f"readings_{name}": np.array(count) for name, count in counts.items()}
         if len(rows):
             fresh, self._data.clock[0, 0] = taken > self._data.clock[0, 0], taken
-            values = (
-                source.snapshot(int(taken) - 1).values[rows]
-                if fresh
-                else np.full(len(rows), np.nan)
-            )
-            when = np.where(
-                np.isnan(values), offset, source.offset(int(taken) - 1) if fresh else offset
-            )
+            values, latest = np.full(len(rows), np.nan), offset
+            if fresh:
+                values = source.snapshot(int(taken) - 1).values[rows]
+                latest = source.offset(int(taken) - 1)
+            when = np.where(np.isnan(values), offset, latest)
             fields |= {"sensor_reading": np.nan_to_num(values), "sensor_time": source.start + when}
             fields["sensor_presence"] = 1.0 - np.isnan(values)
         return fields

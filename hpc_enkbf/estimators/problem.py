@@ -91,7 +91,7 @@ class Problem:
             if shards > 1 and settings.localization is None:
                 raise InputError(
                     f"state_shards is {shards}, but only a localized filter can be cut into "
-                    "pieces. Add a localization, or remove state_shards."
+                    "subdomains. Add a localization, or remove state_shards."
                 )
 
     @property

@@ -32,11 +32,8 @@ def save(figure: Figure, path: Path) -> Path:
 
 def time_label(result: h5py.File) -> str:
     """The label of a time axis."""
-    return (
-        "date"
-        if times(result).dtype.kind == "M"
-        else str(result["time"].attrs.get("units", "time"))
-    )
+    dated = times(result).dtype.kind == "M"
+    return "date" if dated else str(result["time"].attrs.get("units", "time"))
 
 
 def times(result: h5py.File, values: Floats | None = None) -> Any:
@@ -53,13 +50,8 @@ def times(result: h5py.File, values: Floats | None = None) -> Any:
 def mark_forecast(axes: Axes, result: h5py.File) -> None:
     """Shade the time after the data end, if the result has any."""
     if (end := forecast_start(result)) is not None:
-        axes.axvspan(
-            *times(result, np.array([end, result["time"][-1]])),
-            color=GREY,
-            alpha=0.15,
-            lw=0,
-            label="forecast",
-        )
+        span = times(result, np.array([end, result["time"][-1]]))
+        axes.axvspan(*span, color=GREY, alpha=0.15, lw=0, label="forecast")
 
 
 def rms_rows(read: Callable[[slice], Floats], result: h5py.File) -> Floats:

@@ -49,11 +49,8 @@ def panels(x: Floats, y: Floats, fields: Mapping[str, Floats], alike: tuple[str,
         low, high = np.nanpercentile(np.concatenate(values), [0.2, 99.8])
         signed = low < 0 < high
         norm = Normalize(-max(-low, high), max(-low, high)) if signed else Normalize(low, high)
-        figure.colorbar(
-            paint(axes, x, y, fields[name], norm, "RdBu_r" if signed else "viridis"),
-            aspect=10,
-            pad=0.02,
-        )
+        painted = paint(axes, x, y, fields[name], norm, "RdBu_r" if signed else "viridis")
+        figure.colorbar(painted, aspect=10, pad=0.02)
         axes.set_title(name, fontsize=10)
     return figure
 
@@ -63,33 +60,22 @@ def map_figure(result: h5py.File) -> Figure:
     name, place = ("grid_", "cell_") if "cell_y" in result else ("", "")
     fields = {"mean": result[f"{name}mean"][-1]}
     if "truth" in result and not name:
-        fields |= {
-            "truth": result["truth"][-1],
-            "mean - truth": fields["mean"] - result["truth"][-1],
-        }
+        fields["truth"] = result["truth"][-1]
+        fields["mean - truth"] = fields["mean"] - fields["truth"]
     fields["standard deviation"] = np.sqrt(result[f"{name}variance"][-1])
     x, y = result[f"{place}x"][:], result[f"{place}y"][:]
     fields = {name: values[~np.isnan(x)] for name, values in fields.items()}
     figure = panels(x[~np.isnan(x)], y[~np.isnan(x)], fields, alike=("mean", "truth"))
     if "site_x" in result:
         last = [axes for axes in figure.axes if axes.get_title()][-1]
-        last.plot(
-            result["site_x"][:],
-            result["site_y"][:],
-            ".",
-            color=ORANGE,
-            ms=2,
-            scalex=False,
-            scaley=False,
-        )
+        sites = result["site_x"][:], result["site_y"][:]
+        last.plot(*sites, ".", color=ORANGE, ms=2, scalex=False, scaley=False)
         last.set_title("standard deviation, and the sensors", fontsize=10)
     figure.supxlabel("x")
     figure.supylabel("y")
     when = times(result)[-1]
-    dated = isinstance(when, np.datetime64)
-    figure.suptitle(
-        np.datetime_as_string(when, "m")
-        if dated
-        else f"at time {when:.10g} {result['time'].attrs.get('units', '')}"
-    )
+    if isinstance(when, np.datetime64):
+        figure.suptitle(np.datetime_as_string(when, "m"))
+    else:
+        figure.suptitle(f"at time {when:.10g} {result['time'].attrs.get('units', '')}")
     return figure

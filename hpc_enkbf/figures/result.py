@@ -60,9 +60,8 @@ def _band(axes: Axes, result: h5py.File, prefix: str, column: int) -> None:
     axes.fill_between(time, mean - reach, mean + reach, color=BLUE, alpha=0.2, lw=0, label="± 2 sd")
     axes.plot(time, mean, color=BLUE, label="mean")
     if not prefix and "forecast_mean" in result:
-        axes.plot(
-            time, result["forecast_mean"][:, column], "_", color=GREY, label="before analysis"
-        )
+        before = result["forecast_mean"][:, column]
+        axes.plot(time, before, "_", color=GREY, label="before analysis")
     if f"{prefix}truth" in result:
         axes.plot(time, result[f"{prefix}truth"][:, column], color="black", lw=1, label="truth")
     mark_forecast(axes, result)
@@ -87,15 +86,8 @@ def _means(result: h5py.File, columns: list[int]) -> Figure:
         when, label = (time + np.roll(time, 1)) / 2, "data, averaged between outputs"
         if "sensor_time" in result:
             when, label = result["sensor_time"][:, column], "the last reading before each output"
-        axes.plot(
-            times(result, when)[seen > 0],
-            readings[seen > 0],
-            ".",
-            color=ORANGE,
-            ms=5,
-            zorder=1.5,
-            label=label,
-        )
+        dots = times(result, when)[seen > 0], readings[seen > 0]
+        axes.plot(*dots, ".", color=ORANGE, ms=5, zorder=1.5, label=label)
         name = result["sensor_name"].asstr()[column] if "sensor_name" in result else None
         axes.set_ylabel(name or f"sensor {result['sensor'][column]}", parse_math=False)
     for side, used in enumerate(filter(None, (len(columns), len(sensors)))):
@@ -125,9 +117,8 @@ def _phi(result: h5py.File) -> Figure:
 def _errors(result: h5py.File) -> Figure:
     figure, time = Figure((11, 4), layout="constrained"), times(result)
     sizes, health = figure.subplots(1, 2)
-    sizes.plot(
-        time, rms_rows(lambda k: np.sqrt(result["variance"][k]), result), BLUE, label="spread"
-    )
+    spread = rms_rows(lambda k: np.sqrt(result["variance"][k]), result)
+    sizes.plot(time, spread, BLUE, label="spread")
     if "truth" in result:
         error = rms_rows(lambda k: result["mean"][k] - result["truth"][k], result)
         sizes.plot(time, error, "black", lw=1, label="error against truth")

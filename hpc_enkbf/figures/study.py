@@ -31,10 +31,8 @@ def _label(name: str, variant: str, group: h5py.Group, key: str, power: str) -> 
 
 def _cost(file: h5py.File) -> Figure:
     figure = Figure((11, 4.8), layout="constrained")
-    labels = {
-        "particle_steps": "particle-steps",
-        "seconds": f"seconds on {file.attrs['ranks']} ranks",
-    }
+    seconds = f"seconds on {file.attrs['ranks']} ranks"
+    labels = {"particle_steps": "particle-steps", "seconds": seconds}
     for axes, (key, label) in zip(figure.subplots(1, 2), labels.items(), strict=True):
         for method, name in METHODS.items():
             for variant, style in _VARIANTS.items():

@@ -83,9 +83,7 @@ def matlab_fields(path: Path, wanted: Collection[str]) -> dict[str, Any]:
     """Like `npz_fields`, for a MATLAB file."""
     if h5py.is_hdf5(path):
         with open_hdf5(path) as file:
-            fields = {
-                name: _matlab_73(name, file[name]) if name in wanted else None for name in file
-            }
+            fields = {key: _matlab_73(key, file[key]) if key in wanted else None for key in file}
     else:
         from scipy.io import loadmat, whosmat
 
@@ -99,10 +97,8 @@ def matlab_fields(path: Path, wanted: Collection[str]) -> dict[str, Any]:
 
 def _matlab_73(name: str, node: Any) -> Any:
     """MATLAB stores columns first, so HDF5 sees each matrix transposed."""
-    if (
-        node.attrs.get("MATLAB_class") in (b"char", b"cell", b"struct")
-        or "MATLAB_empty" in node.attrs
-    ):
+    kind = node.attrs.get("MATLAB_class")
+    if kind in (b"char", b"cell", b"struct") or "MATLAB_empty" in node.attrs:
         raise InputError(f"{name} is not a numeric matrix. Save it as one.")
     if isinstance(node, h5py.Dataset):
         limit_size(name, node.size)

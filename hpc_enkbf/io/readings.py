@@ -48,13 +48,11 @@ class Contents:
                 return None
             given = "variance"
         names = [given] if isinstance(given, str) else given
-        if not (isinstance(names, list) and names and isinstance(names[0], str)):
+        named = isinstance(names, list) and names and isinstance(names[0], str)
+        stored = named and len(names) == 1 and names[0] in self.names
+        if not named:
             values = np.asarray(given)
-        elif (
-            len(names) == 1
-            and names[0] in self.names
-            and not _per_row(self.whole(names[0]), rows, options)
-        ):
+        elif stored and not _per_row(self.whole(names[0]), rows, options):
             values = self.whole(names[0])[...]
         else:
             values = self.table(names, key)

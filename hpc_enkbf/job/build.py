@@ -84,15 +84,8 @@ def _try_functions(model: Model, t: float, dt: float) -> None:
     except InputError:
         raise
     except Exception as error:
-        name = (
-            "observe"
-            if model.observe
-            else "b"
-            if model.A is not None
-            else "drift"
-            if model.step is None
-            else "step"
-        )
+        dynamics = "drift" if model.step is None else "step"
+        name = "observe" if model.observe else "b" if model.A is not None else dynamics
         given = "a time" if name == "b" else f"a ({model.dim}, n) batch"
         raise user_error(f"model.{name}, given {given},", error) from error
 
@@ -118,9 +111,8 @@ def _settings(job: Job) -> FilterSettings:
 def _report(job: Job, model: Model, folder: Path) -> Report:
     table = job.output
     phi = load_function("output.phi", table.phi, folder) if table.phi is not None else None
-    report = Report(
-        phi, None if table.components is None else tuple(table.components), table.forecast
-    )
+    components = None if table.components is None else tuple(table.components)
+    report = Report(phi, components, table.forecast)
     try:
         report.check(model)
     except InputError as error:

@@ -43,9 +43,8 @@ def load_function(key: str, reference: str, folder: Path) -> Callable[..., Any]:
 
 def user_error(doing: str, error: Exception) -> InputError:
     """An exception in the user's code, as bad input that says where it arose."""
-    frames = [
-        f for f in traceback.extract_tb(error.__traceback__) if "site-packages" not in f.filename
-    ]
+    frames = [*traceback.extract_tb(error.__traceback__)]
+    frames = [f for f in frames if "site-packages" not in f.filename]
     frames = [f for f in frames if not f.filename.startswith(("<", str(Path(__file__).parents[1])))]
     where = f" at {frames[-1].filename}, line {frames[-1].lineno}" if frames else ""
     return InputError(f"{doing} raised {type(error).__name__}{where}: {error}")

@@ -138,11 +138,5 @@ class Lorenz63Model(Table):
     initial_variance: NonNegative = default_of(lorenz63, "initial_variance")
 
 
-ModelTable: TypeAlias = (
-    FileModel
-    | PythonModel
-    | OUBlocksModel
-    | AdvectionDiffusionModel
-    | Lorenz96Model
-    | Lorenz63Model
-)
+BuiltIn: TypeAlias = OUBlocksModel | AdvectionDiffusionModel | Lorenz96Model | Lorenz63Model
+ModelTable: TypeAlias = FileModel | PythonModel | BuiltIn

@@ -46,9 +46,8 @@ def build_model(table: ModelTable, folder: Path, room: int) -> Model:
         return ou_blocks(table.dim, table.block, table.seed)
     if isinstance(table, AdvectionDiffusionModel):
         _require_room(dim := math.prod(table.sides), dim * GRID_BYTES, room)
-        return advection_diffusion(
-            table.sides, **table.model_dump(exclude={"kind", "dim", "shape"})
-        )
+        keys = table.model_dump(exclude={"kind", "dim", "shape"})
+        return advection_diffusion(table.sides, **keys)
     if isinstance(table, Lorenz63Model):
         return lorenz63(**table.model_dump(exclude={"kind"}))
     _require_room(table.dim or 0, (table.dim or 0) * GRID_BYTES, room)
@@ -94,11 +93,8 @@ def _own_model(table: OwnModel, folder: Path) -> Model:
     if table.grid is not None:
         given["grid"] = Grid.of(folder / table.grid, table.grid_variable)
     for name, value in given.items():
-        fields[name] = (
-            read_matrix(name, folder / value)
-            if isinstance(value, str) and name != "metric"
-            else value
-        )
+        in_file = isinstance(value, str) and name != "metric"
+        fields[name] = read_matrix(name, folder / value) if in_file else value
     for name in table.transpose or ():
         if fields.get(name) is None:
             raise InputError(f"model.transpose names {name}, which the model does not have.")
@@ -107,9 +103,8 @@ def _own_model(table: OwnModel, folder: Path) -> Model:
         require_fields(set(fields) | {_REPLACES[key][0] for key in _functions(table) if key != "b"})
         if table.dim and np.ndim(fields.get("m0", ())) == 0:
             fields["m0"] = np.full(table.dim, fields["m0"])
-        model = Model(
-            **{name: fields[name] for name in fields.keys() & {"drift", "step", "observe", *FIELDS}}
-        )
+        known = fields.keys() & {"drift", "step", "observe", *FIELDS}
+        model = Model(**{name: fields[name] for name in known})
     except InputError as error:
         raise InputError(f"{table.path or '[model]'}: {error}") from error
     except Exception as error:

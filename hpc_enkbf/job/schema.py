@@ -61,14 +61,13 @@ def _inflation(value: Any) -> Any:
 
 
 Errors = Annotated[Any, AfterValidator(_errors)]
+Names = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
 
 
 class ObservationsTable(Table):
     path: FileName
     form: Literal["rate", "dY", "Y", "snapshot", "points"] | None = None
-    time: (
-        Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)] | None
-    ) = None
+    time: Names | None = None
     variables: Annotated[list[str], Field(min_length=1)] | None = None
     stamp: Literal["end", "start"] | None = None
     time_unit: Literal["seconds", "minutes", "hours", "days", "months"] | None = None

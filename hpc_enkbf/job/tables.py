@@ -13,10 +13,8 @@ Level = Annotated[int, Field(ge=-MAX_LEVEL, le=MAX_LEVEL)]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
-FileName = Annotated[
-    str,
-    Field(min_length=1, description="a file name in quotes, relative to the job file"),
-]
+_FILE_NAME = "a file name in quotes, relative to the job file"
+FileName = Annotated[str, Field(min_length=1, description=_FILE_NAME)]
 
 
 def default_of(function: Callable[..., Any], parameter: str) -> Any:

@@ -75,6 +75,10 @@ def _pointers(context: Any, builder: Any, kind: Any, array: Any, rows: Any, at: 
     return [address(context, builder, kind, array, row, at) for row in _apart(builder, rows)]
 
 
+def _pointers_to(context: Any, builder: Any, kind: Any, array: Any, indices: Any) -> list[Any]:
+    return [element(context, builder, kind, array, index) for index in _apart(builder, indices)]
+
+
 def element(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
     """Emit a pointer to `array[index]`."""
     return address(context, builder, kind, array, I64(0), index)
@@ -105,10 +109,8 @@ def run_of(typing: Any, first: Any, end: Any) -> Any:
     """Four rows from `first` on. The last before `end` stands in for any after it."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        rows, last = (
-            [builder.add(args[0], I64(k)) for k in range(PATCH)],
-            builder.sub(args[1], I64(1)),
-        )
+        rows = [builder.add(args[0], I64(k)) for k in range(PATCH)]
+        last = builder.sub(args[1], I64(1))
         clipped = [builder.select(builder.icmp_signed("<", row, last), row, last) for row in rows]
         return _together(builder, clipped)
 
@@ -170,9 +172,7 @@ def each(typing: Any, like: Any, numbers: Any, rows: Any) -> Any:
     """A block that holds each row's own entry of `numbers`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        places = (
-            element(context, builder, numbers, args[1], row) for row in _apart(builder, args[2])
-        )
+        places = _pointers_to(context, builder, numbers, args[1], args[2])
         return _together(builder, [spread(builder, builder.load(at), like.width) for at in places])
 
     return like(like, numbers, _ROWS), emit
@@ -183,9 +183,7 @@ def set_each(typing: Any, numbers: Any, rows: Any, values: Any, add: Any) -> Any
     """Put or add four `values` at `numbers[rows]`. A row that is repeated counts once."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        places = [
-            element(context, builder, numbers, args[0], row) for row in _apart(builder, args[1])
-        ]
+        places = _pointers_to(context, builder, numbers, args[0], args[1])
         before = [builder.select(args[3], builder.load(at), F64(0)) for at in places]
         for k, at in enumerate(places):
             builder.store(builder.fadd(before[k], builder.extract_element(args[2], I64(k))), at)
@@ -242,31 +240,26 @@ def accumulate(typing: Any, block: Any, part: Any, source: Any, at: Any, ahead: 
         sums = [cgutils.alloca_once_value(builder, row) for row in _apart(builder, args[0])]
 
         def source_row(row: Any) -> Any:
-            return read(
-                builder, address(context, builder, source, args[2], row, args[3]), block.width
-            )
+            pointer = address(context, builder, source, args[2], row, args[3])
+            return read(builder, pointer, block.width)
 
         def add(total: Any, z: Any, at: Any) -> None:
-            factor = spread(
-                builder, builder.load(element(context, builder, part[3], values, at)), block.width
-            )
+            value = builder.load(element(context, builder, part[3], values, at))
+            factor = spread(builder, value, block.width)
             builder.store(call(builder, "fmuladd", z, factor, builder.load(total)), total)
 
         with builder.if_else(builder.icmp_signed("<", end, I64(0))) as (single, general):
             with single:
-                for total, row, at in zip(
-                    sums, _apart(builder, single_rows), _lanes_of(builder, begin), strict=True
-                ):
+                rows = _apart(builder, single_rows)
+                for total, row, at in zip(sums, rows, _lanes_of(builder, begin), strict=True):
                     add(total, source_row(row), at)
             with general, cgutils.for_range_slice(builder, begin, end, I64(1)) as (entry, count):
                 if ahead is not types.none:
                     first, pace = _apart(builder, args[4])
-                    base = builder.bitcast(
-                        element(context, builder, part[3], values, I64(0)), cgutils.voidptr_t
-                    )
-                    request(
-                        builder, builder.gep(base, [builder.add(first, builder.mul(count, pace))])
-                    )
+                    start = element(context, builder, part[3], values, I64(0))
+                    base = builder.bitcast(start, cgutils.voidptr_t)
+                    offset = builder.add(first, builder.mul(count, pace))
+                    request(builder, builder.gep(base, [offset]))
                 z = source_row(index_at(context, builder, part[2], column, entry))
                 for total, at in zip(sums, _lanes_of(builder, entry), strict=True):
                     add(total, z, at)
@@ -284,11 +277,10 @@ def _arithmetic(operation: Callable[..., Any], instruction: str) -> None:
     @lower_builtin(operation, Block, types.float64)
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         block, right = signature.args
-        others = (
-            _apart(builder, args[1])
-            if right == block
-            else [spread(builder, args[1], block.width)] * PATCH
-        )
+        if right == block:
+            others = _apart(builder, args[1])
+        else:
+            others = [spread(builder, args[1], block.width)] * PATCH
         pairs = zip(_apart(builder, args[0]), others, strict=True)
         emitter = getattr(builder, instruction)
         return _together(builder, [emitter(*pair, flags=("contract",)) for pair in pairs])

@@ -75,11 +75,8 @@ def _observe(like: Any, H: Patches, group: int, given: Any, out: Any, particles:
     """Store a group's observed anomalies. In parts, those of D and of n go side by side."""
     (x, predicted, n, shift, scale, in_parts), (rows, slots, first, width, live, soon) = given, out
     sensors, reading = run_of(PATCH * group, len(scale)), patch(H, H.value, group)
-    factor, mean, offset = (
-        each(like, scale, sensors),
-        each(like, predicted, sensors),
-        each(like, shift, sensors),
-    )
+    factor, mean = each(like, scale, sensors), each(like, predicted, sensors)
+    offset = each(like, shift, sensors)
     for p in particles:
         fetch(like, soon, p)
         seen = (accumulate(like, reading, x, first + p, None) - mean) * factor

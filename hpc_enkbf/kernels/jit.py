@@ -75,11 +75,8 @@ class Kernel:
             folder = root and root / hashlib.sha256(key).hexdigest()[:12]
             with _in_turn(folder):
                 if self._title and not (folder and any(folder.rglob("*.nbc"))):
-                    print(
-                        f"Compiling the kernel for {self._title}. Later runs reuse it.",
-                        file=sys.stderr,
-                        flush=True,
-                    )
+                    note = f"Compiling the kernel for {self._title}. Later runs reuse it."
+                    print(note, file=sys.stderr, flush=True)
                 self._compiled = _compile(self._function, signature, folder)
                 self._entry = self._compiled.get_overload(signature)
         return self._compiled(*args)

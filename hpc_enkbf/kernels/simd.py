@@ -238,9 +238,8 @@ def _arithmetic(operation: Callable[..., Any], instruction: str) -> None:
     @lower_builtin(operation, Lanes, types.Number)
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         left, right = signature.args
-        return getattr(builder, instruction)(
-            args[0], _vector(context, builder, args[1], right, left)
-        )
+        other = _vector(context, builder, args[1], right, left)
+        return getattr(builder, instruction)(args[0], other)
 
 
 OPERATIONS = {operator.add: "fadd", operator.sub: "fsub", operator.mul: "fmul"}

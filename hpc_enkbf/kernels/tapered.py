@@ -84,9 +84,8 @@ class Pull(NamedTuple):
 @inline
 def _move(like: Any, taper: Taper, pull: Pull, arrays: Any, k: int, p: int) -> None:
     (x, count, out, average), own = arrays, listed(taper.rows, k)
-    change = accumulate(like, patch(taper.weights, pull.cross, k), pull.seen, p, None) * each(
-        like, pull.factor, own
-    )
+    weights = patch(taper.weights, pull.cross, k)
+    change = accumulate(like, weights, pull.seen, p, None) * each(like, pull.factor, own)
     new = trimmed(take(like, x, own, p) + each(like, pull.shift, own) + change, count - p)
     put(out, own, p, (new + take(like, out, own, p)) * 0.5 if average else new)
 

@@ -63,10 +63,8 @@ def _gram(
             for p in range(0, 2 * width if in_parts else width, NARROW):
                 factor = load(a, rows, r, p)
                 a, b = fma(load(a, rows, k, p), factor, a), fma(load(a, rows, k + 1, p), factor, b)
-                c, d = (
-                    fma(load(a, rows, k + 2, p), factor, c),
-                    fma(load(a, rows, k + 3, p), factor, d),
-                )
+                c = fma(load(a, rows, k + 2, p), factor, c)
+                d = fma(load(a, rows, k + 3, p), factor, d)
             store(P, r, k, totals(a, b, c, d))
     for r in range(states):
         for k in range(r):
@@ -82,10 +80,8 @@ def _keep(sums: Floats, at: int, matrix: Floats, height: int, width: int, add: b
 
 def measure(tables: Tiles, work: Work, rule: Rule, move: Move) -> None:
     """Fill `work.cross` and `work.inner`, without applying H to any particle."""
-    padded, (P, H, Ht, PHt) = (
-        move.state.values.shape[1],
-        (work.small[0], work.small[1], work.small[2], work.small[3]),
-    )
+    padded = move.state.values.shape[1]
+    P, H, Ht, PHt = work.small[0], work.small[1], work.small[2], work.small[3]
     for first in range(0, padded, rule.panel):
         panel = first, min(rule.panel, padded - first), rule.local - first, move.in_parts
         for tile in range(len(tables.state) - 1):

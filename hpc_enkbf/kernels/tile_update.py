@@ -28,12 +28,8 @@ def _fold_tile(tiles: Tiles, work: Work, rule: Rule, move: Move, tile: int) -> N
     """Fill `work.small` with the tile's F, K, M and c."""
     i, states, j, sensors = extent(tiles.state, tiles.sensor, tile)
     F, K, M, H = work.small[_F], work.small[_K], work.small[_M], work.small[_H]
-    dt, slope, square, oblong = (
-        rule.dt,
-        -rule.slope * rule.dt,
-        tiles.square[tile],
-        tiles.oblong[tile],
-    )
+    dt, slope, square = rule.dt, -rule.slope * rule.dt, tiles.square[tile]
+    oblong = tiles.oblong[tile]
     for s in range(sensors):
         factor = slope * move.scale[j + s]
         for r in range(states):
@@ -98,6 +94,7 @@ def _advance(
 def update(tables: Tiles, work: Work, rule: Rule, move: Move, draw: Draw) -> None:
     """What `update.update` computes, with three products for each particle in place of four."""
     small, errors, out, kick = work.small, tables.errors, move.out, move.kick
+    shares, members = move.first_share, errors.members
     given = small, work.noise, work.errors, move.state.values, out.values, kick.values, move.split
     root, share, padded = math.sqrt(rule.dt / draw.span), 1.0 / rule.size, out.values.shape[1]
     for first in range(0, padded, rule.panel):
@@ -110,31 +107,11 @@ def update(tables: Tiles, work: Work, rule: Rule, move: Move, draw: Draw) -> Non
             fetch_tile(tables.F, tables.square, k)
             later = run_of(i + LOOKAHEAD, len(out.values))
             soon = addresses(move.state.values, later, first), addresses(out.values, later, first)
-            draw_due(
-                work.noise,
-                tables.noise,
-                k,
-                width,
-                W,
-                root,
-                move.first_share[:0],
-                errors.members,
-                soon[0],
-            )
+            draw_due(work.noise, tables.noise, k, width, W, root, shares[:0], members, soon[0])
             fetch_tile(tables.H, tables.oblong, k)
             fetch_tile(work.cross, tables.oblong, k)
             if rule.perturbed:
-                draw_due(
-                    work.errors,
-                    errors.feed,
-                    k,
-                    width,
-                    V,
-                    -root,
-                    move.first_share,
-                    errors.members,
-                    soon[1],
-                )
+                draw_due(work.errors, errors.feed, k, width, V, -root, shares, members, soon[1])
             _fold_tile(tables, work, rule, move, k)
             error_rows = errors.row[j : j + sensors * rule.perturbed]
             tile = i, tables.counting[i : i + states], tables.noise_row[i : i + states], error_rows
@@ -147,10 +124,8 @@ def update(tables: Tiles, work: Work, rule: Rule, move: Move, draw: Draw) -> Non
                 for p in range(bulk, width, NARROW):
                     _advance(narrow(), given, rule, tile, row, first, p, NARROW)
             for r in range(states):
-                sums, kicks = (
-                    load(narrow(), small[_SUMS], r, 0),
-                    load(narrow(), small[_KICKS], r, 0),
-                )
+                sums = load(narrow(), small[_SUMS], r, 0)
+                kicks = load(narrow(), small[_KICKS], r, 0)
                 out.mean[i + r] = share * total(sums) + (out.mean[i + r] if first else 0.0)
                 if move.split or rule.centred:
                     kick.mean[i + r] = share * total(kicks) + (kick.mean[i + r] if first else 0.0)

@@ -125,10 +125,8 @@ def update(tables: Tables, work: Work, rule: Rule, move: Move, draw: Draw) -> No
     padded, shares, members = out.values.shape[1], move.first_share, errors.members
     for first in panels(rule, move):
         width, (W, V) = min(rule.panel, padded - first), streams(draw, first)
-        bulk, rest = (
-            range(0, width - width % BULK, BULK),
-            range(width - width % BULK, width, NARROW),
-        )
+        bulk = range(0, width - width % BULK, BULK)
+        rest = range(width - width % BULK, width, NARROW)
         for k in patches_in(first, tables, move):
             soon = addresses(move.state.values, rows_ahead(tables.rows, k), first)
             draw_due(work.noise, tables.noise, k, width, W, root, shares[:0], members, soon)

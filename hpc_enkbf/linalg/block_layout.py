@@ -42,6 +42,5 @@ class BlockLayout:
         flat = np.zeros(self.entries)
         np.add.at(flat, place, sparse.data[stored])
         parts = np.split(flat, [self._row_start[index[0, 0]] for index in self.members[1:]])
-        return [
-            part.reshape(*index.shape, -1) for part, index in zip(parts, self.members, strict=True)
-        ]
+        pairs = zip(parts, self.members, strict=True)
+        return [part.reshape(*index.shape, -1) for part, index in pairs]

@@ -84,10 +84,8 @@ def sensor_covariance(root: Operator) -> csr_array:
         )
     sparse = canonical(root)
     sensors, sources = sparse.shape
-    links = block_array(
-        [[csr_array((sensors, sensors)), sparse], [csr_array((sources, sensors)), None]]
-    )
-    _limit_blocks("R2_sqrt", component_labels(csr_array(links))[:sensors])
+    blocks = [[csr_array((sensors, sensors)), sparse], [csr_array((sources, sensors)), None]]
+    _limit_blocks("R2_sqrt", component_labels(csr_array(block_array(blocks)))[:sensors])
     return symmetric("R2_sqrt", root @ root.T)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from hpc_enkbf.core.arrays import Flags, Floats, Ints
 from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.models.functions import read_only
 from hpc_enkbf.models.model import Model
 
 Phi = Callable[[Floats], Floats]
@@ -56,8 +57,7 @@ class Report:
     def evaluate(self, particles: Floats) -> Floats:
         """`phi` at a batch, shaped (k, n)."""
         assert self.phi is not None
-        batch = particles.view()
-        batch.flags.writeable = False
+        batch = read_only(particles)
         values = np.atleast_2d(self.phi(batch))
         if values.ndim > 2 or values.shape[1] != batch.shape[1] or values.dtype.kind not in "biuf":
             raise InputError(
@@ -74,11 +74,7 @@ def _spaced(count: int) -> Ints:
 
 def with_data(model: Model, read: Flags) -> tuple[int, ...] | None:
     """Sensors to track in place of the evenly spaced ones, if some of those are not `read`."""
-    if (
-        len(read) != model.obs_dim
-        or len(read) <= _TRACKED
-        or read[_spaced(len(read))].all()
-        or not read.any()
-    ):
+    choice = len(read) == model.obs_dim > _TRACKED and read.any()
+    if not choice or read[_spaced(len(read))].all():
         return None
     return tuple(np.flatnonzero(read)[_spaced(int(read.sum()))].tolist())

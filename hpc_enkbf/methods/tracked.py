@@ -10,7 +10,7 @@ from hpc_enkbf.models.submodel.whole import Submodel
 
 
 class Tracked:
-    """Those of them that a piece owns. Every method is collective over its team."""
+    """Those of them that a subdomain owns. Every method is collective over its team."""
 
     def __init__(self, subdomain: Submodel, report: Report) -> None:
         self._subdomain, numbers = subdomain, report.tracked(subdomain.whole)
@@ -18,7 +18,7 @@ class Tracked:
         self.places = np.flatnonzero(np.isin(numbers, held[subdomain.sensors.owned]))
         """Which of all tracked sensors those are."""
         self.rows = np.searchsorted(held, numbers[self.places])
-        """And which of the piece's."""
+        """And which of the subdomain's."""
 
     def observe(self, states: Floats) -> Floats:
         """What they would read without noise."""
@@ -41,7 +41,7 @@ class Tracked:
         return seen.mean, ensemble.variance(seen)
 
     def collect(self, values: Floats) -> Floats:
-        """A value for every tracked sensor, from those of each piece."""
+        """A value for every tracked sensor, from those of each subdomain."""
         whole = np.zeros(self.count)
         whole[self.places] = values
         self._subdomain.comm.sum(whole)

@@ -109,17 +109,14 @@ def require_defined(name: str, values: Floats, x: Floats, t: float) -> Floats:
         return values
     row, column = np.argwhere(wrong)[0]
     found = "NaN" if np.isnan(values[row, column]) else values[row, column]
-    place, state = (
-        f"component {row}",
-        f" in which that component is {x[min(row, len(x) - 1), column]:.4g}",
-    )
+    place = f"component {row}"
+    state = f" in which that component is {x[min(row, len(x) - 1), column]:.4g}"
     if name == "observe":
         place, state = f"sensor {row}", ""
     raise StepFailure(
         f"{name} returned {found} for {place} at time {t:.12g}, at a finite state{state}. "
-        f"Noise and corrections can take a particle "
-        f"anywhere, so make {name} defined for every state: clip its argument, or filter the "
-        "logarithm of a positive quantity."
+        f"Noise and corrections can take a particle anywhere, so make {name} defined for every "
+        "state: clip its argument, or filter the logarithm of a positive quantity."
     )
 
 

@@ -43,11 +43,8 @@ def reach_warnings(
     if len(missed := np.flatnonzero(share == 0)):
         some = missed[:_SAMPLE]
         rows = C if C is None or isinstance(C, LinearOperator) else C[some]
-        cause = likely_cause(
-            model.positions(sensors=False)[0],
-            coords[some],
-            lambda at: covered(taper, model, rows, at) > 0,
-        )
+        space = model.positions(sensors=False)[0]
+        cause = likely_cause(space, coords[some], lambda at: covered(taper, model, rows, at) > 0)
         cause = cause or (
             f"The likely cause is units: the radius, {taper.radius:g}, must be in "
             f"{'km' if model.metric == 'sphere' else 'those of the coordinates'}, and reach across "
@@ -84,9 +81,7 @@ def _slips(space: Space, coords: Floats) -> Iterator[tuple[str, Floats]]:
                 coords + turn * np.eye(axes)[axis],
             )
     if axes > 1:
-        yield (
-            "swapped axes: they fit with their first two exchanged",
-            coords[:, [1, 0, *range(2, axes)]],
-        )
+        swapped = coords[:, [1, 0, *range(2, axes)]]
+        yield ("swapped axes: they fit with their first two exchanged", swapped)
     for factor in 1e3, 1e-3, 180 / np.pi, np.pi / 180, 100, 0.01:
         yield f"units: they fit when multiplied by {factor:.6g}", coords * factor

@@ -23,9 +23,8 @@ class Checksum:
         """That of every interval that begins before `offset`. Offsets may not go back."""
         source = self._source
         if math.isfinite(source.duration):
-            (self._add_snapshots if isinstance(source, Instants) else self._add_path)(
-                source, offset
-            )
+            add = self._add_snapshots if isinstance(source, Instants) else self._add_path
+            add(source, offset)
         return "".join(one.hexdigest()[:32] for one in self._hashes)
 
     def _add_path(self, source: Source, offset: float) -> None:

@@ -48,16 +48,13 @@ class Columns:
                 # Whole lines of the slowest axis are read, and then trimmed.
                 line = math.prod(shape[1:])
                 first = max(low, 0) // line
-                index = [slice(first, -(-high // line))][: len(shape)] + [slice(None)] * (
-                    len(shape) - 1
-                )
+                index = [
+                    slice(None) if k else slice(first, -(-high // line)) for k in range(len(shape))
+                ]
                 index.insert(axis, slice(wanted.start, wanted.stop))
                 values = np.moveaxis(self._decoded(variable, tuple(index)), axis, 0)
-                parts.append(
-                    values.reshape(len(wanted), -1)[
-                        :, max(low, 0) - first * line : high - first * line
-                    ]
-                )
+                kept = slice(max(low, 0) - first * line, high - first * line)
+                parts.append(values.reshape(len(wanted), -1)[:, kept])
             low, high = low - math.prod(shape), high - math.prod(shape)
         self._require_length()
         return np.ascontiguousarray(np.hstack(parts))
@@ -73,26 +70,17 @@ class Columns:
         """A code counts both as it is stored and as it unpacks."""
         block, attributes = variable[index], attributes_of(variable)
         values = as_floats(block)
-        scale, offset = (
-            float(np.ravel(attributes.get(*pair))[0])
-            for pair in (("scale_factor", 1), ("add_offset", 0))
-        )
+        scale = float(np.ravel(attributes.get("scale_factor", 1))[0])
+        offset = float(np.ravel(attributes.get("add_offset", 0))[0])
         if not hasattr(variable, "ncattrs"):  # h5py applies none of the attributes.
-            codes = [
-                code
-                for key in ("_FillValue", "missing_value")
-                for code in np.ravel(attributes.get(key, []))
-            ]
+            keys = "_FillValue", "missing_value"
+            codes = [code for key in keys for code in np.ravel(attributes.get(key, []))]
             values = np.where(np.isin(block, codes), np.nan, values * scale + offset)
         for code in self._missing if (scale, offset) != (1, 0) else ():
-            near = (
-                abs(scale) / 2
-                if np.dtype(variable.dtype).kind in "iu"
-                else 1e-6 * abs(code * scale)
-            )
-            values[
-                (np.abs(values - code) < near) | (np.abs(values - offset - code * scale) < near)
-            ] = np.nan
+            packed = np.dtype(variable.dtype).kind in "iu"
+            near = abs(scale) / 2 if packed else 1e-6 * abs(code * scale)
+            values[np.abs(values - code) < near] = np.nan
+            values[np.abs(values - offset - code * scale) < near] = np.nan
         for code in self._missing:  # compared as stored, so that single precision matches
             values[np.ma.getdata(block) == code] = np.nan
         return values
@@ -110,9 +98,7 @@ class SomeColumns:
 
     def __getitem__(self, where: slice | tuple[slice, slice]) -> Floats:
         rows, wanted = where if isinstance(where, tuple) else (where, slice(None))
-        spans = (
-            (self._table[rows, int(run[0]) : int(run[-1]) + 1], run - run[0]) for run in self._runs
-        )
-        return np.hstack([as_floats(values)[:, columns] for values, columns in spans])[
-            :, self._back[wanted]
-        ]
+        spans = (self._table[rows, int(run[0]) : int(run[-1]) + 1] for run in self._runs)
+        pairs = zip(spans, self._runs, strict=True)
+        table = np.hstack([as_floats(values)[:, run - run[0]] for values, run in pairs])
+        return table[:, self._back[wanted]]

@@ -34,9 +34,8 @@ def axis_roles(model: Model) -> list[str] | None:
     if model.coord_names is not None:
         return [role_of(name) for name in model.coord_names]
     coords = model.state_coords if model.obs_coords is None else model.obs_coords
-    return (
-        list("XYZ"[: coords.shape[1]]) if model.metric == "sphere" and coords is not None else None
-    )
+    spherical = model.metric == "sphere"
+    return list("XYZ"[: coords.shape[1]]) if spherical and coords is not None else None
 
 
 def columns_for(labels: Labels, model: Model, origin: str) -> Ints | None:
@@ -45,12 +44,9 @@ def columns_for(labels: Labels, model: Model, origin: str) -> Ints | None:
         return None
     if labels.names and model.sensor_names is not None:
         return _by_name(labels.names, model.sensor_names.tolist(), origin)
-    if (
-        labels.coords is not None
-        and model.obs_coords is not None
-        and placed(model.obs_coords).any()
-    ):
-        return _by_place(labels, labels.coords, model, model.obs_coords, origin)
+    sensors = model.obs_coords
+    if labels.coords is not None and sensors is not None and placed(sensors).any():
+        return _by_place(labels, labels.coords, model, sensors, origin)
     if labels.by_name and len(labels.names) > 1:
         raise InputError(
             f"{origin} has the stations {', '.join(labels.names[:8])}, but the model does not say "
@@ -92,8 +88,7 @@ def _by_place(labels: Labels, coords: Floats, model: Model, sensors: Floats, ori
     if fitting:
         raise InputError(
             f"{origin} has the axes {', '.join(labels.axes)}, and the model's obs_coords fit them "
-            "in "
-            'more than one order. Give the model coord_names, such as ["lon", "lat"].'
+            'in more than one order. Give the model coord_names, such as ["lon", "lat"].'
         )
     found = (
         f"has {coords.shape[1]} coordinates for each column, and the model's obs_coords have "
@@ -121,54 +116,36 @@ class _Match:
         coords, known, self.columns = coords[:, order], placed(sensors), np.full(len(sensors), -1)
         period = np.zeros(len(order)) if model.period is None else model.period.copy()
         for axis, k in enumerate(order):
-            if (
-                labels.axes[k] == "X"
-                and "Y" in labels.axes
-                and np.nanmax(np.abs(coords[:, axis])) <= 360
-            ):
+            longitude = labels.axes[k] == "X" and "Y" in labels.axes
+            if longitude and np.nanmax(np.abs(coords[:, axis])) <= 360:
                 period[axis] = period[axis] or 360.0
         # In units of what counts as the same place: single precision, or a sliver of a cell.
         cells = [np.diff(np.unique(column[np.isfinite(column)])) for column in coords.T]
         unit = np.array([np.median(cell) if len(cell) else 0.0 for cell in cells]) * 1e-2
         unit += 3e-7 * np.maximum(np.nanmax(np.abs(coords), axis=0), period) + 1e-300
         there = np.flatnonzero(np.isfinite(coords).all(axis=1))
-        places, group = np.unique(
-            wrap(coords[there] / unit, period / unit), axis=0, return_inverse=True
-        )
+        columns = wrap(coords[there] / unit, period / unit)
+        places, group = np.unique(columns, axis=0, return_inverse=True)
         tree = KDTree(places, boxsize=period / unit if period.any() else None)
-        distance, nearest = tree.query(
-            wrap(sensors[known] / unit, period / unit), p=np.inf, distance_upper_bound=1
-        )
-        rows, nearest, group = (
-            np.flatnonzero(known)[distance <= 1],
-            nearest[distance <= 1],
-            group.ravel(),
-        )
+        wanted = wrap(sensors[known] / unit, period / unit)
+        distance, nearest = tree.query(wanted, p=np.inf, distance_upper_bound=1)
+        rows, nearest = np.flatnonzero(known)[distance <= 1], nearest[distance <= 1]
+        group = group.ravel()
 
         fields = _sensor_fields(model)
-        if (
-            fields is not None
-            and labels.variables is not None
-            and set(fields[rows]) <= set(labels.variables)
-        ):
-            names, kind = np.unique(
-                np.append(labels.variables[there], fields[rows]), return_inverse=True
-            )
-            group, nearest = (
-                len(names) * group + kind[: len(there)],
-                len(names) * nearest + kind[len(there) :],
-            )
+        variables = labels.variables
+        if fields is not None and variables is not None and set(fields[rows]) <= set(variables):
+            names, kind = np.unique(np.append(variables[there], fields[rows]), return_inverse=True)
+            group = len(names) * group + kind[: len(there)]
+            nearest = len(names) * nearest + kind[len(there) :]
         # Sensors that share a place take its columns in turn, and must be as many.
         by_column, by_sensor = np.argsort(group, kind="stable"), np.argsort(nearest, kind="stable")
         group, nearest = group[by_column], nearest[by_sensor]
         first, before = np.searchsorted(group, nearest), np.searchsorted(nearest, nearest)
-        even = (
-            np.searchsorted(group, nearest, "right") - first
-            == np.searchsorted(nearest, nearest, "right") - before
-        )
-        self.columns[rows[by_sensor][even]] = there[
-            by_column[(first + np.arange(len(nearest)) - before)[even]]
-        ]
+        offered = np.searchsorted(group, nearest, "right") - first
+        even = offered == np.searchsorted(nearest, nearest, "right") - before
+        turn = first + np.arange(len(nearest)) - before
+        self.columns[rows[by_sensor][even]] = there[by_column[(turn)[even]]]
         if len(nowhere := np.setdiff1d(np.arange(len(coords)), there)) == np.count_nonzero(~known):
             self.columns[~known] = nowhere
 

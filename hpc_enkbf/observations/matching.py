@@ -22,12 +22,9 @@ def matched(data: Any, model: Model) -> Any:
     if not isinstance(data, Observations) or not model.obs_dim:
         return data
     columns = columns_for(data.labels, model, data.origin)
-    if (
-        columns is None
-        and data.dim > model.obs_dim
-        and np.sum(read := ever_read(data)) == model.obs_dim
-    ):
-        columns = np.flatnonzero(read)
+    if columns is None and data.dim > model.obs_dim:
+        read = np.flatnonzero(ever_read(data))
+        columns = read if len(read) == model.obs_dim else None
     if columns is None and data.dim != model.obs_dim:
         raise InputError(
             f"{data.origin} has {data.dim} columns of data; expected {model.obs_dim}, one for each "

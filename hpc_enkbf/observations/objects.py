@@ -30,18 +30,13 @@ def labels_along(sizes: Mapping[str, int], coordinates: Mapping[str, Coordinate]
             continue
         order = np.argsort([list(sizes).index(one) for one in dimensions])
         shape = [size if one in dimensions else 1 for one, size in sizes.items()]
-        flat = np.broadcast_to(
-            np.transpose(
-                as_floats(values) if values.dtype.kind in "iuf" else values, order
-            ).reshape(shape),
-            tuple(sizes.values()),
-        ).ravel()
+        turned = np.transpose(as_floats(values) if values.dtype.kind in "iuf" else values, order)
+        flat = np.broadcast_to(turned.reshape(shape), tuple(sizes.values())).ravel()
         role, own = role_of(name, attributes), dimensions == (name,)
         if values.dtype.kind in "OSUT" or "cf_role" in attributes:
             if len(sizes) == 1 and (own or "cf_role" in attributes or not names):
-                names = tuple(
-                    as_names(flat.astype(object) if values.dtype.kind == "T" else flat).tolist()
-                )
+                texts = flat.astype(object) if values.dtype.kind == "T" else flat
+                names = tuple(as_names(texts).tolist())
         elif values.dtype.kind in "iuf" and (
             role in ("X", "Y", "Z") or (own and (len(sizes) > 1 or values.dtype.kind == "f"))
         ):
@@ -57,10 +52,8 @@ def side_by_side(
     parts: Sequence[Labels], variables: Sequence[str], widths: Sequence[int]
 ) -> Labels:
     """The labels of several variables' columns. One with a single column is named after itself."""
-    names = [
-        part.names or (name,) * (width == 1)
-        for part, name, width in zip(parts, variables, widths, strict=True)
-    ]
+    triples = zip(parts, variables, widths, strict=True)
+    names = [part.names or (name,) * (width == 1) for part, name, width in triples]
     coords, axes = None, parts[0].axes
     if axes and all(sorted(part.axes) == sorted(axes) for part in parts):
         coords = np.vstack(
@@ -76,19 +69,13 @@ def with_labels(table: Any, origin: str) -> tuple[Any, Labels]:
         return table, Labels(() if numbered else tuple(map(str, table.columns)))
     if not (hasattr(table, "dims") and hasattr(table, "coords")):
         return table, Labels()
-    timed = [
-        dim
-        for dim in table.dims
-        if dim == "time" or (dim in table.coords and table[dim].dtype.kind == "M")
-    ]
+    dated = [dim for dim in table.coords if table[dim].dtype.kind == "M"]
+    timed = [dim for dim in table.dims if dim == "time" or dim in dated]
     if not timed and table.ndim > 2:
         raise InputError(f"{origin}: the dimensions are {table.dims}. Name one of them time.")
     table = table.transpose([*timed, *table.dims][0], ...)
     sizes = dict(list(table.sizes.items())[1:])
-    found = {
-        name: Coordinate(one.dims, one.to_numpy(), attributes_of(one))
-        for name, one in table.coords.items()
-    }
-    return table.to_numpy().reshape(len(table), math.prod(sizes.values())), labels_along(
-        sizes, found
-    )
+    coords = table.coords.items()
+    found = {name: Coordinate(one.dims, one.to_numpy(), attributes_of(one)) for name, one in coords}
+    rows = table.to_numpy().reshape(len(table), math.prod(sizes.values()))
+    return rows, labels_along(sizes, found)

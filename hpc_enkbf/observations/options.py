@@ -62,9 +62,8 @@ class Options:
     def require_form(self, form: str) -> None:
         """Refuse keys that mean nothing for this form."""
         unused = [] if form == "points" else ["coords", "field", "window"]
-        unused += (
-            ["max_interval"] if form in ("snapshot", "points") else ["variance", "sd", "start"]
-        )
+        instants = form in ("snapshot", "points")
+        unused += ["max_interval"] if instants else ["variance", "sd", "start"]
         for name in unused:
             if getattr(self, name) is not None:
                 raise InputError(

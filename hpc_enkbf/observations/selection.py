@@ -16,11 +16,9 @@ def selected(source: Source, sensors: Ints) -> Source:
     """These rising columns alone. Of a file, little more than them is read."""
     if isinstance(source, WithForecast):
         return WithForecast(selected(source.recorded, sensors), source.duration)
-    return (
-        source.only(sensors)
-        if type(source) in (Observations, Snapshots) and isinstance(source, Observations)
-        else _Selection(source, sensors)
-    )
+    if type(source) in (Observations, Snapshots) and isinstance(source, Observations):
+        return source.only(sensors)
+    return _Selection(source, sensors)
 
 
 class _Selection:

@@ -7,19 +7,8 @@ import numpy as np
 from hpc_enkbf.core.arrays import Floats
 from hpc_enkbf.observations.series import Observations
 
-_FILL_VALUES = (
-    -99.0,
-    -99.9,
-    -99.99,
-    -999.0,
-    -999.9,
-    -999.99,
-    -9999.0,
-    999.9,
-    9999.0,
-    -32767.0,
-    -32768.0,
-)
+_NINES = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, 999.9, 9999.0)
+_FILL_VALUES = (*_NINES, -32767.0, -32768.0)
 _HUGE = 1e19
 _DOUBTFUL = (99.0, 99.9, 99.99, 999.0, 999.99, 9999.9, 99999.0, -7999.0, -8888.0, -9999.9, -99999.0)
 """These count as codes only if they lie far from the rest of their column."""
@@ -85,17 +74,14 @@ def survey(data: Observations, horizon: float) -> Survey:
             for extreme in (float(np.nanmin(values)), float(np.nanmax(values))):
                 low, high = min(low, extreme), max(high, extreme)
         codes = _column_codes(values) | codes
-        stretched += (
-            row + np.flatnonzero((np.diff(edges) > _LONG * usual) & ~gaps.all(axis=1))
-        ).tolist()
+        long = (np.diff(edges) > _LONG * usual) & ~gaps.all(axis=1)
+        stretched += (row + np.flatnonzero(long)).tolist()
         row += len(dY)
 
     warnings = code_warnings(data.origin, low, high)
     if len(codes) > len(warnings):
-        listed = (
-            f"{code:g} in {data.names[k] if data.names else f'column {k}'}"
-            for code, k in codes.items()
-        )
+        names = {k: data.names[k] if data.names else f"column {k}" for k in codes.values()}
+        listed = (f"{code:g} in {names[k]}" for code, k in codes.items())
         warnings = [
             f"{data.origin} holds {', '.join(listed)}. Each looks like a code for no reading. If "
             f"so, set observations.missing = [{', '.join(f'{code:g}' for code in codes)}]."

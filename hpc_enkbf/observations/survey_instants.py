@@ -55,13 +55,8 @@ def why_outside(space: Space | None, snapshot: Snapshot) -> str:
     interpolate = space.interpolator
     lost = np.flatnonzero(np.diff(interpolate(snapshot.coords, snapshot.fields).indptr) == 0)[:2000]
     fields = None if snapshot.fields is None else snapshot.fields[lost]
-    cause = likely_cause(
-        space,
-        snapshot.coords[lost],
-        lambda at: np.diff(interpolate(at, fields).indptr) > 0,
-    )
+    coords = snapshot.coords[lost]
+    cause = likely_cause(space, coords, lambda at: np.diff(interpolate(at, fields).indptr) > 0)
     corners = np.nanmin(space.coords, axis=0), np.nanmax(space.coords, axis=0)
-    return (
-        f"One is at {snapshot.coords[lost[0]]}, and the states span {corners[0]} to {corners[1]}. "
-        + (cause or "Check their units, the order of their axes and the longitude convention.")
-    )
+    cause = cause or "Check their units, the order of their axes and the longitude convention."
+    return f"One is at {coords[0]}, and the states span {corners[0]} to {corners[1]}. {cause}"

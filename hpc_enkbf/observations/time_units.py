@@ -30,15 +30,13 @@ class Stamps(NamedTuple):
         unit, first = options.unit_for_dates(origin), np.asarray(dates).flat[0]
         if calendar := getattr(first, "calendar", ""):
             seconds = np.array([(one - first).total_seconds() for one in np.asarray(dates)])
-            return cls.of_cf(
-                seconds, {"units": f"seconds since {first}", "calendar": calendar}, options, origin
-            )
+            attributes = {"units": f"seconds since {first}", "calendar": calendar}
+            return cls.of_cf(seconds, attributes, options, origin)
         index = pd.DatetimeIndex(dates)
         seconds = ((index - index[0]) / pd.Timedelta(seconds=1)).to_numpy(np.float64)
         if unit == "months":
-            return cls.of_cf(
-                seconds, {"units": f"seconds since {index[0].tz_localize(None)}"}, options, origin
-            )
+            units = f"seconds since {index[0].tz_localize(None)}"
+            return cls.of_cf(seconds, {"units": units}, options, origin)
         return cls(seconds, options, "seconds", epoch=index[0].to_pydatetime(warn=False))
 
     @classmethod
@@ -51,13 +49,11 @@ class Stamps(NamedTuple):
             return cls(values, options)
         wanted = options.unit_for_dates(origin)
         calendrical = "months" in (wanted, stated.unit) or stated.unit == "years"
-        if stated.unit not in (*SECONDS, "months", "years") or (
-            calendrical and not stated.epoch and stated.unit != wanted
-        ):
+        unanchored = calendrical and not stated.epoch and stated.unit != wanted
+        if stated.unit not in (*SECONDS, "months", "years") or unanchored:
             raise InputError(
                 f"{origin}: the time has the units {attributes.get('units', '')!r}, which cannot "
-                "be "
-                f'converted to {wanted}; expected such as "hours since 2024-01-01". To use its '
+                f'be converted to {wanted}; expected such as "hours since 2024-01-01". To use its '
                 "numbers as they are, remove the attribute units and observations.time_unit."
             )
         if calendrical and stated.epoch:
@@ -65,12 +61,8 @@ class Stamps(NamedTuple):
                 values, stated = stated.converted(values, wanted)
             except ValueError as error:
                 raise InputError(f"{origin}: the time's units cannot be read ({error}).") from error
-        return cls(
-            values,
-            options,
-            "" if calendrical else stated.unit,
-            stated._replace(unit=wanted).attributes(),
-        )
+        scaled_from = "" if calendrical else stated.unit
+        return cls(values, options, scaled_from, stated._replace(unit=wanted).attributes())
 
     def in_model_units(self, edges: Floats) -> tuple[Floats, dict[str, str]]:
         """These values, or edges made from them; and the CF attributes of the result."""
@@ -79,9 +71,8 @@ class Stamps(NamedTuple):
             first = float(np.nanmin(edges))
             since = self.epoch + timedelta(seconds=first if math.isfinite(first) else 0)
             return (edges - first) / SECONDS[unit], {"units": f"{unit} since {since}"}
-        return edges * SECONDS[self.stated] / SECONDS[unit] if self.stated else edges, dict(
-            self.attributes
-        )
+        scaled = edges * SECONDS[self.stated] / SECONDS[unit] if self.stated else edges
+        return scaled, dict(self.attributes)
 
 
 def holds_dates(values: Any) -> bool:

@@ -12,11 +12,8 @@ def real_array(values: Any, field: str) -> Any:
     """Return something sliceable that holds real numbers. Data on disk stay there."""
     if hasattr(values, "to_numpy") and hasattr(values, "isna"):  # pandas, whose gaps may be NA
         kinds = {kind.kind for kind in (values.dtypes if values.ndim == 2 else [values.dtype])}
-        values = (
-            values.to_numpy(np.float64, na_value=np.nan)
-            if kinds <= set("fiu")
-            else values.to_numpy()
-        )
+        real = kinds <= set("fiu")
+        values = values.to_numpy(np.float64, na_value=np.nan) if real else values.to_numpy()
     if not (hasattr(values, "shape") and hasattr(values, "dtype")):
         try:
             values = with_masks(values)
@@ -28,8 +25,7 @@ def real_array(values: Any, field: str) -> Any:
     if np.dtype(values.dtype).kind in "mM":
         raise InputError(
             f"{field} holds dates or durations, expected numbers in the model's unit. Convert "
-            "them, as "
-            'in (dates - dates[0]) / np.timedelta64(1, "D").'
+            'them, as in (dates - dates[0]) / np.timedelta64(1, "D").'
         )
     if np.dtype(values.dtype).kind not in "fiu":
         raise InputError(

@@ -16,11 +16,8 @@ def parcels(array: Floats, spans: list[tuple[int, slice]]) -> Parcels:
 def spans_of(counts: Ints | list[int]) -> list[tuple[int, slice]]:
     """For runs of rows of these lengths, each rank that has any, and its rows."""
     ends = np.cumsum(counts).tolist()
-    return [
-        (rank, slice(end - int(n), end))
-        for rank, (n, end) in enumerate(zip(counts, ends, strict=True))
-        if n
-    ]
+    runs = enumerate(zip(counts, ends, strict=True))
+    return [(rank, slice(end - int(n), end)) for rank, (n, end) in runs if n]
 
 
 class Halo:
@@ -76,9 +73,8 @@ class Halo:
             else:
                 out[:] = array[self._sent]
             outgoing += parcels(out, self._to)
-        return self._comm.post(
-            outgoing, [one for rows in into for one in parcels(rows, self._from)]
-        )
+        incoming = [one for rows in into for one in parcels(rows, self._from)]
+        return self._comm.post(outgoing, incoming)
 
     def _buffer(self, use: object, like: Floats, height: int) -> Floats:
         if (key := (use, *like.shape[1:])) not in self._buffers:

@@ -62,11 +62,8 @@ def _cgroup_limits(root: Path) -> Iterator[tuple[int, int]]:
         if not controllers:  # cgroup v2
             mount, limit_file, used_key = "sys/fs/cgroup", "memory.max", "anon"
         elif "memory" in controllers.split(","):
-            mount, limit_file, used_key = (
-                "sys/fs/cgroup/memory",
-                "memory.limit_in_bytes",
-                "total_rss",
-            )
+            mount, limit_file = "sys/fs/cgroup/memory", "memory.limit_in_bytes"
+            used_key = "total_rss"
         else:
             continue
         innermost = Path(group.lstrip("/"))

@@ -28,10 +28,8 @@ class Slabs:
         """Where each block starts when they are laid side by side, and where the last ends."""
 
         others = np.arange(comm.size) != comm.rank
-        self._by_particle = (
-            np.diff(edges) * widths[comm.rank] * others,
-            edges[:-1] * widths[comm.rank],
-        )
+        width = widths[comm.rank]
+        self._by_particle = (np.diff(edges) * width * others, edges[:-1] * width)
         counts = self.height * widths * others
         self._by_row = counts, np.cumsum(counts) - counts
         self._comm = comm

@@ -28,23 +28,18 @@ class Transpose:
         """This rank's columns, whole, from each rank's `own` rows."""
         width = len(shard(own.shape[1], self._comm.size, self._comm.rank))
         arrived = np.empty((len(self._places), width))
-        outgoing = [
-            (rank, np.ascontiguousarray(own[:, part])) for rank, part in self._columns(own.shape[1])
-        ]
+        columns = self._columns(own.shape[1])
+        outgoing = [(rank, np.ascontiguousarray(own[:, part])) for rank, part in columns]
         self._comm.trade(outgoing, parcels(arrived, self._spans) if width else [])
         return arrived.ravel()[self._places, None] if width == 1 else arrived[self._places]
 
     def scatter(self, whole: Floats, count: int) -> Floats:
         """This rank's rows of all `count` columns, from each rank's `whole` ones."""
-        incoming = [
-            (rank, np.empty((self._height, part.stop - part.start)))
-            for rank, part in self._columns(count)
-        ]
+        columns = self._columns(count)
+        incoming = [(rank, np.empty((self._height, at.stop - at.start))) for rank, at in columns]
         ordered = np.empty(whole.shape)
         ordered[self._places] = whole
         self._comm.trade(parcels(ordered, self._spans) if whole.shape[1] else [], incoming)
-        return (
-            np.hstack([part for _, part in incoming])
-            if incoming
-            else np.empty((self._height, count))
-        )
+        if incoming:
+            return np.hstack([part for _, part in incoming])
+        return np.empty((self._height, count))

@@ -83,9 +83,8 @@ class Excerpts:
         """For each state: its rate, noise, prior, mean, and how closely it is observed."""
         model: Any = self._model
         sizes = [row_norms(one) for one in (model.A, model.R1_sqrt, model.P0_sqrt)]
-        return np.array(
-            [*sizes, np.abs(model.m0), row_norms(csr_array((model.whitener @ model.C).T))]
-        )
+        sensed = row_norms(csr_array((model.whitener @ model.C).T))
+        return np.array([*sizes, np.abs(model.m0), sensed])
 
     def _cut(self, taper: Localization, size: int, regions: int) -> Excerpt | None:
         model: Any = self._model
@@ -98,10 +97,8 @@ class Excerpts:
             for members in (np.flatnonzero(owners == part) for part in chosen):
                 distance = np.linalg.norm(points[members] - points[members].mean(axis=0), axis=1)
                 inner[members[distance <= np.median(distance)]] = True
-            here, whole = (
-                np.sqrt(np.mean(one**2, axis=1))
-                for one in (self._features[:, inner], self._features)
-            )
+            here = np.sqrt(np.mean(self._features[:, inner] ** 2, axis=1))
+            whole = np.sqrt(np.mean(self._features**2, axis=1))
             stiffest = 2 * self._features[0, inner].max() >= self._features[0].max()
             if stiffest and np.all((here <= _UNLIKE * whole) & (whole <= _UNLIKE * here)):
                 return self._on(np.flatnonzero(np.isin(owners, chosen)), inner)

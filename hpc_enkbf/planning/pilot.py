@@ -48,25 +48,15 @@ class LevelSample:
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> "LevelSample":
         """The inverse of `dataclasses.asdict`."""
-        difference, fine, coarse = (
-            Statistics(**fields[name]) for name in ("difference", "fine", "coarse")
-        )
-        return cls(
-            fields["level"],
-            fields["particles"],
-            fields["replicas"],
-            difference,
-            fine,
-            coarse,
-            fields.get("gain", 0.0),
-        )
+        parts = {name: Statistics(**fields[name]) for name in ("difference", "fine", "coarse")}
+        return cls(**{**fields, **parts})
 
 
 def pilot_terms(level: int, particles: int, replicas: int, coupled: bool = True) -> list[Term]:
     """The runs that measure a level: for each replica the whole, then its halves."""
     half = particles // 2
-    pieces = (2 * half, 0), (half, 0), (half, half)
-    return [Term(level, coupled, n, replica, at) for replica in range(replicas) for n, at in pieces]
+    runs = (2 * half, 0), (half, 0), (half, half)
+    return [Term(level, coupled, n, replica, at) for replica in range(replicas) for n, at in runs]
 
 
 def measure_level(
@@ -85,17 +75,12 @@ def measure_level(
         if (runs := probe.run(problem, terms, notes)) is None:
             notes.say(f"Pilot ({name}) diverged, so the plan will start on a finer level")
             return None
-        (fine, coarse), size = (
-            np.moveaxis(runs.values.reshape(replicas, 3, 2, -1), 2, 0),
-            terms[0].particles,
-        )
+        (fine, coarse) = np.moveaxis(runs.values.reshape(replicas, 3, 2, -1), 2, 0)
+        size = terms[0].particles
         both, first, second = (statistics(one, size) for one in (fine - coarse, fine, coarse))
         notes.say(f"Pilot ({name}): correction {both.size:.3g}, N x variance {both.variance:.3g}")
-        return asdict(
-            LevelSample(
-                level, size, replicas, both, first, second, float(np.median(runs.gains[::3]))
-            )
-        )
+        gain = float(np.median(runs.gains[::3]))
+        return asdict(LevelSample(level, size, replicas, both, first, second, gain))
 
     probe.charge(problem, terms, notes)
     found = notes.get(name, compute)
@@ -107,12 +92,8 @@ def statistics(runs: Floats, size: int) -> Statistics:
     whole = runs[:, 0]
     excess = runs[:, 1:].mean(axis=1) - whole  # expected: bias (2 / N - 1 / N)
     variance, error = _variance(whole)
-    return Statistics(
-        size * variance,
-        size * error,
-        *_size_of_mean(whole - excess),
-        *_size_of_mean(size * excess),
-    )
+    limit, bias = _size_of_mean(whole - excess), _size_of_mean(size * excess)
+    return Statistics(size * variance, size * error, *limit, *bias)
 
 
 def _variance(samples: Floats) -> tuple[float, float]:

@@ -90,16 +90,14 @@ def plan_for(problem: Problem, goal: Goal, notes: Notes | Comm) -> Planned:
     elif chosen:
         taper, error = tapers.choose(taper)
         problem = problem.changed(localization=taper)
-        probe = replace(
-            probe, excerpt=excerpts.wide_enough_for(taper) if excerpts and taper else None
-        )
+        excerpt = excerpts.wide_enough_for(taper) if excerpts and taper else None
+        probe = replace(probe, excerpt=excerpt)
 
     best, noise = _plan_levels(problem, goal, probe, notes, error or 0.0), 0.0
     if taper is not None and error is None and goal.judges_taper:
         trial = tapers.error_of(taper, max(_FREE_SECONDS, _PILOT_SHARE * best.core_seconds))
-        error, noise = (
-            (trial.gap.size, math.sqrt(2 * trial.gap.size_error)) if trial else (None, 0.0)
-        )
+        if trial:
+            error, noise = trial.gap.size, math.sqrt(2 * trial.gap.size_error)
     exact = exact_seconds(problem)
     return replace(
         best,
@@ -124,18 +122,16 @@ def _plan_levels(problem: Problem, goal: Goal, probe: Probe, notes: Notes, taken
             continue
         alike = replace(best.plan, first=level)
         if goal.horizon * plan_seconds(other, alike) < _CLEARLY_CHEAPER * best.core_seconds:
-            best = min(
-                best, _plan_with(other, goal, probe, notes, taken), key=lambda one: one.core_seconds
-            )
+            rival = _plan_with(other, goal, probe, notes, taken)
+            best = min(best, rival, key=lambda one: one.core_seconds)
     return best
 
 
 def _plan_with(problem: Problem, goal: Goal, probe: Probe, notes: Notes, taken: float) -> Planned:
     with notes.comm.agree():
         level, particles, replicas = pilot_shape(problem, goal)
-    pilot = _Pilot(
-        problem, goal, math.sqrt(goal.tolerance**2 - taken**2), probe, notes, particles, replicas
-    )
+    left = math.sqrt(goal.tolerance**2 - taken**2)
+    pilot = _Pilot(problem, goal, left, probe, notes, particles, replicas)
     errors, plan = pilot.climb(level, particles)
 
     # Large ensembles are best predicted from larger pilots, which a dear plan can afford.
@@ -151,17 +147,8 @@ def _plan_with(problem: Problem, goal: Goal, probe: Probe, notes: Notes, taken: 
 
     bias, spread = errors.parts(plan)
     seconds = goal.horizon * plan_seconds(problem, plan)
-    return Planned(
-        plan,
-        goal.tolerance,
-        math.hypot(bias, taken),
-        spread,
-        0.0,
-        0.0,
-        seconds,
-        pilot.samples,
-        problem.integrator,
-    )
+    error = goal.tolerance, math.hypot(bias, taken), spread
+    return Planned(plan, *error, 0.0, 0.0, seconds, pilot.samples, problem.integrator)
 
 
 @dataclass
@@ -215,9 +202,8 @@ class _Pilot:
         if gain < COARSE_GAIN or plan.levels[-1] >= errors.highest + halvings_for(gain, 1 / 2):
             return plan
         allocator = Allocator(self.problem, errors, self.goal.horizon, self.goal.memory)
-        finer = allocator.on_level(
-            errors.highest + halvings_for(gain, 1 / 8), tolerance, _FOR_VARIANCE
-        )
+        level = errors.highest + halvings_for(gain, 1 / 8)
+        finer = allocator.on_level(level, tolerance, _FOR_VARIANCE)
         budget = max(_SPARE_SECONDS / self.goal.horizon, 4 * plan_seconds(self.problem, plan))
         return finer if finer and plan_seconds(self.problem, finer) <= budget else plan
 
@@ -229,9 +215,8 @@ class _Pilot:
         values = self.probe.width(self.problem)
         fewest = 3 if values >= 200 else 4 if values >= 12 else 8
         ample = max(self.replicas, min(24, 256 // values))
-        return max(
-            fewest, min(ample, int(self.allowance / (self._price(level, particles, 1) or 1)))
-        )
+        affordable = int(self.allowance / (self._price(level, particles, 1) or 1))
+        return max(fewest, min(ample, affordable))
 
     def _allocate(self, errors: ErrorModel) -> Plan:
         goal = self.goal

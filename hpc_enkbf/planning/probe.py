@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -58,13 +59,11 @@ class Probe:
 
     def __str__(self) -> str:
         """What sets it apart from `whole`."""
-        text = ", phi" * self.of_phi + (
-            f", {self.excerpt.model.dim} states" if self.excerpt else ""
-        )
+        text = ", phi" * self.of_phi
+        text += f", {self.excerpt.model.dim} states" if self.excerpt else ""
         if self.spans != self.whole(self.horizon).spans:
-            text += ", over " + " and ".join(
-                f"{s.start:.6g} to {s.stops[-1]:.6g}" for s in self.spans
-            )
+            spans = (f"{span.start:.6g} to {span.stops[-1]:.6g}" for span in self.spans)
+            text += ", over " + " and ".join(spans)
         return text
 
     @property
@@ -83,9 +82,8 @@ class Probe:
 
     def width(self, problem: Problem) -> int:
         """How many values it reads at each stop."""
-        return (
-            problem.report.quantities(problem.model) if self.of_phi else len(self._states(problem))
-        )
+        model, report = problem.model, problem.report
+        return report.quantities(model) if self.of_phi else len(self._states(problem))
 
     def price(self, problem: Problem, terms: Sequence[Term]) -> float:
         """Projected core-seconds."""
@@ -95,9 +93,8 @@ class Probe:
         """Count these runs in what the pilot has cost."""
         share = self.view(problem).model.dim / problem.model.dim
         notes.seconds += self.price(problem, terms)
-        notes.particle_steps += share * sum(
-            term.particle_steps(self.length / problem.unit) for term in terms
-        )
+        steps = self.length / problem.unit
+        notes.particle_steps += share * sum(term.particle_steps(steps) for term in terms)
 
     def run(self, problem: Problem, terms: Sequence[Term], notes: Notes) -> Runs | None:
         """Run terms of one level. None if any of them diverges. Collective.
@@ -107,10 +104,8 @@ class Probe:
         view, comm, (level, coupled, *_) = self.view(problem), notes.comm, terms[0]
         costs, states = [term_seconds(view, term) for term in terms], self._states(problem)
         clock = view.clock(Plan(level - coupled, (2,) * (1 + coupled), (1,) * (1 + coupled)))
-        schedule, pace = (
-            share_out(costs, [1] * len(terms), comm.size),
-            max(sum(costs) / comm.size, *costs),
-        )
+        schedule = share_out(costs, [1] * len(terms), comm.size)
+        pace = max(sum(costs) / comm.size, *costs)
         stops, done = sum(len(span.stops) for span in self.spans), 0.0
         found = Runs(
             np.zeros((len(terms), 1 + coupled, stops, self.width(problem))),
@@ -122,18 +117,15 @@ class Probe:
             data = view.method.assimilation(clock, view.report, comm)
             pool = Pool(view, data, terms, schedule, comm, Purpose.PILOT)
             pool.start_at(clock.step_at(span.start) << coupled)
-            for last, stop, out in zip(
-                (span.start, *span.stops), span.stops, readings, strict=False
+            weight = math.sqrt(stops * span.weight / len(span.stops))
+            for (last, stop), out in zip(
+                pairwise((span.start, *span.stops)), readings, strict=False
             ):
                 part = done, (done := done + (stop - last) / (self.length or 1))
                 notes.advance(pool, clock.step_at(stop) << coupled, pace * (stop - last), part)
-                for running in (
-                    pool.running if not any(one.divergence for one in pool.running) else ()
-                ):
+                for running in () if any(one.divergence for one in pool.running) else pool.running:
                     read = [self._read(view, states, one) for one in running.ensembles.values()]
-                    out[terms.index(running.term)] = math.sqrt(
-                        stops * span.weight / len(span.stops)
-                    ) * np.array(read)
+                    out[terms.index(running.term)] = weight * np.array(read)
             for running in pool.running:
                 if not any(one.divergence for one in pool.running):
                     index, variance = terms.index(running.term), running.variances()[0]
@@ -147,9 +139,8 @@ class Probe:
 
     def _states(self, problem: Problem) -> np.ndarray:
         states = self.excerpt.counted if self.excerpt else np.arange(problem.model.dim)
-        return states[
-            :: 1 + len(states) * sum(len(span.stops) for span in self.spans) // _MOST_VALUES
-        ]
+        stops = sum(len(span.stops) for span in self.spans)
+        return states[:: 1 + len(states) * stops // _MOST_VALUES]
 
     def _read(self, view: Problem, states: np.ndarray, ensemble: Ensemble) -> Floats:
         if self.of_phi:

@@ -52,13 +52,10 @@ def first_guess(problem: Problem) -> Localization:
     cell = spacing(model.state_coords, model.space)
     labels = _labels(model)
     if labels is not None and labels.max() > 0 and model.metric != "sphere" and cell:
-        order, starts = (
-            np.argsort(labels, kind="stable"),
-            np.append(0, np.cumsum(np.bincount(labels))[:-1]),
-        )
-        low, high = (
-            edge.reduceat(model.state_coords[order], starts) for edge in (np.minimum, np.maximum)
-        )
+        order = np.argsort(labels, kind="stable")
+        starts = np.append(0, np.cumsum(np.bincount(labels))[:-1])
+        low = np.minimum.reduceat(model.state_coords[order], starts)
+        high = np.maximum.reduceat(model.state_coords[order], starts)
         side = float((high - low).max()) + cell
         if math.isfinite(side) and cuts_nothing(blocks := Localization("blocks", side), model):
             return blocks
@@ -79,11 +76,8 @@ def cuts_nothing(taper: Localization, model: Any) -> bool:
         return False
     leaders, (sensors, states) = np.unique(labels, return_index=True)[1][labels], model.C.nonzero()
     places = np.vstack([model.state_coords, model.obs_coords[sensors]])
-    return bool(
-        taper.pairwise(
-            places, model.state_coords[np.append(leaders, leaders[states])], model.space
-        ).all()
-    )
+    theirs = model.state_coords[np.append(leaders, leaders[states])]
+    return bool(taper.pairwise(places, theirs, model.space).all())
 
 
 class Tapers:
@@ -101,11 +95,8 @@ class Tapers:
         self._goal, self._probe, self._excerpts, self._notes = goal, probe, excerpts, notes
         self._whole, self._particles, self._runs = problem, _FEWEST, dict[Any, Floats | None]()
         # Taming depends on the radius, and would pass for an error of the taper.
-        self._problem, self._level, self._finest = (
-            problem.changed(scheme="euler", centred=True),
-            level,
-            level + _FINER,
-        )
+        self._problem = problem.changed(scheme="euler", centred=True)
+        self._level, self._finest = level, level + _FINER
         if gain := problem.method.fastest_gain:
             needed = math.ceil(math.log2(2 * problem.unit * gain))
             self._level = max(level, min(needed, self._finest))
@@ -167,9 +158,8 @@ class Tapers:
     def _trial(self, taper: Localization, wider: Localization, seconds: float) -> Trial | None:
         """With ever more particles, until it is clear whether the error matters."""
         probe, tolerance = self._probe, self._goal.tolerance
-        probe = replace(
-            probe, excerpt=self._excerpts.wide_enough_for(wider) if self._excerpts else None
-        )
+        excerpt = self._excerpts.wide_enough_for(wider) if self._excerpts else None
+        probe = replace(probe, excerpt=excerpt)
         replicas = 4 if probe.width(self._whole) >= 100 else 8
         while True:
             terms = pilot_terms(self._level, self._particles, replicas, coupled=False)
@@ -189,10 +179,8 @@ class Tapers:
             self._particles *= 2
 
     def _within_reach(self, trial: Trial) -> bool:
-        return (
-            8 * self._whole.model.dim * trial.own.variance / self._goal.tolerance**2
-            <= self._goal.memory
-        )
+        needed = 8 * self._whole.model.dim * trial.own.variance / self._goal.tolerance**2
+        return needed <= self._goal.memory
 
     def _compare(
         self, probe: Probe, terms: list[Term], taper: Localization, wider: Localization
@@ -204,9 +192,8 @@ class Tapers:
         def values(one: Localization) -> Floats | None:
             if (one, shape) not in self._runs:
                 runs = probe.run(self._problem.changed(localization=one), terms, self._notes)
-                self._runs[one, shape] = (
-                    None if runs is None else runs.values.reshape(len(terms) // 3, 3, -1)
-                )
+                replicas = len(terms) // 3
+                self._runs[one, shape] = runs and runs.values.reshape(replicas, 3, -1)
             return self._runs[one, shape]
 
         def compute() -> list[dict[str, float]] | None:

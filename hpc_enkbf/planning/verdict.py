@@ -34,20 +34,16 @@ class Verdict(NamedTuple):
 
     def warnings(self) -> list[str]:
         """One if it does not hold."""
-        advice = (
-            'The pilot saw too little of the run. Ask for less, or set tolerance_on = "outputs".'
-        )
+        cause = "The pilot saw too little of the run."
+        advice = f'{cause} Ask for less, or set tolerance_on = "outputs".'
         return [] if self.holds else [f"The tolerance of {self.tolerance:g} is {self}. {advice}"]
 
 
 def verdict(fields: Any, planned: Planned) -> Verdict:
     """From the datasets of a result. With one level, or for phi, the bias is the pilot's."""
     plan, count = planned.plan, len(fields["mean"])
-    rows = (
-        range(count - 1, 0, -1 - count // 64)
-        if planned.on == "outputs" and count > 1
-        else [count - 1]
-    )
+    throughout = planned.on == "outputs" and count > 1
+    rows = range(count - 1, 0, -1 - count // 64) if throughout else [count - 1]
 
     def square(name: str) -> float:
         return float(np.mean([np.mean(fields[name][row] ** 2) for row in rows]))

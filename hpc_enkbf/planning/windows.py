@@ -40,26 +40,19 @@ def windows(problem: Problem, goal: Goal, probe: Probe, term: Term, notes: Notes
     for members in early, thin & ~early, ~thin & ~early:
         if members.any():
             blocks = block[members]
-            chosen = (
-                blocks[presence[blocks].argmin()] if alike or thin[members].all() else blocks[-1]
-            )
+            thinnest = blocks[presence[blocks].argmin()]
+            chosen = thinnest if alike or thin[members].all() else blocks[-1]
             stops = _some(due[block == chosen], _STOPS)
             before = memory if members is early or alike else forgetting.before(stops[0])
-            spans.append(
-                Span(
-                    max(0.0, stops[0] - before) * (members is not early),
-                    stops,
-                    float(members.mean()),
-                )
-            )
+            start = max(0.0, stops[0] - before) * (members is not early)
+            spans.append(Span(start, stops, float(members.mean())))
     return replace(probe, spans=tuple(spans))
 
 
 def _some(offsets: Floats, count: int) -> tuple[float, ...]:
     """The middles of `count` equal runs of them, or all."""
-    return tuple(
-        np.unique(offsets[((np.arange(count) + 0.5) * len(offsets) / count).astype(int)]).tolist()
-    )
+    middles = ((np.arange(count) + 0.5) * len(offsets) / count).astype(int)
+    return tuple(np.unique(offsets[middles]).tolist())
 
 
 def _presence(problem: Problem, length: float, count: int) -> Floats:
@@ -88,10 +81,8 @@ class _Forgetting:
 
     def before(self, end: float | None) -> float:
         """How long before `end` the start no longer matters. Without an end, at any time."""
-        length, limit = (
-            max(2 * self._problem.dt(self._term.level), self._every),
-            end or self._goal.horizon,
-        )
+        length = max(2 * self._problem.dt(self._term.level), self._every)
+        limit = end or self._goal.horizon
         while 2 * length < limit:
             if self._forgets(length, end or 2 * length):
                 return length
@@ -105,25 +96,19 @@ class _Forgetting:
             late, early = (probe.run(self._problem, [self._term], self._notes) for probe in probes)
             if late is None or early is None:
                 return None
-            change = np.abs(late.variances - early.variances) / (
-                late.variances + early.variances + 1e-300
-            )
+            both = late.variances + early.variances + 1e-300
+            change = np.abs(late.variances - early.variances) / (both)
             spread = math.sqrt(np.mean(early.variances))
-            return [
-                math.sqrt(np.mean((late.values - early.values) ** 2)),
-                float(np.quantile(change, 0.99)),
-                spread,
-            ]
+            gap = math.sqrt(np.mean((late.values - early.values) ** 2))
+            return [gap, float(np.quantile(change, 0.99)), spread]
 
         for probe in probes:
             probe.charge(self._problem, [self._term], self._notes)
         found = self._notes.get(f"memory on level {self._term.level}{probes[0]}", compute)
         if found is None:  # The step is too long, or the filter cannot start there.
-            self._term = self._term._replace(
-                level=self._term.level + (self._term.level < self._finest)
-            )
+            finer = self._term.level + (self._term.level < self._finest)
+            self._term = self._term._replace(level=finer)
             return False
         gap, change, spread = found
-        return change < 0.05 and gap <= 0.03 * spread + 0.3 * self._goal.tolerance * (
-            self._goal.on != "phi"
-        )
+        allowed = 0.03 * spread + 0.3 * self._goal.tolerance * (self._goal.on != "phi")
+        return change < 0.05 and gap <= allowed

@@ -16,15 +16,9 @@ from hpc_enkbf.run.spec import RunSpec
 
 def outline(spec: RunSpec, expected: Projection) -> str:
     """The problem, the terms with their ranks, and the resources they are expected to take."""
-    tables = (
-        [
-            *_problem(spec),
-            ("Integrator", spec.problem.integrator),
-            *(promise(spec.planned, bool(spec.planned.localization)) if spec.planned else []),
-        ],
-        _terms(spec, expected),
-        _resources(spec, expected),
-    )
+    rows = [*_problem(spec), ("Integrator", spec.problem.integrator)]
+    rows += promise(spec.planned, bool(spec.planned.localization)) if spec.planned else []
+    tables = rows, _terms(spec, expected), _resources(spec, expected)
     return "\n\n".join(map(format_table, tables))
 
 
@@ -52,9 +46,8 @@ def _problem(spec: RunSpec) -> list[tuple[str, ...]]:
     taper = "a taper to be chosen" if settings.localization == "auto" else taper
     taper += ", centred noise" * bool(settings.centred)
     if settings.inflation:
-        taper += ", inflation " + (
-            "auto" if settings.inflation == "auto" else f"at rate {settings.inflation:g}"
-        )
+        rate = "auto" if settings.inflation == "auto" else f"at rate {settings.inflation:g}"
+        taper += ", inflation " + (rate)
     taper += f", gate at {settings.gate:g} sd" if settings.gate else ""
     method = f"{settings.variant}, {settings.scheme}, {settings.coupling} coupling"
     times = f"{start:.10g} to {start + spec.horizon:.10g}, {spec.outputs.count + 1:,} outputs"
@@ -74,12 +67,8 @@ def promise(planned: Planned, localized: bool) -> list[tuple[str, str]]:
     rows = [("Tolerance", f"{planned.tolerance:g} on {TARGETS[planned.on]}"), ("", expected)]
     error, taper = planned.localization_error, planned.localization
     if planned.chosen and taper:
-        rows.append(
-            (
-                "",
-                f"including {error:.2g} from the {taper.taper} taper of radius {taper.radius:g}",
-            )
-        )
+        share = f"including {error:.2g} from the {taper.taper} taper of radius {taper.radius:g}"
+        rows.append(("", share))
     elif localized and not planned.chosen:
         size = "not measured" if error is None else f"about {error:.2g}"
         if error is not None and error < planned.localization_noise:
@@ -87,9 +76,8 @@ def promise(planned: Planned, localized: bool) -> list[tuple[str, str]]:
         rows.append(("", f"it leaves out the error that localization itself adds, which is {size}"))
     if planned.exact_seconds is not None:
         time = format_seconds(planned.exact_seconds)
-        rows.append(
-            ("", f'the exact filter is cheaper, at roughly {time}: set filter.variant = "exact"')
-        )
+        hint = f'the exact filter is cheaper, at roughly {time}: set filter.variant = "exact"'
+        rows.append(("", hint))
     return rows
 
 
@@ -114,22 +102,15 @@ def _resources(spec: RunSpec, expected: Projection) -> Sequence[Sequence[str]]:
     seconds = expected.core_seconds * spec.horizon
     ranks = spec.estimator.worthwhile_ranks(spec.problem, spec.plan)
     per_rank = most if least == most else f"{least} to {most}"
+    layout = f"{expected.state_shards:,} state shard(s); a term's shards are particles x states"
+    core = format_seconds(seconds).replace(" h", " core-hours")
+    wall = f"roughly {format_seconds(expected.wall_seconds * spec.horizon)} after set-up"
     return [
         ("Ranks", f"{len(expected.memory):,}"),
-        (
-            "Layout",
-            f"{expected.state_shards:,} state shard(s); a term's shards are particles x states",
-        ),
+        ("Layout", layout),
         ("Memory", f"{per_rank} per rank, {format_bytes(sum(expected.memory))} in all"),
-        (
-            "Core time",
-            f"roughly {format_seconds(seconds).replace(' h', ' core-hours')}, projected",
-        ),
-        (
-            "Wall time",
-            f"roughly {format_seconds(expected.wall_seconds * spec.horizon)} after set-up, at "
-            f"{expected.efficiency:.0%} efficiency, projected",
-        ),
+        ("Core time", f"roughly {core}, projected"),
+        ("Wall time", f"{wall}, at {expected.efficiency:.0%} efficiency, projected"),
         ("Worthwhile", f"up to {ranks:,} rank(s), for 50% efficiency"),
         ("Result", f"{spec.output}, at least {format_bytes(result_bytes(spec))}"),
     ]

@@ -64,14 +64,12 @@ def _overview(result: h5py.File, path: Path) -> list[tuple[str, str]]:
     if "truth" in result and outputs > _LONG_RUN:
         later = range(outputs // 4, outputs, 1 + outputs * dim // 10**7)
         errors = [np.sqrt(np.mean((result["mean"][k] - result["truth"][k]) ** 2)) for k in later]
-        rows.append(
-            ("Score", f"{np.mean(errors):.3g}, the mean of that error after the first quarter")
-        )
+        score = f"{np.mean(errors):.3g}, the mean of that error after the first quarter"
+        rows.append(("Score", score))
     rows += _diagnostics(result)
     if pilot := json.loads(result.attrs["plan"]).get("pilot"):
-        rows += promise(
-            Planned.from_dict(pilot), "localization" in json.loads(result.attrs["job"])["filter"]
-        )
+        localized = "localization" in json.loads(result.attrs["job"])["filter"]
+        rows += promise(Planned.from_dict(pilot), localized)
         rows += [("", str(found))] if (found := _verdict(result)) else []
     if replaced := int(np.sum(result.get("variance_replaced", 0))):
         rows.append(("Negative variances", f"{replaced:,}, replaced by the finest level's own"))
@@ -80,11 +78,9 @@ def _overview(result: h5py.File, path: Path) -> list[tuple[str, str]]:
 
 def _verdict(result: h5py.File) -> Verdict | None:
     pilot = json.loads(result.attrs["plan"]).get("pilot")
-    return (
-        verdict(result, Planned.from_dict(pilot))
-        if pilot and result.attrs["status"] == "complete"
-        else None
-    )
+    if pilot and result.attrs["status"] == "complete":
+        return verdict(result, Planned.from_dict(pilot))
+    return None
 
 
 def _forecast(result: h5py.File) -> list[tuple[str, str]]:
@@ -106,12 +102,9 @@ def _diagnostics(result: h5py.File) -> list[tuple[str, str]]:
 
     rows = [("Expectation of phi", last("phi", 4))] if "phi" in result else []
     if "readings_used" in result:
-        used, rejected, outside = (
-            int(result[f"readings_{k}"][-1]) for k in ("used", "rejected", "outside")
-        )
-        rows.append(
-            ("Readings", f"{used:,} used, {rejected:,} rejected, {outside:,} outside the domain")
-        )
+        used, rejected = int(result["readings_used"][-1]), int(result["readings_rejected"][-1])
+        outside = f"{int(result['readings_outside'][-1]):,} outside the domain"
+        rows.append(("Readings", f"{used:,} used, {rejected:,} rejected, {outside}"))
     rows.append(("Log-likelihood", last("log_likelihood", 7)))
     windows = zip(pooled(*_innovations(result)), result["window"], strict=False)
     if ratios := [f"{ratio:.3g} over {size}" for (ratio, count), size in windows if count >= 10]:
@@ -124,9 +117,8 @@ def _levels(result: h5py.File) -> list[tuple[str, ...]]:
     for term in json.loads(result.attrs["plan"])["terms"]:
         level = term["level"]
         share = _rms(result[f"levels/{level}/mean"][-1])
-        rows.append(
-            (str(level), f"{term['particles']:,}", str(term["replicas"]), term["gain_form"], share)
-        )
+        size = f"{term['particles']:,}"
+        rows.append((str(level), size, str(term["replicas"]), term["gain_form"], share))
     return rows
 
 

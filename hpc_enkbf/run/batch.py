@@ -35,9 +35,8 @@ def run_to_file(
     try:
         estimator = spec.start(comm, earlier.clock if earlier else None)
         saver = _Saver(spec, estimator, writer, earlier.checkpoint if earlier else None)
-        tick_seconds = (
-            expected.wall_seconds * spec.horizon / max(1, estimator.tick_at(spec.horizon))
-        )
+        ticks = max(1, estimator.tick_at(spec.horizon))
+        tick_seconds = expected.wall_seconds * spec.horizon / ticks
         for pause in drive(estimator, spec.outputs, comm, tick_seconds, everywhere=False):
             with comm.agree():
                 if writer:
@@ -70,11 +69,7 @@ class _Saver:
     """Decides when to write checkpoints, and keeps the last two. All methods are collective."""
 
     def __init__(
-        self,
-        spec: RunSpec,
-        estimator: Estimator,
-        writer: "_Writer | None",
-        last: Checkpoint | None,
+        self, spec: RunSpec, estimator: Estimator, writer: "_Writer | None", last: Checkpoint | None
     ) -> None:
         self._spec, self._estimator, self._writer, self._last = spec, estimator, writer, last
         self._work, self._comm = work_folder(spec.output), estimator.comm
@@ -133,9 +128,8 @@ class _Writer:
             with storing(f"in {work_folder(spec.output)}"):
                 checkpoint.remove(work_folder(spec.output))
         saved = earlier.checkpoint.manifest if earlier and earlier.checkpoint else {"rows": 0}
-        self._file = ResultWriter(
-            spec.output, attributes, earlier is not None, saved["rows"], Axes.of(spec.problem)
-        )
+        axes = Axes.of(spec.problem)
+        self._file = ResultWriter(spec.output, attributes, earlier is not None, saved["rows"], axes)
         if self._file.rows == saved["rows"] > 0:
             self._file.attributes["data"] = json.dumps(saved["last_output"])
         # An earlier run's outputs stay as they are, even those that are computed again.

@@ -77,10 +77,8 @@ def drive(
         due = estimator.tick_at(offset)
         for tick in slicer.until(due):
             yield Pause(tick / end, None)
-        yield Pause(
-            due / end if end else 1.0,
-            replace(checked_estimate(estimator, comm, everywhere), time=when),
-        )
+        done = due / end if end else 1.0
+        yield Pause(done, replace(checked_estimate(estimator, comm, everywhere), time=when))
 
 
 def checked_estimate(estimator: Estimator, comm: Comm, everywhere: bool = True) -> Estimate:

@@ -25,9 +25,8 @@ from hpc_enkbf.twin.continuous import Twin
 
 _ROUNDING = 1e-12
 OUTPUTS = "the number of outputs"
-_IMPLIED = {f"filter.{name}": value for name, value in asdict(FilterSettings()).items()} | {
-    "filter.integrator": "euler"
-}
+_IMPLIED = {f"filter.{name}": value for name, value in asdict(FilterSettings()).items()}
+_IMPLIED["filter.integrator"] = "euler"
 """What a run did if its identity is older than the setting: by default, the default."""
 
 
@@ -58,9 +57,8 @@ def identity(spec: RunSpec, like: Mapping[str, Any] | None = None) -> dict[str, 
     if isinstance(levels, Goal):
         settings["levels.tolerance"] = levels.tolerance
         settings["levels.tolerance_on"] = None if levels.on == "final" else levels.on
-        settings["the choice of taper"] = (
-            "auto" if "filter.localization" in spec.left_open else None
-        )
+        chosen = "filter.localization" in spec.left_open
+        settings["the choice of taper"] = "auto" if chosen else None
     else:
         settings["levels.first"] = levels.first
         settings["levels.particles"] = list(levels.particles)
@@ -87,12 +85,10 @@ def inherit(spec: RunSpec, saved: Mapping[str, Any]) -> RunSpec:
     integrator = {**_IMPLIED, **saved}["filter.integrator"]
     if "filter.integrator" in left_open and "step" not in (integrator, problem.integrator):
         problem = problem.using(integrator)
-    if (sensors := saved.get("the tracked sensors")) != (
-        problem.report.sensors and list(problem.report.sensors)
-    ):
-        problem = replace(
-            problem, report=replace(problem.report, sensors=sensors and tuple(sensors))
-        )
+    sensors = saved.get("the tracked sensors")
+    if sensors != (problem.report.sensors and list(problem.report.sensors)):
+        report = replace(problem.report, sensors=sensors and tuple(sensors))
+        problem = replace(problem, report=report)
     if "levels.first" in left_open and isinstance(levels, Plan):
         levels = replace(levels, first=saved.get("levels.first", levels.first))
     if "levels.centred" in left_open:
@@ -139,40 +135,26 @@ def _images(spec: RunSpec, of_factors: bool) -> Iterator[tuple[str, Floats]]:
     factors = {"R1": model.R1_sqrt, "P0": model.P0_sqrt}
     for name, covariance in model.smooth.items() if of_factors else ():
         factors[name] = factor(name, covariance, DenseFactors(0.0))
-    for name, operator in {
-        "C": model.C,
-        "R2": model.R2,
-        "A": model.A,
-        "to_grid": model.to_grid,
-        **factors,
-    }.items():
+    operators = {"C": model.C, "R2": model.R2, "A": model.A, "to_grid": model.to_grid, **factors}
+    for name, operator in operators.items():
         if operator is None:
             continue
         squared = name in factors and not of_factors and not isinstance(operator, LinearOperator)
-        yield (
-            name,
-            operator @ (operator.T @ _probe(model.dim) if squared else _probe(operator.shape[1])),
-        )
+        probe = operator.T @ _probe(model.dim) if squared else _probe(operator.shape[1])
+        yield (name, operator @ (probe))
 
     def near_prior() -> Floats:
-        return (
-            model.m0[:, None] + factors["P0"] @ _probe(factors["P0"].shape[1])
-            if of_factors
-            else _near_prior(model)
-        )
+        if of_factors:
+            return model.m0[:, None] + factors["P0"] @ _probe(factors["P0"].shape[1])
+        return _near_prior(model)
 
     if model.A is None:
-        yield (
-            "drift" if model.step is None else "step",
-            InputProbe(spec).dynamics(0.0, near_prior()),
-        )
+        name = "drift" if model.step is None else "step"
+        yield (name, InputProbe(spec).dynamics(0.0, near_prior()))
     if model.b is not None:
         yield "b", model.b(spec.outputs.start)
     if report.phi is not None:
-        yield (
-            "phi",
-            report.evaluate(near_prior()),
-        )
+        yield ("phi", report.evaluate(near_prior()))
     for name in ("m0", "initial", "state_coords", "obs_coords", "period"):
         if (values := getattr(model, name)) is not None:
             yield name, values
@@ -234,10 +216,8 @@ class InputProbe:
         """A function is tried at a few times. Of a table, every row that was used counts."""
         if not self._model.depends_on_time or offset == 0:
             return None
-        parts = [
-            self.dynamics(share * offset, _near_prior(self._model)).ravel()
-            for share in (0.382, 0.854)
-        ]
+        x = _near_prior(self._model)
+        parts = [self.dynamics(share * offset, x).ravel() for share in (0.382, 0.854)]
         if (b := self._model.b) is not None and b.times is not None:
             rows = int(np.searchsorted(b.times, self._start + offset * (1 - 1e-9))) + 1
             parts.append((_probe(len(b.values))[:rows].T @ b.values[:rows]).ravel())

@@ -12,14 +12,7 @@ from hpc_enkbf.parallel import Comm
 from hpc_enkbf.planning import Notes
 from hpc_enkbf.run.context import Context
 from hpc_enkbf.run.driver import Slicer, Ticking
-from hpc_enkbf.run.identity import (
-    OUTPUTS,
-    DataDigest,
-    changes,
-    identity,
-    inherit,
-    refusal,
-)
+from hpc_enkbf.run.identity import OUTPUTS, DataDigest, changes, identity, inherit, refusal
 from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.storage.durable import replacing, storing
 from hpc_enkbf.storage.result import work_folder
@@ -151,10 +144,8 @@ def saved_measurements(spec: RunSpec, context: Context, resume: bool) -> Iterato
 def _load(path: Path, spec: RunSpec, context: Context) -> dict[str, Any]:
     try:
         saved = json.loads(path.read_text())
-        found, figures = (
-            changes(saved["identity"], measured_identity(spec, saved["identity"])),
-            dict(saved["figures"]),
-        )
+        found = changes(saved["identity"], measured_identity(spec, saved["identity"]))
+        figures = dict(saved["figures"])
         version = saved["format_version"]
     except (OSError, ValueError, KeyError, TypeError) as error:
         context.say(f"Warning: {path} is damaged ({error}), so its figures are measured again.")

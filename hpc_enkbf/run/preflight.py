@@ -40,17 +40,10 @@ def result_bytes(spec: RunSpec) -> int:
 
 def checkpoint_bytes(spec: RunSpec, seconds: float) -> int:
     """The most that they take at once in a run this long: two, and one being written."""
-    copies = min(
-        3,
-        int(seconds / max(spec.checkpoint_every, 1e-9))
-        + (spec.keep_checkpoint or spec.final_ensemble),
-    )
-    return (
-        copies
-        * 8
-        * spec.problem.model.dim
-        * sum((term.particles + 4) * (1 + term.coupled) for term in spec.plan.terms)
-    )
+    kept = spec.keep_checkpoint or spec.final_ensemble
+    copies = min(3, int(seconds / max(spec.checkpoint_every, 1e-9)) + kept)
+    columns = sum((term.particles + 4) * (1 + term.coupled) for term in spec.plan.terms)
+    return copies * 8 * spec.problem.model.dim * columns
 
 
 def check_disk(spec: RunSpec, seconds: float = 0.0) -> None:

@@ -15,20 +15,11 @@ from hpc_enkbf.parallel import Comm
 from hpc_enkbf.run.spec import RunSpec
 
 _PACKAGES = ("numpy", "scipy", "numba", "h5py", "mpi4py")
-_TERM_FIELDS = (
-    "level",
-    "coupled",
-    "particles",
-    "replicas",
-    "gain_form",
-    "share",
-    "particle_shards",
-)
 
 
 def provenance(spec: RunSpec, expected: Projection, comm: Comm) -> dict[str, Any]:
     """The job, its plan and warnings, and the software. Not collective."""
-    terms = [{name: getattr(term, name) for name in _TERM_FIELDS} for term in expected.terms]
+    terms = [{k: v for k, v in vars(term).items() if k != "ranks"} for term in expected.terms]
     plan: dict[str, Any] = {"terms": terms, "state_shards": expected.state_shards}
     if spec.planned is not None:
         plan["pilot"] = asdict(spec.planned)

@@ -49,11 +49,9 @@ class Outputs:
         `whole_steps_of`, the latter is rounded down to a multiple of that.
         """
         due = cls._asked(source, horizon, every, times, whole_steps_of)
-        return (
-            replace(due, snapshots=source.offsets(due.horizon))
-            if isinstance(source, Instants)
-            else due
-        )
+        if isinstance(source, Instants):
+            return replace(due, snapshots=source.offsets(due.horizon))
+        return due
 
     @classmethod
     def _asked(
@@ -72,11 +70,8 @@ class Outputs:
             whole_steps_of = None
             if math.isinf(source.duration) and isinstance(times, str) and times == "data":
                 every, times = every or getattr(source, "every", None), times if every else None
-            if (
-                horizon is None
-                and source.duration == 0
-                and (times is None or isinstance(times, str))
-            ):
+            unlisted = times is None or isinstance(times, str)
+            if horizon is None and source.duration == 0 and unlisted:
                 return cls(source.start, 0.0, None, np.empty(0), 0.0)  # one analysis, and no step
         if times is not None and every is not None:
             raise InputError("Both outputs and output_every are given; expected one. Remove one.")
@@ -85,9 +80,8 @@ class Outputs:
         if horizon is None:
             if math.isinf(source.duration):
                 raise InputError("horizon is missing, and simulated data have no end. Give one.")
-            steps = math.floor(
-                (source.duration + blur) / (whole_steps_of or math.inf) * (1 + 1e-10)
-            )
+            span = source.duration + blur
+            steps = math.floor((span) / (whole_steps_of or math.inf) * (1 + 1e-10))
             horizon = steps * (whole_steps_of or 0.0) or source.duration
             horizon = min(horizon, source.duration) if blur else horizon
         if every is not None and horizon / every > 2**40:
@@ -156,9 +150,8 @@ class Outputs:
         """Runs of equal gaps after `offset`: where each ends, and how many it has."""
         if self.snapshots is not None and len(self.snapshots):
             due = [own for own, _ in self.since(offset)]
-            events = np.sort(
-                np.concatenate([[offset], due, self.snapshots[self.snapshots > offset]])
-            )
+            later = self.snapshots[self.snapshots > offset]
+            events = np.sort(np.concatenate([[offset], due, later]))
             apart = np.diff(events) > self.slack(events[1:])
             yield from ((end, 1) for end in events[1:][apart].tolist())
             return

@@ -38,11 +38,8 @@ class Axes:
     def of(cls, problem: Problem) -> "Axes":
         """The axes of a problem's estimates."""
         model, states = problem.model, problem.report.states(problem.model)
-        labels = {
-            "state": states,
-            "sensor": problem.report.tracked(problem.model),
-            "window": np.array(WINDOWS),
-        }
+        tracked = problem.report.tracked(model)
+        labels = {"state": states, "sensor": tracked, "window": np.array(WINDOWS)}
         if not model.obs_dim:
             del labels["sensor"]
         if problem.report.phi is not None:
@@ -54,18 +51,13 @@ class Axes:
         sensors = tuple(known[k] for k in labels["sensor"]) if known else ()
         maps: dict[str, tuple[str, Floats]] = {}
         cells = model.grid.coords if model.grid is not None and model.to_grid is not None else None
-        sites = (
-            model.obs_coords
-            if 0 < model.obs_dim < min(_MOST_SITES, model.dim if cells is None else len(cells))
-            else None
-        )
+        few = 0 < model.obs_dim < min(_MOST_SITES, model.dim if cells is None else len(cells))
+        sites = model.obs_coords if few else None
         for axis, coords in ("cell", cells), ("site", sites):
             if coords is not None and (axis == "cell" or coords.shape[1] == 2):
                 labels[axis] = np.arange(len(coords))
-                maps |= {
-                    f"{axis}_{name}": (axis, column)
-                    for name, column in zip("xyz", coords.T, strict=False)
-                }
+                for name, column in zip("xyz", coords.T, strict=False):
+                    maps[f"{axis}_{name}"] = axis, column
         return cls(dict(labels), dict(zip(names, columns, strict=False)), time, sensors, maps)
 
     @staticmethod
@@ -88,9 +80,8 @@ class Axes:
         for name, (axis, column) in self.maps.items():
             file.create_dataset(name, data=column).dims[0].attach_scale(scales[axis])
         if self.sensor_names:
-            texts = file.create_dataset(
-                "sensor_name", data=self.sensor_names, dtype=h5py.string_dtype()
-            )
+            string = h5py.string_dtype()
+            texts = file.create_dataset("sensor_name", data=self.sensor_names, dtype=string)
             texts.dims[0].attach_scale(scales["sensor"])
         for dataset in (file[name] for name in fields if name != "time"):
             dataset.dims[0].attach_scale(file["time"])

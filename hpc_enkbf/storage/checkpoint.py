@@ -107,23 +107,18 @@ class Checkpoint:
         body = {**notes, "tick": estimator.tick, "anchor": clock.anchor, "position": position}
         if twin is not None:
             body["twin_step"], truth = twin.bookmark(position.start)
-            state.append(
-                Held("twin", truth[None], estimator.peers.rank == 0, twin.subdomain.states)
-            )
+            leads = estimator.peers.rank == 0
+            state.append(Held("twin", truth[None], leads, twin.subdomain.states))
         try:
             with comm.agree(), storing(what):
-                shard = write_shard(
-                    folder / f"shard-{comm.rank}.bin", _parts(state, estimator.subdomain)
-                )
+                parts = _parts(state, estimator.subdomain)
+                shard = write_shard(folder / f"shard-{comm.rank}.bin", parts)
             body["shards"] = comm.allgather(shard)
             with comm.agree(), storing(what):
                 if comm.rank == 0:
                     sync(folder)
-                    record = {
-                        "format_version": version,
-                        "crc32": _checksum(version, body),
-                        "body": body,
-                    }
+                    crc = _checksum(version, body)
+                    record = {"format_version": version, "crc32": crc, "body": body}
                     with replacing(folder / _MANIFEST) as draft:
                         draft.write_text(json.dumps(record))
                     sync(work)
@@ -181,10 +176,8 @@ class Checkpoint:
                     listed = columns if isinstance(columns, int) else _numbers(columns)
                     reader.read(name, out, _numbers(rows), 0 if listed is None else listed)
                 if twin is not None:
-                    truth, listed = (
-                        np.empty((1, twin.subdomain.model.dim)),
-                        _numbers(twin.subdomain.states),
-                    )
+                    truth = np.empty((1, twin.subdomain.model.dim))
+                    listed = _numbers(twin.subdomain.states)
                     reader.read("twin", truth, columns=0 if listed is None else listed)
                     twin.resume(self.manifest["twin_step"], truth[0])
             except (OSError, ValueError) as error:

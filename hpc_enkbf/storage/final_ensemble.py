@@ -34,9 +34,8 @@ def store_ensembles(saved: Checkpoint, plan: Plan, dim: int, file: h5py.File) ->
         group, shape = file[f"levels/{level}"], (replicas, dim, size)
         axes = zip(("replica", "component", "particle"), shape, strict=True)
         scales = [add_dimension(group, name, np.arange(length)) for name, length in axes]
-        members = {"ensemble": level} | (
-            {"coarse_ensemble": level - 1} if level > plan.first else {}
-        )
+        members = {"ensemble": level}
+        members |= {"coarse_ensemble": level - 1} if level > plan.first else {}
         for name, own in members.items():
             dataset = group.create_dataset(name, shape, "f8")
             for axis, scale in zip(dataset.dims, scales, strict=True):

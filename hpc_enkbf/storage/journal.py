@@ -72,9 +72,8 @@ class _Stored(Mapping[str, Floats]):
     def __init__(self, file: BinaryIO, start: int, shapes: dict[str, list[int]]) -> None:
         sizes = [_DOUBLE.itemsize * math.prod(shape) for shape in shapes.values()]
         self._file, self._shapes = file, shapes
-        self._places = dict(
-            zip(shapes, zip(accumulate(sizes, initial=start), sizes, strict=False), strict=True)
-        )
+        starts = accumulate(sizes, initial=start)
+        self._places = dict(zip(shapes, zip(starts, sizes, strict=False), strict=True))
 
     def __getitem__(self, name: str) -> Floats:
         start, size = self._places[name]

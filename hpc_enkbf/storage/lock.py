@@ -82,11 +82,8 @@ class Lock:
             if alive or (alive is None and _beating(older[-1])):
                 raise self._taken(folder, owner)
         self._path = folder / f"lock.{int(older[-1].suffix[1:]) + 1 if older else 0}"
-        self._me = {
-            "host": socket.gethostname(),
-            "pid": os.getpid(),
-            "born": psutil.Process().create_time(),
-        }
+        born = psutil.Process().create_time()
+        self._me = {"host": socket.gethostname(), "pid": os.getpid(), "born": born}
         try:
             with self._path.open("x") as file:
                 json.dump(self._me, file)
@@ -127,9 +124,8 @@ class Lock:
 
     @staticmethod
     def _taken(folder: Path, owner: dict[str, Any]) -> InputError:
-        who = (
-            f" (process {owner['pid']} on {owner['host']})" if {"pid", "host"} <= set(owner) else ""
-        )
+        known = {"pid", "host"} <= set(owner)
+        who = f" (process {owner['pid']} on {owner['host']})" if known else ""
         return InputError(
             f"Another run{who} is writing {folder.with_suffix('')}. Wait for it, stop it, or "
             "change output.path."

@@ -38,15 +38,11 @@ def store_on_grid(grid: Grid, file: h5py.File) -> None:
     scales = [add_dimension(group, "time", file["time"][:])]
     dated = file["date"] if "date" in file else file["time"]
     scales[0][:] = dated[:]
-    scales[0].attrs.update(
-        {key: dated.attrs[key] for key in ("units", "calendar") if key in dated.attrs}
-    )
+    kept = {key: dated.attrs[key] for key in ("units", "calendar") if key in dated.attrs}
+    scales[0].attrs.update(kept)
     for name, labels in grid.dimensions.items():
-        scales.append(
-            add_dimension(
-                group, name, labels.astype(h5py.string_dtype()) if name == "field" else labels
-            )
-        )
+        values = labels.astype(h5py.string_dtype()) if name == "field" else labels
+        scales.append(add_dimension(group, name, values))
     for name, source in gridded(file).items():
         dataset = group.create_dataset(name, tuple(map(len, scales)), "f8", fillvalue=FILL)
         dataset.attrs["_FillValue"] = np.array([FILL])

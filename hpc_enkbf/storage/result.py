@@ -167,9 +167,8 @@ class ResultWriter:
                 wall_seconds=time.monotonic() - self._started,
             )
             # netCDF can append only to groups that keep the order of their entries.
-            for group in sorted(
-                {str(up) for name in self._shapes for up in PurePosixPath(name).parents} - {"."}
-            ):
+            groups = {str(up) for name in self._shapes for up in PurePosixPath(name).parents}
+            for group in sorted(groups - {"."}):
                 draft.create_group(group, track_order=True)
             datasets = {
                 name: draft.create_dataset(name, (self.rows, *shape), "f8")

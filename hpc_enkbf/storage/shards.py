@@ -40,9 +40,8 @@ def write_shard(path: Path, parts: Iterable[Part]) -> Shard:
     with path.open("wb") as file:
         for name, values, first, *lists in parts:
             index.append({"name": name, "first": first, "shape": values.shape, "at": file.tell()})
-            index[-1] |= {
-                key: one for key, one in zip(("rows", "columns"), lists, strict=True) if one
-            }
+            named = zip(("rows", "columns"), lists, strict=True)
+            index[-1] |= {key: one for key, one in named if one}
             for rows in _row_chunks(*values.shape):
                 chunk = np.ascontiguousarray(values[rows], "<f8").data
                 checksum = zlib.crc32(chunk, checksum)
@@ -82,9 +81,8 @@ class ShardReader:
         By default those are all rows, and all columns from a given one on.
         """
         filled, find_rows = 0, _Finder(np.arange(out.shape[0]) if rows is None else rows)
-        find_columns = _Finder(
-            columns + np.arange(out.shape[1]) if isinstance(columns, int) else columns
-        )
+        wanted = columns + np.arange(out.shape[1]) if isinstance(columns, int) else columns
+        find_columns = _Finder(wanted)
         for path, piece in self._pieces.get(name, []):
             (height, width), first = piece["shape"], piece["first"]
             taken, places = find_columns(self._numbers(path, piece.get("columns"), width) + first)
@@ -132,8 +130,6 @@ def _index(rows: Ints, columns: Ints) -> tuple[Any, Any]:
     first, second = (
         slice(one[0], one[-1] + 1) if (np.diff(one) == 1).all() else one for one in (rows, columns)
     )
-    return (
-        (first, second)
-        if isinstance(first, slice) or isinstance(second, slice)
-        else (rows[:, None], columns)
-    )
+    if isinstance(first, slice) or isinstance(second, slice):
+        return (first, second)
+    return (rows[:, None], columns)

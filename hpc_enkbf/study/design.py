@@ -39,9 +39,8 @@ class Point(NamedTuple):
 
 def filters(problem: Problem, variant: Variant) -> dict[str, Problem]:
     """The job's problem with the paper's scheme and coupling, and with ours."""
-    paper = replace(
-        problem.settings, variant=variant, scheme="euler", coupling="plain", centred=None
-    )
+    paper = replace(problem.settings, variant=variant, centred=None)
+    paper = replace(paper, scheme="euler", coupling="plain")
     ours = replace(paper, scheme="tamed", coupling="quiet", centred=problem.settings.centred)
     return {"paper": replace(problem, settings=paper), "ours": replace(problem, settings=ours)}
 
@@ -61,11 +60,10 @@ def points(
     if tolerances is None:
         if isinstance(levels, Plan) and len(levels.levels) > 1:
             return _per_level(errors, levels)
-        tightest = (
-            levels.tolerance
-            if isinstance(levels, Goal)
-            else errors.error(replace(levels, first=max(levels.first, errors.lowest)))
-        )
+        if isinstance(levels, Goal):
+            tightest = levels.tolerance
+        else:
+            tightest = errors.error(replace(levels, first=max(levels.first, errors.lowest)))
         tolerances = tuple(tightest * 2**k for k in range(_POINTS))
     return _per_tolerance(problem, errors, sorted(tolerances, reverse=True), horizon)
 

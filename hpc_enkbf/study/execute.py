@@ -51,10 +51,8 @@ class _Runner:
         problem = replace(spec.problem, outputs=replace(spec.outputs, every=None, listed=None))
         self.linear = problem.model.A is not None and problem.model.observe is None
         with measurements.comm.agree():
-            if (
-                not estimator_for(problem.settings).has_levels
-                or problem.settings.localization == "auto"
-            ):
+            settings = problem.settings
+            if not estimator_for(settings).has_levels or settings.localization == "auto":
                 raise InputError(
                     'A study compares ensembles with one taper. Give a radius in place of "auto", '
                     'and a variant other than "exact".'
@@ -84,9 +82,8 @@ class _Runner:
         with self.comm.agree():
             check_memory(project(problem, plan, self.comm.size).memory, self.machines)
         name = f"{problem.settings.variant}, reference to {tolerance:.3g}"
-        return np.array(
-            self.measurements.get(name, lambda: self._last_mean(problem, plan).tolist())
-        )
+        mean = self.measurements.get(name, lambda: self._last_mean(problem, plan).tolist())
+        return np.array(mean)
 
     def _stop_if_asked(self) -> None:
         """On this rank alone."""
@@ -97,9 +94,8 @@ class _Runner:
         """The continuous-time filter's last mean, on the twin's own grid or a fine one."""
         problem, horizon = self.spec.problem, self.spec.horizon
         source, mean = problem.source, np.zeros(problem.model.dim)
-        level = (
-            max(source.level, self.first) if isinstance(source, Twin) else max(self.last + 2, 10)
-        )
+        level = max(self.last + 2, 10)
+        level = max(source.level, self.first) if isinstance(source, Twin) else level
         level = level if self.study.exact_level is None else self.study.exact_level
 
         def compute() -> list[float]:

@@ -45,9 +45,8 @@ def write_study(spec: RunSpec, tables: Figures, attributes: Mapping[str, Any]) -
     path, sizes = spec.output, {"dim": spec.problem.model.dim, "horizon": spec.horizon}
     attributes = {**attributes, **sizes, "identity": json.dumps(measured_identity(spec))}
     with storing(f"the study {path}"), replacing(path) as draft, new_hdf5(draft) as file:
-        file.attrs.update(
-            attributes, kind="study", format_version=FORMAT_VERSION, status="complete"
-        )
+        file.attrs.update(attributes, kind="study", format_version=FORMAT_VERSION)
+        file.attrs["status"] = "complete"
         for name, rows in tables.items():
             columns = {key: np.array([row[key] for row in rows]) for key in rows[0]}
             group = file.create_group(name)
@@ -95,27 +94,18 @@ def describe_study(path: Path) -> str:
                 rates.append((variant, label, pairs, bias, variance))
             for method in (name for name in METHODS if name in file[variant]):
                 group, label = file[variant][method], METHODS[method]
-                steps, wall = (
-                    _fit(group, k, "error^-{:.2f}") for k in ("particle_steps", "seconds")
-                )
-                growth.append((variant, label, steps, wall))
+                steps = _fit(group, "particle_steps", "error^-{:.2f}")
+                growth.append((variant, label, steps, _fit(group, "seconds", "error^-{:.2f}")))
                 for k in range(len(group["mse"])):
                     row = {key: group[key][k] for key in group}
+                    error = f"{row['tolerance']:.3g}", f"{math.sqrt(row['mse']):.3g}"
+                    cost = f"{row['particle_steps']:.3g}", f"{row['seconds']:.3g}"
+                    note = f"{row['diverged']} more diverged" if row["diverged"] else ""
                     costs.append(
-                        (
-                            variant,
-                            label,
-                            f"{row['tolerance']:.3g}",
-                            f"{math.sqrt(row['mse']):.3g}",
-                            f"{row['first']}-{row['last']}",
-                            f"{row['particle_steps']:.3g}",
-                            f"{row['seconds']:.3g}",
-                            f"{row['diverged']} more diverged" if row["diverged"] else "",
-                        )
+                        (variant, label, *error, f"{row['first']}-{row['last']}", *cost, note)
                     )
-    return "\n\n".join(
-        [f"Study  {path}", format_table(rates), format_table(costs), format_table(growth)]
-    )
+    tables: tuple[Any, ...] = rates, costs, growth
+    return "\n\n".join([f"Study  {path}", *map(format_table, tables)])
 
 
 def _fit(group: h5py.Group, name: str, layout: str) -> str:

@@ -37,7 +37,6 @@ class Simulation:
         """The truth takes Euler steps if the filter's `integrator` does, or else stable ones."""
         level, euler = self.level, integrator == "euler"
         if level is None and integrator is not None:
-            level = (explicit_level if euler and model.A is not None else default_level)(
-                model, unit
-            )
+            choose = explicit_level if euler and model.A is not None else default_level
+            level = choose(model, unit)
         return Twin(model, self.seed, unit, level, self.integrator, None if euler else horizon)

@@ -48,14 +48,10 @@ def warnings_for(problem: Problem, plan: Plan, idle: int) -> list[str]:
     if taper is not None and model.obs_coords is not None:
         found += reach_warnings(taper, model, model.C, model.obs_coords, "sensors")
     if idle:
+        other = ", or a localization, with which ranks share the states too" * (taper is None)
         found.append(
             f"{idle} of the ranks will be idle, because a rank takes at least 8 particles of a "
-            "term. Use fewer ranks, or more particles or replicas"
-            + (
-                ", or a localization, with which ranks share the states too."
-                if taper is None
-                else "."
-            )
+            f"term. Use fewer ranks, or more particles or replicas{other}."
         )
     return found
 
@@ -78,9 +74,8 @@ def integrator_note(problem: Problem, plan: Plan) -> list[str]:
     because = f", because {flaw.describe('euler')}" if flaw else ""
     if problem.method.free_running and problem.integrator == "rk4" and not flaw:
         return []  # That is the usual choice between snapshots.
-    return [
-        f'the integrator is "{problem.integrator}"{because}. Set filter.integrator to confirm that.'
-    ]
+    fix = "Set filter.integrator to confirm that."
+    return [f'the integrator is "{problem.integrator}"{because}. {fix}']
 
 
 def _about_steps(problem: Problem, plan: Plan) -> list[str]:
@@ -97,11 +92,8 @@ def _rank(problem: Problem, plan: Plan) -> float:
         draws = factor @ np.random.default_rng(0).standard_normal((factor.shape[1], _DRAWS))
         sizes = row_norms(factor)[:, None]
         if problem.integrator == "implicit" and model.A is not None:  # Rough parts die at once.
-            flow, t, dt = (
-                problem.method.forecaster.integrator,
-                problem.source.start,
-                problem.dt(plan.first),
-            )
+            flow, t = problem.method.forecaster.integrator, problem.source.start
+            dt = problem.dt(plan.first)
             with suppress(StepFailure):
                 draws = flow.advance(draws, t, dt) - flow.advance(0 * draws[:, :1], t, dt)
         draws /= np.where(sizes > 0, sizes, model.scales[:, None])

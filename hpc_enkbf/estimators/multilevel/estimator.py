@@ -83,9 +83,8 @@ class MultilevelEstimator(Estimator):
         sensors = data.tally_columns or 0
         for (term, replica, level), ensemble in self._ensembles().items():
             name, first = f"{term}/{replica}/{level}", ensemble.comm.rank == 0
-            yield Held(
-                f"{name}/particles", ensemble.particles, True, ensemble.draw.particle, states
-            )
+            column = ensemble.draw.particle
+            yield Held(f"{name}/particles", ensemble.particles, True, column, states)
             yield Held(f"{name}/mean", ensemble.state.mean[None], first, states)
             yield Held(f"{name}/tally", ensemble.tally, first, sensors)
         yield Held("innovations/marks", data.innovations.marks, leads, sensors)

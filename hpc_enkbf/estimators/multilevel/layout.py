@@ -37,7 +37,7 @@ class Arrangement(NamedTuple):
 
     def ranks(self, teams: Sequence[int]) -> list[int]:
         """The ranks of these teams."""
-        return [team * self.shards + piece for team in teams for piece in range(self.shards)]
+        return [team * self.shards + place for team in teams for place in range(self.shards)]
 
 
 class Task(NamedTuple):
@@ -54,7 +54,7 @@ class Task(NamedTuple):
 
 
 def term_seconds(problem: Problem, term: Term, shards: int = 1) -> float:
-    """Projected core-seconds per unit of model time, for one of this many pieces."""
+    """Projected core-seconds per unit of model time, for one of this many subdomains."""
     cut = problem.method.cuts(shards) if shards > 1 else Cut()
     return problem.method.seconds(term.particles, term.coupled, problem.dt(term.level), cut)
 
@@ -71,7 +71,7 @@ def data_seconds(problem: Problem, terms: Sequence[Term], shards: int) -> float:
 
 
 def shard_choices(problem: Problem, ranks: int) -> list[int]:
-    """Into how many pieces these ranks may cut the states."""
+    """Into how many subdomains these ranks may cut the states."""
     choices = [n for n in range(1, min(ranks, problem.model.dim) + 1) if ranks % n == 0]
     if (forced := problem.state_shards) is not None:
         if forced not in choices:
@@ -97,13 +97,10 @@ def _arranged(problem: Problem, terms: Sequence[Term], shards: int, teams: int) 
     limits = [-(-term.particles // min(least, NARROW)) for term in terms]
     # What the smallest shard costs is about what each added team repeats and communicates.
     repeated = [0.8 * seconds(term._replace(particles=2)) for term in kinds]
-    costs, cut = (
-        problem.method.forecaster.costs,
-        problem.method.cuts(shards) if shards > 1 else Cut(),
-    )
-    added = [
-        costs.sharing_seconds(t.particles, t.coupled, cut) / problem.dt(t.level) for t in terms
-    ]
+    costs = problem.method.forecaster.costs
+    cut = problem.method.cuts(shards) if shards > 1 else Cut()
+    sharing = (costs.sharing_seconds(term.particles, term.coupled, cut) for term in terms)
+    added = [one / problem.dt(term.level) for one, term in zip(sharing, terms, strict=True)]
     tasks = list(map(Task, map(seconds, kinds), limits, repeated, added))
     wall, schedule = _quickest(tasks, teams)
     return Arrangement(shards, schedule, wall + data_seconds(problem, terms, shards))

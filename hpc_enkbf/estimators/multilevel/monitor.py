@@ -72,9 +72,8 @@ class DivergenceMonitor:
         """A warning if the data outrun the finest step. Its first replica gives its `variance`."""
         problem, finest, gain = self._problem, self._pool.finest, 0.0
         if variance is not None and self._method.forecaster.costs.tamed:
-            running = next(
-                r for r in self._pool.running if (r.term.level, r.term.replica) == (finest, 0)
-            )
+            on_finest = (one for one in self._pool.running if one.term.level == finest)
+            running = next(one for one in on_finest if one.term.replica == 0)
             # The largest of many sample variances, by Wilson and Hilferty's rule.
             spread = math.sqrt(2 / (9 * (running.term.particles - 1)))
             luck = (1 + spread * (2 + math.sqrt(2 * math.log(problem.model.obs_dim)))) ** 3
@@ -99,9 +98,8 @@ class DivergenceMonitor:
         if problem.model.step is None:
             flaw = problem.stability.flaw(problem.integrator, *problem.steps(self._plan))
             if flaw and flaw.grows:
-                return (
-                    f"{where}: {flaw.describe(problem.integrator)}. {remedy(problem, self._plan)}"
-                )
+                fix = remedy(problem, self._plan)
+                return f"{where}: {flaw.describe(problem.integrator)}. {fix}"
         advice = [f"raise levels.first above {level}", "use more particles"]
         if problem.model.drift is not None and problem.integrator != "implicit":
             advice.insert(1, 'set filter.integrator = "implicit" if the drift is stiff')

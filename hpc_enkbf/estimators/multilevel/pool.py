@@ -30,7 +30,7 @@ class Pool:
         comm: Comm,
         purpose: Purpose = Purpose.FILTER,
     ) -> None:
-        """Draw the initial ensembles. `comm` has the ranks that hold this piece. Collective."""
+        """Draw the initial ensembles. `comm` has the ranks with this subdomain. Collective."""
         self.assimilation, self.clock, self.comm = assimilation, assimilation.clock, comm
         self._recorded, method = purpose is Purpose.FILTER, assimilation.method
         self._gives_up = purpose is Purpose.PILOT and problem.settings.gate is None

@@ -40,33 +40,18 @@ def project(problem: Problem, plan: Plan, ranks: int) -> Projection:
                 memory[rank] += int(held * needed)
         stepped.add((term.level, teams))
     total = sum(seconds.values())
-    rows = [
-        TermProjection(
-            level,
-            level > plan.first,
-            size,
-            replicas,
-            problem.method.form(size),
-            seconds[level] / total,
-            tuple(sorted(workers[level])),
-            widths[level],
-        )
-        for level, size, replicas in zip(plan.levels, plan.particles, plan.replicas, strict=True)
-    ]
+    rows = []
+    for level, size, copies in zip(plan.levels, plan.particles, plan.replicas, strict=True):
+        form, share = problem.method.form(size), seconds[level] / total
+        where = tuple(sorted(workers[level])), widths[level]
+        rows.append(TermProjection(level, level > plan.first, size, copies, form, share, *where))
     idle = ranks - len(set().union(*workers.values()))
     wall = _wall_seconds(problem, plan, layout.seconds)
     alone = _wall_seconds(problem, plan, total + data_seconds(problem, terms, 1))
     found = warnings_for(problem, plan, idle)
-    return Projection(
-        rows,
-        memory,
-        total * _extra_steps(problem, plan),
-        found,
-        layout.shards,
-        wall,
-        problem.steps(plan)[0],
-        min(1.0, alone / wall / ranks),
-    )
+    core, step = total * _extra_steps(problem, plan), problem.steps(plan)[0]
+    efficiency = min(1.0, alone / wall / ranks)
+    return Projection(rows, memory, core, found, layout.shards, wall, step, efficiency)
 
 
 def worthwhile_ranks(problem: Problem, plan: Plan) -> int:
@@ -96,6 +81,5 @@ def _output_bytes(problem: Problem, plan: Plan) -> int:
 
 def _wall_seconds(problem: Problem, plan: Plan, stepping: float) -> float:
     outputs = (problem.outputs.count + 1 if problem.outputs else 0) / problem.horizon
-    return stepping * _extra_steps(problem, plan) + outputs * (
-        _OUTPUT + _output_bytes(problem, plan) / _WRITTEN
-    )
+    each = _OUTPUT + _output_bytes(problem, plan) / _WRITTEN
+    return stepping * _extra_steps(problem, plan) + outputs * (each)

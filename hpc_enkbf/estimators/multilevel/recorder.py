@@ -94,15 +94,17 @@ class Recorder:
         if (B := self._problem.model.to_grid) is None:
             return {}
 
+        cells = B.shape[0]
+
         def moments(ensemble: Ensemble) -> Floats:
             mean = self._subdomain.collect(ensemble.state.mean)
             squares = ensemble.average(
-                lambda x: (B @ (x - mean[:, None])) ** 2, B.shape[0], self._subdomain
+                lambda x: (B @ (x - mean[:, None])) ** 2, cells, self._subdomain
             )
             return np.append(B @ mean, squares * ensemble.size / (ensemble.size - 1))
 
         mean, variance = (
-            self._telescope(moments, 2 * B.shape[0], False).shares.sum(axis=0).reshape(2, -1)
+            self._telescope(moments, 2 * cells, False).shares.sum(axis=0).reshape(2, -1)
         )
         return {"grid_mean": mean, "grid_variance": np.maximum(variance, 0)}
 

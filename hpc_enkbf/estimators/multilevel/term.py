@@ -115,9 +115,8 @@ class RunningTerm:
         found = []
         for level, ensemble in self.ensembles.items():
             found.append(ensemble.variance())
-            if not self._subdomain.comm.max(found[-1].max()) < _HUGE_VARIANCE or self._lost(
-                level, found[-1]
-            ):
+            bounded = self._subdomain.comm.max(found[-1].max()) < _HUGE_VARIANCE
+            if not bounded or self._lost(level, found[-1]):
                 self._give_up(level)
         return found
 
@@ -129,15 +128,11 @@ class RunningTerm:
         ensemble, subdomain = self.ensembles[level], self._subdomain
         if ensemble.seen is None or not ensemble.seen.size:
             return 0.0
-        weight, H = (
-            self._clock.length(ensemble.steps - 1, level) * ensemble.seen**2,
-            subdomain.model.H,
-        )
-        bound = (
-            (weight * (abs(H) @ np.sqrt(variance)) ** 2).max()
-            if isinstance(H, csr_array)
-            else math.inf
-        )
+        weight = self._clock.length(ensemble.steps - 1, level) * ensemble.seen**2
+        H = subdomain.model.H
+        bound = math.inf
+        if isinstance(H, csr_array):
+            bound = (weight * (abs(H) @ np.sqrt(variance)) ** 2).max()
         if self._subdomain.comm.max(bound) < least:
             return 0.0
         seen = ensemble.variance(apply(subdomain.model.whitener, self.readings(ensemble)))
@@ -146,9 +141,8 @@ class RunningTerm:
 
     def readings(self, ensemble: Ensemble) -> Batch:
         """What the model's sensors would read of each particle."""
-        t = self._problem.source.start + self._clock.offset(
-            ensemble.steps, self.term.level + 1 - ensemble.draw.span
-        )
+        level = self.term.level + 1 - ensemble.draw.span
+        t = self._problem.source.start + self._clock.offset(ensemble.steps, level)
         with np.errstate(all="ignore"):
             return Sensors(self._subdomain, ensemble.members).raw([ensemble.state], t)[0]
 

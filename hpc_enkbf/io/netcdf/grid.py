@@ -24,11 +24,8 @@ def read_grid(source: Any, variable: str | None, fields: Sequence[str] | None) -
     try:
         with open_netcdf(Path(source)) as file:
             widest = max(one.ndim for one in file.variables.values())
-            names = (
-                [variable]
-                if variable
-                else [k for k, one in file.variables.items() if one.ndim == widest]
-            )
+            candidates = [k for k, one in file.variables.items() if one.ndim == widest]
+            names = [variable] if variable else candidates
             if len(names) != 1 or names[0] not in file.variables:
                 raise InputError(
                     f"{source} has {', '.join(file.variables)}. Name the variable whose grid "
@@ -54,14 +51,11 @@ def _along(data: Any, dimensions: Any, places: Mapping[str, Any], fields: Any) -
                 f"The dimension {name} has no coordinate. Make the Grid from its axes."
             )
     axes = {name: np.asarray(places[name][:]) for name in dimensions if not timed(name)}
-    mask, step = (
-        np.zeros([len(one) for one in axes.values()], bool),
-        1 + 2**22 // math.prod(map(len, axes.values())),
-    )
+    mask = np.zeros([len(one) for one in axes.values()], bool)
+    step = 1 + 2**22 // math.prod(map(len, axes.values()))
     for top in range(0, 1 if clock is None else data.shape[clock], step):
-        block = (
-            data[...] if clock is None else data[(slice(None),) * clock + (slice(top, top + step),)]
-        )
+        rows = ... if clock is None else (slice(None),) * clock + (slice(top, top + step),)
+        block = data[rows]
         seen = ~np.ma.getmaskarray(block) & np.isfinite(np.asarray(block))
         mask |= seen if clock is None else seen.any(axis=clock)
     return Grid(axes, mask, fields)

@@ -67,23 +67,15 @@ def read_netcdf(source: Any, options: Options) -> Observations | Points:
                 stamped = True
         edges, attributes = times.in_model_units(edges)
         for name in np.ravel([options.variance or options.sd or "variance"]).tolist():
-            if (
-                name in file.variables
-                and file[name].ndim > 2
-                and file[name].dimensions != variables[0].dimensions
-            ):
+            gridded = name in file.variables and file[name].ndim > 2
+            if gridded and file[name].dimensions != variables[0].dimensions:
                 raise InputError(
                     f"{origin}: {name} must have the dimensions of {names[0]}, in their order."
                 )
         data: dict[str, Any] = {form: table} | snapshot_keys(contents, form, len(edges), options)
-        observations = Observations(
-            edges,
-            **data,
-            origin=origin,
-            time_attributes=attributes,
-            stamped=stamped,
-            labels=_labels(file, axes)._replace(match=options.match),
-        )
+        data |= {"origin": origin, "time_attributes": attributes, "stamped": stamped}
+        labels = _labels(file, axes)._replace(match=options.match)
+        observations = Observations(edges, **data, labels=labels)
         if clock.dtype == np.float32:
             observations.resolution = float(np.abs(edges).max()) * 2.0**-22
         observations.on_close = files.pop_all().close
@@ -101,24 +93,17 @@ def _encoded(data: Any) -> Any:
 def _labels(file: Any, axes: list[tuple[Any, int]]) -> Labels:
     parts, widths = [], []
     for variable, axis in axes:
-        sizes = dict(
-            pair
-            for k, pair in enumerate(zip(variable.dimensions, variable.shape, strict=True))
-            if k != axis
-        )
+        sizes = dict(zip(variable.dimensions, variable.shape, strict=True))
+        del sizes[variable.dimensions[axis]]
         listed, found = getattr(variable, "coordinates", "").split(), {}
         for name, one in file.variables.items():
             attributes, letters = attributes_of(one), one.dtype == "S1"
-            wanted = (
-                name in (*sizes, *listed)
-                or "cf_role" in attributes
-                or role_of(name, attributes) in ("X", "Y", "Z")
-            )
+            placing = role_of(name, attributes) in ("X", "Y", "Z")
+            wanted = name in (*sizes, *listed) or "cf_role" in attributes or placing
             if wanted and set(one.dimensions[: one.ndim - letters]) <= set(sizes):
                 values = np.asanyarray(one[...])
-                values = (
-                    netCDF4.chartostring(values) if letters and values.ndim == one.ndim else values
-                )
+                if letters and values.ndim == one.ndim:
+                    values = netCDF4.chartostring(values)
                 found[name] = Coordinate(one.dimensions[: values.ndim], values, attributes)
         parts.append(labels_along(sizes, found))
         widths.append(math.prod(sizes.values()))
@@ -142,14 +127,11 @@ def _variable(file: Any, name: str, key: str, origin: str) -> Any:
 def _only_variable(file: Any, clock: Any, origin: str) -> list[str]:
     others = {clock.name, "variance"}
     for variable in file.variables.values():
-        others |= {
-            name for key in ("bounds", "coordinates") for name in getattr(variable, key, "").split()
-        }
-    names = [name for name in FORMS if name in file.variables] or [
-        name
-        for name, variable in file.variables.items()
-        if name not in others and clock.dimensions[0] in variable.dimensions
-    ]
+        for key in "bounds", "coordinates":
+            others.update(getattr(variable, key, "").split())
+    timed = [name for name, one in file.variables.items() if clock.dimensions[0] in one.dimensions]
+    forms = [name for name in FORMS if name in file.variables]
+    names = forms or [name for name in timed if name not in others]
     if len(names) != 1:
         raise InputError(
             f"{origin} has {', '.join(names) or 'no variable'} along time. List those that hold "

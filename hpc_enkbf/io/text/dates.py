@@ -37,26 +37,18 @@ def _with_month_name(cell: str) -> str | None:
     """The format of the date in a cell such as 12 Jan 2024 10:00."""
     date = re.sub(r"[ T,]+\d\d?:\d\d.*", "", cell)
     with warnings.catch_warnings(action="ignore"):
-        found = (
-            guess_datetime_format(date)
-            if re.search(r"[A-Za-z]{3}", date) and len(date) < 40
-            else None
-        )
+        worded = re.search(r"[A-Za-z]{3}", date) and len(date) < 40
+        found = guess_datetime_format(date) if worded else None
     return found if found and re.search("%[Yy]", found) and re.search("%[bB]", found) else None
 
 
 def compact_dates(numbers: Any) -> Any:
     """Numbers such as 202405130930 as dates, or None if they are not all such."""
-    layout = _COMPACT.get(len(f"{numbers[0]:.0f}"))
-    if (
-        layout is None
-        or (numbers != np.rint(numbers)).any()
-        or f"{numbers[0]:.0f}"[:2] not in ("18", "19", "20")
-    ):
+    layout = _COMPACT.get(len(first := f"{numbers[0]:.0f}"))
+    if layout is None or (numbers != np.rint(numbers)).any() or first[:2] not in ("18", "19", "20"):
         return None
-    dates = pd.to_datetime(
-        pd.Series(numbers.astype(np.int64)).astype(str), format=layout, errors="coerce"
-    )
+    text = pd.Series(numbers.astype(np.int64)).astype(str)
+    dates = pd.to_datetime(text, format=layout, errors="coerce")
     return None if dates.isna().any() else dates
 
 
@@ -77,18 +69,14 @@ class Dates:
         if len(more) > 1:
             text = first.str.cat(more[:2], sep="/")
             clock = [*more[2:], pd.Series("0", first.index)][: max(2, len(more) - 2)]
-            return self._parse(
-                text + " " + clock[0].str.cat(clock[1:], sep=":") if more[2:] else text
-            )
+            text = text + " " + clock[0].str.cat(clock[1:], sep=":") if more[2:] else text
+            return self._parse(text)
         hours = pd.to_numeric(more[0].str.replace(",", "."), errors="coerce")
         if hours.isna().any():
             return self._parse(first + " " + more[0])
         for row in np.flatnonzero(~hours.between(0, 24))[:1]:
-            self._fail(
-                int(row),
-                'an hour from 0 to 24. For HHMM, set observations.date_format, such as "%Y-%m-%d '
-                '%H%M"',
-            )
+            fix = 'For HHMM, set observations.date_format, such as "%Y-%m-%d %H%M"'
+            self._fail(int(row), f"an hour from 0 to 24. {fix}")
         return self._parse(first) + pd.to_timedelta(hours * 3600, unit="s").dt.round("us")
 
     def _parse(self, text: Any) -> Any:
@@ -105,11 +93,8 @@ class Dates:
         date, parts, left = self._date_format(text), [], text.str.strip()
         zone = re.search(_ZONE, left.iloc[0])
         suffix = (" %z" if " " in zone[0] else "%z") if zone else ""
-        layouts = [
-            f"{date}{gap * bool(clock)}{clock}{suffix}"
-            for clock in _CLOCKS
-            for gap in (" ", "T", ", ")
-        ]
+        clocks = [gap * bool(clock) + clock for clock in _CLOCKS for gap in (" ", "T", ", ")]
+        layouts = [date + clock + suffix for clock in clocks]
         while len(left):  # The time of day may be written more or less fully from row to row.
             fits = (one for one in layouts if self._by(left.iloc[:1], one).notna().all())
             if (layout := next(fits, None)) is None:
@@ -160,12 +145,8 @@ class Dates:
         order, short = self._options.date_order, len(first[4]) < 4
         if order is None:
             spans = np.ptp(parts, axis=0)
-            if (
-                short
-                and parts[:, 1].max() <= 12
-                and parts[:, 2].max() <= 31
-                and spans[2] > spans[0]
-            ):
+            either = short and parts[:, 1].max() <= 12 and parts[:, 2].max() <= 31
+            if either and spans[2] > spans[0]:
                 raise InputError(
                     f"{self._origin}: {first[0]} may begin or end with its year. Set "
                     'observations.date_format, such as "%y-%m-%d", or observations.date_order.'
@@ -177,6 +158,5 @@ class Dates:
                     'date settles it. Set observations.date_order to "day-first" or "month-first".'
                 )
             order = "day-first" if len(telling) and telling[0, 0] > 12 else "month-first"
-        return first[2].join(
-            [*(["%d", "%m"] if order == "day-first" else ["%m", "%d"]), "%y" if short else "%Y"]
-        )
+        fields = ["%d", "%m"] if order == "day-first" else ["%m", "%d"]
+        return first[2].join([*(fields), "%y" if short else "%Y"])

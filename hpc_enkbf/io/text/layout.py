@@ -42,10 +42,8 @@ def delimiter_of(text: bytes) -> str:
     """The one that the file states, or that most of its last lines have."""
     if stated := re.match(rb'"?sep=(.)"?\n', text):
         return stated[1].decode(errors="replace")
-    lines = (
-        line.strip(" ")
-        for line in text[-(2**22) :].decode(errors="ignore").rsplit("\n", 200)[-200:]
-    )
+    tail = text[-(2**22) :].decode(errors="ignore")
+    lines = (line.strip(" ") for line in tail.rsplit("\n", 200)[-200:])
     sample = [re.sub(r'"[^"]*"', "", line) for line in lines if re.search(r"\d", line)]
     sample = [line for line in sample if not line.startswith("#")]
     common = (d for d in _DELIMITERS if 2 * sum(d in line for line in sample) > len(sample))
@@ -79,13 +77,11 @@ def find_layout(text: bytes, delimiter: str, path: Path, options: Options) -> La
     rows = list(islice(rows_of(text, delimiter, path), _SAMPLE + (options.header or 0)))
     wanted = {bare(name.strip()) for name in options.clocks or TIME_NAMES}
 
-    def names_time(row: list[str]) -> bool:
-        found = wanted & set(map(bare, row))
-        return found == wanted if options.clocks else bool(found)
+    def names_clock(row: list[str]) -> bool:
+        found = wanted & set(map(bare, _uncommented(row)))
+        return filled(row) > 1 and (found == wanted if options.clocks else bool(found))
 
-    named = [
-        k for k, (_, row) in enumerate(rows) if filled(row) > 1 and names_time(_uncommented(row))
-    ]
+    named = [k for k, (_, row) in enumerate(rows) if names_clock(row)]
     if options.header is not None:
         named = [k for k, (line, _) in enumerate(rows) if line == options.header]
         if options.header and not named:
@@ -94,19 +90,13 @@ def find_layout(text: bytes, delimiter: str, path: Path, options: Options) -> La
             )
     start = next((k for k, (_, row) in enumerate(rows) if _is_data(row, False)), len(rows))
     # A header that names the time may come after a title that holds numbers.
-    header = next(
-        reversed(
-            [k for k in named if k <= start]
-            or [k for k in named if k < 50 and not _is_data(rows[k][1], False)][:1]
-        ),
-        None,
-    )
+    later = (k for k in named if k < 50 and not _is_data(rows[k][1], False))
+    header = max((k for k in named if k <= start), default=next(later, None))
     if options.header:
         header = named[0]
     if header is not None:
-        start = next(
-            (k for k in range(header + 1, len(rows)) if _is_data(rows[k][1], True)), len(rows)
-        )
+        below = range(header + 1, len(rows))
+        start = next((k for k in below if _is_data(rows[k][1], True)), len(rows))
     body = [row for _, row in rows[start:] if not is_comment(row)]
     if not body:
         raise InputError(
@@ -119,13 +109,10 @@ def find_layout(text: bytes, delimiter: str, path: Path, options: Options) -> La
     if header is None and options.header is None:
         wide = [k for k in range(start) if filled(_uncommented(rows[k][1])) >= max(2, usual - 1)]
         exact = [k for k in wide if filled(_uncommented(rows[k][1])) >= width]
-        header = (
-            _above_units(rows, exact)
-            if exact
-            else next(
-                reversed([k for k in wide if k == start - 1 and not is_comment(rows[k][1])]), None
-            )
-        )
+        if exact:
+            header = _above_units(rows, exact)
+        elif start - 1 in wide and not is_comment(rows[start - 1][1]):
+            header = start - 1
     numbered = re.search(rb'\n"[01]"', text[: 2**20]) is not None
     names = [""] * width if header is None else _names(rows[header][1], body, usual, numbered)
     return Layout(delimiter, names, rows[start][0], body)
@@ -151,9 +138,8 @@ def _names(header: list[str], body: list[list[str]], usual: int, quoted: bool) -
     names = _uncommented(header)
     names, labels = names[: filled(names)], [row[0] for row in body]
     counting = any(labels == [str(k + start) for k in range(len(labels))] for start in (0, 1))
-    if usual == len(names) + 1 and (
-        header[0] == "#" or (counting and quoted and header[0] != "" and len(header) == len(names))
-    ):
+    from_r = counting and quoted and header[0] != "" and len(header) == len(names)
+    if usual == len(names) + 1 and (header[0] == "#" or (from_r)):
         return ["", *names]
     return names + [""] * (min(len(header), usual) - len(names))
 
@@ -165,9 +151,5 @@ def _is_data(row: list[str], below_header: bool) -> bool:
     numbers, dates = sum(map(cells.is_number, row)), [looks_like_date(cell) for cell in row[:8]]
     if below_header:
         return bool(numbers or any(dates))
-    return (
-        cells.is_number(row[0])
-        or dates[0]
-        or 2 * numbers > sum(map(bool, row))
-        or (numbers > 0 and any(dates))
-    )
+    mostly = 2 * numbers > sum(map(bool, row))
+    return cells.is_number(row[0]) or dates[0] or mostly or (numbers > 0 and any(dates))

@@ -27,38 +27,23 @@ def read_csv(path: Path, options: Options, name: str = "") -> Observations | Poi
     """Read the whole file into memory."""
     table, notes = Table(path, options, name), list[str]()
     clocks, origin = _clocks(table, options), table.origin
-    errors = [
-        name
-        for one in (options.variance, options.sd)
-        for name in np.ravel(one).tolist()
-        if isinstance(name, str)
-    ]
-    others = [table.find(name, "variance") for name in errors]
-    others += [
-        k for k, name in enumerate(table.names) if (name, options.form) == ("variance", "snapshot")
-    ]
+    given = [*np.ravel(options.variance).tolist(), *np.ravel(options.sd).tolist()]
+    others = [table.find(name, "variance") for name in given if isinstance(name, str)]
+    if options.form == "snapshot":
+        others += [k for k, name in enumerate(table.names) if name == "variance"]
     station = [table.find(options.station, "station")] if options.station else []
     sensors = _sensors(table, [*clocks, *others, *station], options)
     names = [table.names[k] for k in sensors] if all(table.names[k] for k in sensors) else []
     form = options.form_of(names, origin)
 
     stamps = [row[clocks[0]] for row in table.sample]
-    plain = (
-        len(clocks) == 1
-        and not options.date_format
-        and 2 * sum(map(cells.is_number, stamps)) > len(stamps)
-    )
-    labels = {
-        k
-        for k, name in enumerate(table.names)
-        if bare(name) in ("field", bare(options.field or "field"))
-    }
-    numeric = (
-        set(range(len(table.names))) - labels - set(clocks)
-        if form == "points"
-        else {*sensors, *others}
-    )
-    iso = plain_format(stamps[0]) if len(clocks) == 1 and not options.date_format else None
+    guessed = len(clocks) == 1 and not options.date_format
+    plain = guessed and 2 * sum(map(cells.is_number, stamps)) > len(stamps)
+    fields = "field", bare(options.field or "field")
+    labels = {k for k, name in enumerate(table.names) if bare(name) in fields}
+    unlabelled = set(range(len(table.names))) - labels - set(clocks)
+    numeric = unlabelled if form == "points" else {*sensors, *others}
+    iso = plain_format(stamps[0]) if guessed else None
     table.load(sorted(numeric | set(clocks[:plain])), {clocks[0]: iso} if iso and not plain else {})
     expected = (
         f"a number with the decimal mark '{table.decimal}', or an empty cell or NA. Correct it, "
@@ -82,11 +67,9 @@ def read_csv(path: Path, options: Options, name: str = "") -> Observations | Poi
     def named(wanted: list[str], key: str) -> Floats:
         """One column of errors beside several sensors serves them all."""
         found = arranged(numbers([table.find(name, key) for name in wanted]))
-        return (
-            np.repeat(found, len(sensors), axis=1)
-            if form == "snapshot" and len(wanted) == 1
-            else found
-        )
+        if form == "snapshot" and len(wanted) == 1:
+            return np.repeat(found, len(sensors), axis=1)
+        return found
 
     def whole(name: str) -> Any:
         if name in ("field", options.field):
@@ -94,9 +77,8 @@ def read_csv(path: Path, options: Options, name: str = "") -> Observations | Poi
         return named([name], "variance")
 
     known = {*map(bare, table.names), *([options.field] if options.field in table.names else [])}
-    contents = Contents(
-        origin, sorted(name for name in known if name and name != "start"), named, whole
-    )
+    listed = sorted(name for name in known if name and name != "start")
+    contents = Contents(origin, listed, named, whole)
     if form == "points":
         time, attributes = times.in_model_units(times.values)
         return points_in(contents, time, options, time_attributes=attributes)
@@ -114,15 +96,8 @@ def read_csv(path: Path, options: Options, name: str = "") -> Observations | Poi
         )
     data: dict[str, Any] = {form: values} | snapshot_keys(contents, form, len(edges), options)
     found = Labels(tuple(names), by_name=bool(station), match=options.match)
-    return Observations(
-        edges,
-        **data,
-        origin=origin,
-        time_attributes=attributes,
-        stamped=True,
-        labels=found,
-        notes=notes,
-    )
+    data |= {"origin": origin, "time_attributes": attributes, "stamped": True}
+    return Observations(edges, **data, labels=found, notes=notes)
 
 
 def _widened(table: Table, column: int, times: Stamps, form: str, values: int) -> Any:
@@ -136,9 +111,8 @@ def _widened(table: Table, column: int, times: Stamps, form: str, values: int) -
     names, sensor = np.unique(spellings.str.strip().to_numpy(str), return_inverse=True)
     sensor = sensor[codes]
     distinct, rows, when = np.unique(times.values, return_index=True, return_inverse=True)
-    for row in np.flatnonzero(
-        pd.Index(when * len(names) + sensor).duplicated() | (names == "")[sensor]
-    )[:1]:
+    repeated = pd.Index(when * len(names) + sensor).duplicated()
+    for row in np.flatnonzero(repeated | (names == "")[sensor])[:1]:
         table.fail(column, int(row), "a station's name, once for each time. Merge the repeats")
 
     def spread(column: Floats) -> Floats:
@@ -171,19 +145,13 @@ def _clocks(table: Table, options: Options) -> list[int]:
     if options.clocks:
         return [table.find(name, "time") for name in options.clocks]
     names, first = table.names, [row[0] for row in table.sample]
-    named = [
-        k
-        for k, name in enumerate(names)
-        if bare(name) in TIME_NAMES and name not in (options.variables or ())
-    ]
+    taken = options.variables or ()
+    named = [k for k, name in enumerate(names) if bare(name) in TIME_NAMES and name not in taken]
     if len(named) > 1:  # Beside another name for the time, T is a temperature.
         named = [k for k in named if names[k] != "T"] or named
     numbering = any(names) and not names[0] and all(cell.isdigit() for cell in first)
-    texts = (
-        not cells.is_number(first[0])
-        and not looks_like_date(first[0])
-        and any(map(looks_like_date, table.sample[0]))
-    )
+    timely = cells.is_number(first[0]) or looks_like_date(first[0])
+    texts = not timely and any(map(looks_like_date, table.sample[0]))
     if len(named) > 1 or (not named and (numbering or texts)):
         raise InputError(
             f"{table.origin} has the columns {', '.join(name or '(row numbers)' for name in names)}"
@@ -213,9 +181,8 @@ def _times(
         dates = reader.of([table.text(k) for k in clocks])
         notes += reader.notes
         return Stamps.of_dates(dates, options, origin)
-    times = table.numbers(
-        clocks[0], "a time. Correct it, or name the column of times in observations.time"
-    )
+    expected = "a time. Correct it, or name the column of times in observations.time"
+    times = table.numbers(clocks[0], expected)
     dates = compact_dates(times) if np.isfinite(times).all() else None
     if options.time_unit is not None:
         if dates is None:
@@ -226,17 +193,13 @@ def _times(
             )
         return Stamps.of_dates(dates, options, origin)
     steps = np.diff(times[:2000])
+    hourly = len(steps) > 2 and (steps == steps.min() + 40).any()  # as from 0950 to 1000
     if dates is not None:
         notes.append(
             f"The times in {origin} look like dates, but are taken as numbers. If they are dates, "
             "set observations.time_unit."
         )
-    elif (
-        len(steps) > 2
-        and times.max() <= 2400
-        and (times[:2000] % 100 < 60).all()
-        and (steps == steps.min() + 40).any()
-    ):
+    elif hourly and times.max() <= 2400 and (times[:2000] % 100 < 60).all():
         notes.append(
             f"The times in {origin} look like HHMM, but are taken as numbers. If they are times of "
             "day, give dates, with observations.date_format."

@@ -100,9 +100,8 @@ class Table:
         if found.dtype.kind in "iuf" and not np.isinf(found.to_numpy()).any():
             return found.to_numpy(np.float64)
         if found.dtype == object:  # pandas parsed some stretches of the column, and not others.
-            found = found.map(
-                lambda one: one if isinstance(one, str) else str(one).replace(".", self.decimal)
-            )
+            mark = self.decimal
+            found = found.map(lambda v: v if isinstance(v, str) else str(v).replace(".", mark))
         index, spellings = pd.factorize(found.astype(str).where(found.notna(), ""))
         values = np.empty(len(spellings))
         for k, cell in enumerate(spellings):
@@ -114,9 +113,8 @@ class Table:
 
     def place(self, row: int) -> str:
         """Where a row is in the file."""
-        return (
-            f"{self.origin}, {'column' if self._options.transposed else 'line'} {self._lines[row]}"
-        )
+        kind = "column" if self._options.transposed else "line"
+        return f"{self.origin}, {kind} {self._lines[row]}"
 
     def cell(self, column: int, row: int) -> str:
         """About as it was written."""
@@ -149,9 +147,8 @@ class Table:
         stream.seek(start)
         gaps = [spelt for gap in self._gaps for spelt in (gap, gap.upper(), gap.title(), "NaN")]
         # The quick parser rounds correctly up to 15 digits, if there is no exponent.
-        shapes = (
-            text[at : at + 2**20 + 20].translate(_SHAPES) for at in range(start, len(text), 2**20)
-        )
+        tops = range(start, len(text), 2**20)
+        shapes = (text[at : at + 2**20 + 20].translate(_SHAPES) for at in tops)
         long = any(b"0" * 17 in shape or b"0e" in shape for shape in shapes)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -195,9 +192,8 @@ def _read_text(path: Path) -> bytes:
     raw = path.read_bytes()
     # Often only a title or a name is not ASCII, and the rest need not be looked at.
     cut = raw.find(b"\n", 2**16) + 1
-    cut = (
-        cut if cut and b"\0" not in raw and b"\x1a" not in raw and raw[cut:].isascii() else len(raw)
-    )
+    if not cut or b"\0" in raw or b"\x1a" in raw or not raw[cut:].isascii():
+        cut = len(raw)
     try:
         text = decode(raw[:cut])
     except UnicodeDecodeError:

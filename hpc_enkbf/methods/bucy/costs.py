@@ -113,15 +113,13 @@ class Costs:
     def seconds(self, size: int, coupled: bool, cut: Cut = _WHOLE) -> float:
         """Core-seconds for one step of a term's finer level, its share of the coarser included.
 
-        With a `cut`, they are those of one piece.
+        With a `cut`, they are those of one subdomain.
         """
         d, dy, form = self.model.dim, self.model.obs_dim, self.form(size)
         width, (A, F, H) = round_up(size), self.operators
         swept = sum(op.nnz for op in (A, F, H, H) if isinstance(op, csr_array))
-        call, rows = (
-            _COMPILED_STEP if self.fuses(form) and not cut.neighbours else _PYTHON_STEP,
-            0.0,
-        )
+        call = _COMPILED_STEP if self.fuses(form) and not cut.neighbours else _PYTHON_STEP
+        rows = 0.0
         if self.in_sweep(form):
             swept += 2 * self.pattern[0] + self.pattern[1]
             if self.tamed and form is Form.DENSE:
@@ -134,9 +132,8 @@ class Costs:
             rows += _PYTHON_STEP + _FLOP * d**2 * (4 * width + 60 * d)
 
         # Python applies what is left, to whole particles unless that is sparse and explicit.
-        whole = sum(
-            2 * _FLOP * _entries(op, d) for op in (A, F, H) if not isinstance(op, csr_array)
-        )
+        left = [op for op in (A, F, H) if not isinstance(op, csr_array)]
+        whole = sum(2 * _FLOP * _entries(op, d) for op in left)
         exchanges = 1 + (self.tamed and dy > 0) if cut.neighbours else 0
         if not isinstance(self._integrator, Euler):
             work = self._integrator.evaluations * (_STREAM * d + 2 * _FLOP * _entries(A, d))
@@ -147,9 +144,8 @@ class Costs:
                 whole += work
         step = call + rows * cut.owned + whole * -(-size // cut.shards)
         if cut.shards > 1:
-            step += exchanges * (_EXCHANGE + _MESSAGE * cut.neighbours) + _HALO * cut.halo * d * (
-                width + 8
-            )
+            halo = _HALO * cut.halo * d * (width + 8)
+            step += exchanges * (_EXCHANGE + _MESSAGE * cut.neighbours) + halo
             if whole:
                 step += _MESSAGE * 2 * cut.shards + _HALO * 2 * d * -(-size // cut.shards)
         noise = _NORMAL * width * (F.shape[1] + dy * self._variant.perturbed) * cut.owned

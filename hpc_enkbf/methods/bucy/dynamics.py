@@ -24,11 +24,8 @@ class Dynamics:
     """
 
     def __init__(self, forecaster: Forecaster, members: Members) -> None:
-        self._forecaster, self._integrator, self._members = (
-            forecaster,
-            forecaster.integrator,
-            members,
-        )
+        self._forecaster, self._integrator = forecaster, forecaster.integrator
+        self._members = members
         self.adds_noise = not (forecaster.euler or self._integrator.takes_noise)
         """Whether `forecast` needs the noise apart in every step."""
         self.failure = ""

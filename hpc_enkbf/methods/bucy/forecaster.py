@@ -32,11 +32,8 @@ class Forecaster:
         """A subdomain takes the `costs` of the whole."""
         self._costs = costs
         self.subdomain = subdomain = model if isinstance(model, Submodel) else Submodel(model)
-        self.model, self.settings, self.variant = (
-            subdomain.model,
-            settings,
-            VARIANTS[settings.variant],
-        )
+        self.model, self.settings = subdomain.model, settings
+        self.variant = VARIANTS[settings.variant]
         self.integrator = subdomain.integrator(settings.integrator)
         self._whole_integrator = integrator_for(subdomain.whole, settings.integrator)
         self.inflation = Inflation(subdomain, settings)
@@ -109,9 +106,8 @@ class Forecaster:
         model = self.model
         A = model.A if self.euler else csr_array((model.dim, model.dim))
         sensors = self.subdomain.sensors.listed(model.obs_dim)
-        return Operators(
-            A, model.H, self.F, self.subdomain.sources, sensors, self.variant.perturbed
-        )
+        sources = self.subdomain.sources
+        return Operators(A, model.H, self.F, sources, sensors, self.variant.perturbed)
 
     def _flat(self, weights: csr_array) -> Taper:
         return Taper(self.rows, patches(weights, self.rows))

@@ -1,6 +1,6 @@
 """The step of `equations`, for an ensemble that is shared out over ranks.
 
-`ComposedStep` puts it together from sensors, an analysis and an integrator. The sweep kernels add
+`ComposedStep` puts it together from sensors, a gain and an integrator. The sweep kernels add
 up the terms, and apply sparse operators and a small or localized gain themselves. Where nothing
 else is left to do, `FusedStep` stays in them for a whole stretch.
 """
@@ -50,30 +50,24 @@ class ComposedStep:
     """Any model, variant, gain and integrator, one step at a time."""
 
     def __init__(self, forecaster: Forecaster, members: Members, coupled: bool) -> None:
-        self._forecaster, self._comm, form = (
-            forecaster,
-            members.comm,
-            forecaster.costs.form(members.size),
-        )
+        self._forecaster, self._comm = forecaster, members.comm
+        model, variant = forecaster.model, forecaster.variant
+        form = forecaster.costs.form(members.size)
         self._subdomain, self._watchful = forecaster.subdomain, not forecaster.costs.fuses(form)
         self._quiet = coupled and forecaster.costs.quiet
-        self._sensors, self._dynamics = (
-            Sensors(forecaster.subdomain, members),
-            Dynamics(forecaster, members),
-        )
+        self._sensors = Sensors(forecaster.subdomain, members)
+        self._dynamics = Dynamics(forecaster, members)
         self._gain: Gain | None = None
         if form is Form.CORRELATED:
             self._gain = CorrelatedGain(forecaster, members)
         elif not forecaster.costs.in_sweep(form):
             kind = DenseGain if form is Form.DENSE else EnsembleGain
-            self._gain = kind(forecaster.model.dim, forecaster.model.obs_dim, members)
-        self._transport = (
-            Transport(forecaster.model, members) if forecaster.variant.transported else None
-        )
-        gain = self._gain is None and forecaster.model.obs_dim > 0
+            self._gain = kind(model.dim, model.obs_dim, members)
+        self._transport = Transport(model, members) if variant.transported else None
+        gain = self._gain is None and model.obs_dim > 0
         self._centred = bool(forecaster.settings.centred)
         in_passing = isinstance(forecaster.F, csr_array) and not (
-            forecaster.variant.perturbed and forecaster.model.obs_dim
+            variant.perturbed and model.obs_dim
         )
         self._split = self._dynamics.adds_noise or (self._centred and not in_passing)
         """Whether every step must keep its noise apart."""
@@ -86,7 +80,7 @@ class ComposedStep:
             try:
                 for k in range(last + 1):
                     self._step(ensemble, inputs, k)
-                    # The kernels can go on with NaN, so pieces need not all meet at every step.
+                    # The kernels can go on with NaN, so subdomains need not meet at every step.
                     if (eager or k == last) and not self._finite(ensemble):
                         return False
             except np.linalg.LinAlgError:
@@ -102,7 +96,7 @@ class ComposedStep:
         return failure
 
     def _finite(self, ensemble: Ensemble) -> bool:
-        """On all pieces. Collective."""
+        """On all subdomains. Collective."""
         subdomain = self._subdomain
         return not subdomain.comm.max(not np.isfinite(ensemble.state.mean[: subdomain.own]).all())
 
@@ -121,9 +115,8 @@ class ComposedStep:
         if not self._forecaster.model.obs_dim:  # between snapshots
             pass
         elif self._gain is None:
-            self._sweep_gain(
-                COMPARE | MEASURE | IN_PARTS * in_parts, ensemble, inputs, row, observed
-            )
+            measuring = COMPARE | MEASURE | IN_PARTS * in_parts
+            self._sweep_gain(measuring, ensemble, inputs, row, observed)
         else:  # the whole term K innovation, left in the spare
             sweeper.run(COMPARE, ensemble, inputs, row, observed)
             kick = sweeper.kick.values if split and self._forecaster.variant.perturbed else None
@@ -135,9 +128,8 @@ class ComposedStep:
         if self._centred:
             self._dynamics.centre(sweeper.spare, sweeper.kick, split)
         self._dynamics.forecast(sweeper.spare, sweeper.kick, t, dt, keep_noise)
-        sweeper.awaited = self._subdomain.send(
-            *sweeper.spare, *(sweeper.kick if keep_noise else ())
-        )
+        noise = sweeper.kick if keep_noise else ()
+        sweeper.awaited = self._subdomain.send(*sweeper.spare, *(noise))
         sweeper.commit(ensemble, 1)
 
     def _sweep_gain(self, how: int, *given: Any) -> None:
@@ -153,12 +145,8 @@ class ComposedStep:
     def _compare(
         self, batches: list[Batch], observed: list[Batch], inputs: StepInputs, k: int, now: Draw
     ) -> GainInput:
-        parts, dt, rows, variant = (
-            _parts(batches),
-            inputs.stretch.dt,
-            inputs.rows,
-            self._forecaster.variant,
-        )
+        parts, dt, rows = _parts(batches), inputs.stretch.dt, inputs.rows
+        variant = self._forecaster.variant
         scale, tapered = _row(rows.scale, k), isinstance(self._gain, CorrelatedGain)
         return GainInput(
             parts,
@@ -192,7 +180,7 @@ class ComposedStep:
 
 
 class FusedStep(ComposedStep):
-    """Euler steps of a sparse piece that needs no other rank, with no return to Python."""
+    """Euler steps of a sparse subdomain that needs no other rank, with no return to Python."""
 
     def advance(self, ensemble: Ensemble, inputs: StepInputs) -> bool:
         if inputs.mixing:

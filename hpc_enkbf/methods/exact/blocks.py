@@ -28,15 +28,10 @@ class BlockFilter:
         self._S = layout.stacks(self._H.T @ self._H)
         self._H_transposed = self._H.T
         rate = perron_bound(A)
+        matrices = map(layout.stacks, (A, R1_sqrt @ R1_sqrt.T, P0_sqrt @ P0_sqrt.T))
         self.stacks = [
             Riccati(drift, R1, model.m0[index][..., None], P0, rate)
-            for index, drift, R1, P0 in zip(
-                layout.members,
-                layout.stacks(A),
-                layout.stacks(R1_sqrt @ R1_sqrt.T),
-                layout.stacks(P0_sqrt @ P0_sqrt.T),
-                strict=True,
-            )
+            for index, drift, R1, P0 in zip(layout.members, *matrices, strict=True)
         ]
         self._dim = model.dim
         self.is_one_block = layout.count == 1
@@ -76,10 +71,8 @@ class BlockFilter:
             y = weighting.T @ y
         c = self._H_transposed @ y / dt
         return sum(
-            scheme(
-                stack, Given(dt, information, c[index, None], b if b is None else b[index, None])
-            )
-            for stack, information, index in zip(self.stacks, S, self._layout.members, strict=True)
+            scheme(stack, Given(dt, own, c[index, None], b if b is None else b[index, None]))
+            for stack, own, index in zip(self.stacks, S, self._layout.members, strict=True)
         )
 
     def analyse(self, H: Any, y: Floats) -> float:
@@ -94,10 +87,8 @@ class BlockFilter:
 
     def variances_of(self, rows: Floats) -> Floats:
         """Of these combinations of the states."""
-        parts = (
-            (rows[:, at].swapaxes(0, 1), stack.P)
-            for stack, at in zip(self.stacks, self._layout.members, strict=True)
-        )
+        pairs = zip(self.stacks, self._layout.members, strict=True)
+        parts = ((rows[:, at].swapaxes(0, 1), stack.P) for stack, at in pairs)
         return np.sum([np.sum(part @ P * part, axis=(0, 2)) for part, P in parts], axis=0)
 
     def moments(self) -> tuple[Floats, Floats]:

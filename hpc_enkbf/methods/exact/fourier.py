@@ -26,16 +26,14 @@ class FourierFilter:
             )
         A: Any = model.A
         self._H_transposed = model.H.T
+        operators = {
+            "A": lambda x: A @ x,
+            "R1": lambda x: model.R1_sqrt @ (model.R1_sqrt.T @ x),
+            "P0": lambda x: model.P0_sqrt @ (model.P0_sqrt.T @ x),
+            "Cᵀ R2⁻¹ C": lambda x: self._H_transposed @ (model.H @ x),
+        }
         try:
-            self._shape, symbols = _diagonalize(
-                model.dim,
-                {
-                    "A": lambda x: A @ x,
-                    "R1": lambda x: model.R1_sqrt @ (model.R1_sqrt.T @ x),
-                    "P0": lambda x: model.P0_sqrt @ (model.P0_sqrt.T @ x),
-                    "Cᵀ R2⁻¹ C": lambda x: self._H_transposed @ (model.H @ x),
-                },
-            )
+            self._shape, symbols = _diagonalize(model.dim, operators)
         except NotImplementedError as error:
             raise InputError(
                 "a LinearOperator of the model has no transpose, expected one with rmatvec"
@@ -64,9 +62,8 @@ class FourierFilter:
 
     def analyse(self, H: Any, y: Floats) -> float:
         """See `Riccati.analyse`."""
-        _, (S,) = _diagonalize(
-            H.shape[1], {"A snapshot's Cᵀ R⁻¹ C": lambda x: H.T @ (H @ x)}, [self._shape]
-        )
+        named = {"A snapshot's Cᵀ R⁻¹ C": lambda x: H.T @ (H @ x)}
+        _, (S,) = _diagonalize(H.shape[1], named, [self._shape])
         return self._modes.analyse(S.real.reshape(-1, 1, 1), self._transform(H.T @ y))
 
     def blind(self) -> None:
@@ -80,9 +77,8 @@ class FourierFilter:
 
     def variances_of(self, rows: Floats) -> Floats:
         """Of these combinations of the states."""
-        return np.array(
-            [np.vdot(np.abs(self._transform(row)) ** 2, self._modes.P.real) for row in rows]
-        )
+        P = self._modes.P.real
+        return np.array([np.vdot(np.abs(self._transform(row)) ** 2, P) for row in rows])
 
     def moments(self) -> tuple[Floats, Floats]:
         """The current mean and variance."""

@@ -88,10 +88,8 @@ def forecast(A: Stack, R1: Stack, dt: float, rate: float) -> Forecast:
     response, covariance = identity + 0 * A, R1
     for order in 5, 4, 3, 2:  # Taylor's series, by Horner's rule.
         half = times(A, covariance) * (h / order)
-        response, covariance = (
-            identity + times(A, response) * (h / order),
-            R1 + half + adjoint(half),
-        )
+        response = identity + times(A, response) * (h / order)
+        covariance = R1 + half + adjoint(half)
     step = Forecast(identity + h * times(A, response), h * response, h * covariance)
     for _ in range(doublings):
         flow, response, covariance = step

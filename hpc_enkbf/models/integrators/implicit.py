@@ -55,9 +55,8 @@ class Implicit(Integrator):
             solve = self._factors.get(dt, partial(self._linearize, x[:, left], t, dt))
             if not len(left := self._iterate(solve, x, y, left, t, dt)):
                 return y
-        for part in np.array_split(
-            left, min(len(left), 1 + len(left) * len(x) // _NEWTON_UNKNOWNS)
-        ):
+        parts = min(len(left), 1 + len(left) * len(x) // _NEWTON_UNKNOWNS)
+        for part in np.array_split(left, parts):
             y[:, part] = self._newton(x[:, part], t, dt)
         return y
 

@@ -56,8 +56,6 @@ def _triangle(
     matrix.data[np.abs(matrix.data) < 1e-40] = 0  # Fill-in decays into slow subnormal numbers.
     lines = slice(None, None, direction)
     rows = csr_array(diagonal(-units) @ matrix @ diagonal(1 / units))[lines]
-    start, column, reads, writes = (
-        np.array(index, np.uint32)
-        for index in (rows.indptr, target[rows.indices], source[lines], target[lines])
-    )
+    indices = rows.indptr, target[rows.indices], source[lines], target[lines]
+    start, column, reads, writes = (np.array(index, np.uint32) for index in indices)
     return Triangle(start, column, np.array(rows.data), reads, writes, np.array(weight[lines]))

@@ -1,4 +1,4 @@
-"""The size of a piece and of its halo, estimated without cutting the model."""
+"""The size of a subdomain and of its halo, estimated without cutting the model."""
 
 import math
 from typing import NamedTuple
@@ -12,12 +12,12 @@ from hpc_enkbf.space.localization import Localization
 
 
 class Cut(NamedTuple):
-    """One of `shards` pieces. Sizes are shares of all states."""
+    """One of `shards` subdomains. Sizes are shares of all states."""
 
     shards: int = 1
     halo: float = 0.0
     neighbours: int = 0
-    excess: float = 1.0  # the largest piece over the mean
+    excess: float = 1.0  # the largest subdomain over the mean
 
     @property
     def owned(self) -> float:
@@ -31,7 +31,7 @@ class Cut(NamedTuple):
 
 
 class Cuts(NamedTuple):
-    """Pieces are taken to be cubes, and a halo to be `reach` states thick."""
+    """Subdomains are taken to be cubes, and a halo to be `reach` states thick."""
 
     dim: int
     axes: int
@@ -42,11 +42,8 @@ class Cuts(NamedTuple):
     def of(cls, model: Model, taper: Localization | None, near: float) -> "Cuts":
         """For a taper that has `near` states within reach of a sensor."""
         places = [one for one in (model.state_coords, model.obs_coords) if one is not None]
-        if (
-            taper is None
-            or isinstance(model.C, np.ndarray)
-            or not all(placed(one).all() for one in places)
-        ):
+        everywhere = isinstance(model.C, np.ndarray) or not all(placed(one).all() for one in places)
+        if taper is None or everywhere:
             return cls(model.dim, 1, math.inf)
         axes = places[0].shape[1]
         if taper.taper == "blocks" and _within_tiles(model, taper):
@@ -75,8 +72,7 @@ def _within_tiles(model: Model, taper: Localization) -> bool:
             return False
         entries = np.random.default_rng(0).integers(operator.nnz or 1, size=min(operator.nnz, 4096))
         rows = np.searchsorted(operator.indptr, entries, side="right") - 1
-        if not taper.pairwise(
-            places[rows], model.state_coords[operator.indices[entries]], model.positions()[0]
-        ).all():
+        states = model.state_coords[operator.indices[entries]]
+        if not taper.pairwise(places[rows], states, model.positions()[0]).all():
             return False
     return True

@@ -1,4 +1,4 @@
-"""A piece of a model whose other pieces are on other ranks."""
+"""The model on one subdomain, where other ranks hold the rest."""
 
 import copy
 from collections.abc import Callable
@@ -52,12 +52,10 @@ class SharedSubmodel(SharedSubdomain, Submodel):
         near, owners = self.near(whole.obs_coords, self.owners[C.indices] if one_each else None)
         if explicit and not one_each:  # Inflation follows all that read a state.
             near |= abs(C) @ (self.owners == comm.rank) > 0
-        if (
-            whole.R2_is_diagonal and self._taper.taper != "blocks"
-        ):  # Noise is drawn for whole groups anyway.
-            near = np.logical_or.reduceat(near, np.arange(0, len(near), GROUP)).repeat(GROUP)[
-                : len(near)
-            ]
+        if whole.R2_is_diagonal and self._taper.taper != "blocks":
+            # Noise is drawn for whole groups anyway.
+            groups = np.logical_or.reduceat(near, np.arange(0, len(near), GROUP))
+            near = groups.repeat(GROUP)[: len(near)]
         sensors = np.flatnonzero(np.isin(whole.R2_blocks, whole.R2_blocks[near], kind="table"))
         owned, self._sensor_owners = owners[sensors] == comm.rank, owners
         self._sensor_halo = Halo(comm, sensors, sensors[~owned], owners[sensors[~owned]])
@@ -71,10 +69,8 @@ class SharedSubmodel(SharedSubdomain, Submodel):
         if isinstance(F, csr_array):
             F = F[states[: self.own]]
             self.sources = np.unique(F.indices).astype(np.int64)
-            if (
-                np.isin(self.sources, states[: self.own]).all()
-                and whole.R1_sqrt.shape[1] == whole.dim
-            ):
+            square = whole.R1_sqrt.shape[1] == whole.dim
+            if np.isin(self.sources, states[: self.own]).all() and square:
                 self.sources = states[: self.own]  # Tiles are square.
             F, self._noise = compacted(F, self.sources, dim), Components(self.sources)
         lifted = Collective((len(sensors), dim), lambda x: self.read(whole.C.__matmul__, x))
@@ -111,10 +107,8 @@ class SharedSubmodel(SharedSubdomain, Submodel):
         return self._deliver(self._on_whole(function, x, self.whole.dim), x.shape[1])
 
     def read(self, function: Callable[[Floats], Floats], x: Floats) -> Floats:
-        out, whole = (
-            np.zeros((self.model.obs_dim, x.shape[1])),
-            self._on_whole(function, x, self.whole.obs_dim),
-        )
+        out = np.zeros((self.model.obs_dim, x.shape[1]))
+        whole = self._on_whole(function, x, self.whole.obs_dim)
         out[self.sensors.owned] = self._sensor_transpose.scatter(whole, x.shape[1])
         self.fill_sensors(out)
         return out
@@ -124,15 +118,13 @@ class SharedSubmodel(SharedSubdomain, Submodel):
             return F @ self._noise.normals(draw, count, scale)
         own, whole = shard(count, self.comm.size, self.comm.rank), np.empty((self.whole.dim, 0))
         if own:
-            whole = super().noise(
-                F, draw._replace(particle=draw.particle + own.start), len(own), scale
-            )
+            mine = draw._replace(particle=draw.particle + own.start)
+            whole = super().noise(F, mine, len(own), scale)
         return self._deliver(whole, count)
 
     def _deliver(self, whole: Floats, count: int) -> Floats:
-        return np.pad(
-            self._transpose.scatter(whole, count), ((0, self.model.dim - self.own), (0, 0))
-        )
+        own = self._transpose.scatter(whole, count)
+        return np.pad(own, ((0, self.model.dim - self.own), (0, 0)))
 
     def _on_whole(self, function: Callable[[Floats], Floats], x: Floats, height: int) -> Floats:
         """If it fails on any rank, all raise the first `StepFailure`."""

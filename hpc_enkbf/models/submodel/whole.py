@@ -30,12 +30,12 @@ class Submodel(Subdomain):
     def row_doubles(self) -> float:
         """What to count a row of states and sensors as, when sizing a cache. Alike on the team.
 
-        Small pieces get a part of each cache, so that all together take little more than one.
+        Small subdomains get a part of each cache, so that together they take little more than one.
         """
         return (self.whole.dim + self.whole.obs_dim) * min(1.0, 8 / self.comm.size)
 
     def without_sensors(self) -> Self:
-        """The same piece, for the times at which nothing is observed. Not collective."""
+        """The same subdomain, for the times at which nothing is observed. Not collective."""
         blind = copy.copy(self)
         blind.whole = self.whole.without_sensors()
         blind.model = blind.whole if self.model is self.whole else self.model.without_sensors()

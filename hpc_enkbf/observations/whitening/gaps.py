@@ -8,19 +8,17 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from hashlib import blake2b
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core.arrays import Floats, Ints
+from hpc_enkbf.core.arrays import Flags, Floats, Ints
 from hpc_enkbf.core.cache import Cache
 from hpc_enkbf.linalg.block_layout import BlockLayout
+from hpc_enkbf.linalg.operators import stored_bytes
 from hpc_enkbf.linalg.roots import correlation_modes, root_and_inverse
 from hpc_enkbf.observations.whitening.overlaps import Overlaps
-
-Mask: TypeAlias = NDArray[np.bool_]
 
 _CACHE_BYTES = 32 * 2**20
 
@@ -33,7 +31,7 @@ class _Blocks:
     covariance: Floats  # (blocks, size, size)
     root: Floats  # (blocks, size, size)
 
-    def containing(self, chosen: Mask) -> "_Blocks":
+    def containing(self, chosen: Flags) -> "_Blocks":
         keep = chosen[self.sensors].any(axis=1)
         return _Blocks(self.sensors[keep], self.covariance[keep], self.root[keep])
 
@@ -44,7 +42,7 @@ class _Roots:
     mixing: csr_array  # Λ^½ R2^½ on all sensors
 
     def nbytes(self) -> int:
-        return sum(stack.nbytes for stack in self.inverse) + sparse_bytes(self.mixing)
+        return sum(stack.nbytes for stack in self.inverse) + stored_bytes(self.mixing)
 
 
 class GapWhitener:
@@ -55,11 +53,11 @@ class GapWhitener:
         self._dim = len(labels)
         self._groups = list(map(_Blocks, layout.members, layout.stacks(R2), layout.stacks(R2_sqrt)))
         self._precisions = Cache[list[Floats]](
-            _CACHE_BYTES, lambda stacks: sum(stack.nbytes for stack in stacks)
+            _CACHE_BYTES, lambda one: sum(map(stored_bytes, one))
         )
         self._roots = Cache[_Roots](_CACHE_BYTES, _Roots.nbytes)
 
-    def whiten(self, pieces: Iterable[Overlaps], has_gap: Mask, y: Floats) -> csr_array:
+    def whiten(self, pieces: Iterable[Overlaps], has_gap: Flags, y: Floats) -> csr_array:
         """Overwrite one step's `y` on the blocks with gaps, and return T = Λ^½ R2^½."""
         groups = [blocks.containing(has_gap) for blocks in self._groups]
         groups = [blocks for blocks in groups if blocks.sensors.size]
@@ -71,9 +69,8 @@ class GapWhitener:
         for seen, length, increment in _by_pattern(pieces):
             seen_key = np.packbits(seen).tobytes()
             history.update(seen_key + length.tobytes())
-            marginals = self._precisions.get(
-                blake2b(gaps_key + seen_key).digest(), partial(_marginal_precisions, groups, seen)
-            )
+            key = blake2b(gaps_key + seen_key).digest()
+            marginals = self._precisions.get(key, partial(_marginal_precisions, groups, seen))
             for g, blocks in enumerate(groups):
                 precision[g] += length * marginals[g]
                 information[g] += marginals[g] @ increment[blocks.sensors, None]
@@ -100,12 +97,7 @@ class GapWhitener:
         return _Roots(inverses, csr_array((entries, places), shape=(self._dim, self._dim)))
 
 
-def sparse_bytes(matrix: csr_array) -> int:
-    """The memory that a CSR matrix holds."""
-    return matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes
-
-
-def _by_pattern(pieces: Iterable[Overlaps]) -> Iterator[tuple[Mask, np.float64, Floats]]:
+def _by_pattern(pieces: Iterable[Overlaps]) -> Iterator[tuple[Flags, np.float64, Floats]]:
     """Pool intervals that saw the same sensors; yield those, the time and the increment."""
     for piece in pieces:
         dY = piece.dY[piece.row]
@@ -119,7 +111,7 @@ def _by_pattern(pieces: Iterable[Overlaps]) -> Iterator[tuple[Mask, np.float64, 
             yield seen[alike[0]], piece.length[alike].sum(), increments[alike].sum(axis=0)
 
 
-def _marginal_precisions(groups: list[_Blocks], seen: Mask) -> list[Floats]:
+def _marginal_precisions(groups: list[_Blocks], seen: Flags) -> list[Floats]:
     """Invert each block on the sensors seen, leaving zeros for the others."""
     stacks = []
     for blocks in groups:

@@ -20,10 +20,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core.arrays import Flags, Floats
 from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.linalg.operators import stored_bytes
 from hpc_enkbf.observations import Source
-from hpc_enkbf.observations.whitening.gaps import GapWhitener, Mask, sparse_bytes
+from hpc_enkbf.observations.whitening.gaps import GapWhitener
 from hpc_enkbf.observations.whitening.overlaps import Overlaps, overlaps
 
 if TYPE_CHECKING:
@@ -118,7 +119,7 @@ class _Mixing(Mapping[int, csr_array]):
     """T for each step with a gap. Those beyond `MIXING_BYTES` are recomputed when asked for."""
 
     def __init__(
-        self, whitener: GapWhitener, pieces: Callable[[int], Iterable[Overlaps]], has_gap: Mask
+        self, whitener: GapWhitener, pieces: Callable[[int], Iterable[Overlaps]], has_gap: Flags
     ) -> None:
         self._whitener = whitener
         self._pieces = pieces
@@ -130,8 +131,8 @@ class _Mixing(Mapping[int, csr_array]):
     def whiten(self, i: int, y: Floats) -> csr_array:
         """Correct `y` for the gaps of step i, and return its T."""
         matrix = self._whitener.whiten(self._pieces(i), self._has_gap[i], y)
-        if sparse_bytes(matrix) <= self._room:
-            self._room -= sparse_bytes(matrix)
+        if stored_bytes(matrix) <= self._room:
+            self._room -= stored_bytes(matrix)
             self._kept[i] = matrix
         return matrix
 

@@ -31,12 +31,10 @@ class Lifetimes:
         busy: list[tuple[int, int]] = []
         for groups in np.array_split(order, 1 + len(order) // 2**14):
             slots = []
-            for begin, end in zip(
-                self.first[groups].tolist(), self.last[groups].tolist(), strict=True
-            ):
-                slots.append(
-                    heapq.heappop(busy)[1] if busy and busy[0][0] < begin else GROUP * len(busy)
-                )
+            lifetimes = zip(self.first[groups].tolist(), self.last[groups].tolist(), strict=True)
+            for begin, end in lifetimes:
+                free = busy and busy[0][0] < begin
+                slots.append(heapq.heappop(busy)[1] if free else GROUP * len(busy))
                 heapq.heappush(busy, (end, slots[-1]))
             slot_of[groups] = slots
         due = np.searchsorted(self.first[order], np.arange(self.users + 1))

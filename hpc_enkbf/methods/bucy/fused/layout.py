@@ -90,9 +90,8 @@ def by_patches(
 
     factor = operator(F if isinstance(F, csr_array) else csr_array((dim, 0)), rows)
     sources = operators.numbered(used_columns(factor))
-    noise, row = Lifetimes(
-        int(sources.max(initial=0)) + 1, users, entry_patches(factor), sources
-    ).feed()
+    count = int(sources.max(initial=0)) + 1
+    noise, row = Lifetimes(count, users, entry_patches(factor), sources).feed()
     used_columns(factor)[:] = row[sources]
 
     life = Lifetimes(sensors, users, entry_patches(cross), used_columns(cross))

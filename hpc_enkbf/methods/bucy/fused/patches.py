@@ -66,9 +66,8 @@ def joined(parts: Iterable[csr_array]) -> Patches:
             "Use more ranks, a smaller localization radius or a sparser model."
         )
     column = np.concatenate([*columns, np.zeros(SLACK)], dtype=np.uint32, casting="unsafe")
-    return Patches(
-        start.astype(np.uint32), column, np.concatenate([*values, np.zeros(PATCH * SLACK)])
-    )
+    value = np.concatenate([*values, np.zeros(PATCH * SLACK)])
+    return Patches(start.astype(np.uint32), column, value)
 
 
 def patches(matrix: csr_array, rows: Indices | None = None) -> Patches:

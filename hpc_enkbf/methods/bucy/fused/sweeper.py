@@ -34,16 +34,9 @@ class Sweeper:
         forecaster, members, variant = self._forecaster, self._members, self._forecaster.variant
         self.layout, (self.work, panel) = layout, layout.work(members.count)
         flags = variant.perturbed, forecaster.costs.tamed, forecaster.settings.taper is not None
-        self._rule = Rule(
-            0.0,
-            members.size,
-            members.count,
-            panel,
-            variant.slope,
-            *flags,
-            bool(forecaster.settings.centred),
-            inside(layout.tables, forecaster.subdomain),
-        )
+        sizes, centred = (members.size, members.count, panel), bool(forecaster.settings.centred)
+        interior = inside(layout.tables, forecaster.subdomain)
+        self._rule = Rule(0.0, *sizes, variant.slope, *flags, centred, interior)
 
     def run(
         self,

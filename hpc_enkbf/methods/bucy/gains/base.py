@@ -1,4 +1,4 @@
-"""What every form of the analysis is given, and what it must do."""
+"""What every form of the gain is given, and what it must do."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol

@@ -34,10 +34,8 @@ class CorrelatedGain:
         self._inner = inner and TaperedCovariance(inner, model.obs_dim, members)
         spread = np.sqrt(model.R2.diagonal())
         self._scale = 1 / spread
-        self._whitener, self._blocks = (
-            model.whitener @ diagonal(spread),
-            BlockLayout(model.R2_blocks),
-        )
+        self._whitener = model.whitener @ diagonal(spread)
+        self._blocks = BlockLayout(model.R2_blocks)
         self._complete = self._blocks.stacks(self._whitener)
         self._noise = Components(self._subdomain.sensors.drawn(model.obs_dim))
 
@@ -76,8 +74,7 @@ class CorrelatedGain:
         for B, index in zip(stacks, self._blocks.members, strict=True):
             part: Any = z[index]
             if step.taming:
-                part = np.linalg.solve(
-                    np.eye(B.shape[1]) + B * damping[index][:, None] @ B.mT, part
-                )
+                matrix = np.eye(B.shape[1]) + B * damping[index][:, None] @ B.mT
+                part = np.linalg.solve(matrix, part)
             mixed[index] = B.mT @ part
         return mixed

@@ -43,15 +43,6 @@ class DenseGain:
         if kick is not None:
             np.matmul(K, z, out=out)
         if step.noise is not None:
-            noise, root, first_share = step.noise, step.root, step.first_share
-            draw_block(
-                self._innovation,
-                0,
-                z.shape[1],
-                noise,
-                groups_of(0, sensors),
-                -root,
-                first_share,
-                kick is None,
-            )
+            groups, share, add = groups_of(0, sensors), step.first_share, kick is None
+            draw_block(self._innovation, 0, z.shape[1], step.noise, groups, -step.root, share, add)
         np.matmul(K, z, out=out if kick is None else kick)

@@ -30,9 +30,8 @@ class TaperedCovariance:
         """Add up the covariances of each part of x with those anomalies of y. Collective."""
         for k, (x, y) in enumerate(zip(parts, anomalies, strict=True)):
             before = self._sums.copy() if k else None
-            covariances(
-                self.taper, x, self._members.count, y, self._woven, self._cross, self._squares
-            )
+            count = self._members.count
+            covariances(self.taper, x, count, y, self._woven, self._cross, self._squares)
             if before is not None:
                 self._sums += before
         self._members.comm.sum(self._sums)
