@@ -8,28 +8,19 @@ import numpy as np
 
 from hpc_enkbf.core.arrays import Floats
 
-SECONDS = {
-    "nanoseconds": 1e-9,
-    "microseconds": 1e-6,
-    "milliseconds": 1e-3,
-    "seconds": 1.0,
-    "minutes": 60.0,
-    "hours": 3600.0,
-    "days": 86400.0,
-    "weeks": 604800.0,
+_UNITS = {  # Each one's length in seconds, if that is fixed, and its short spellings.
+    "nanoseconds": (1e-9, "ns nsec"),
+    "microseconds": (1e-6, "us µs usec microsec"),
+    "milliseconds": (1e-3, "ms msec millisec"),
+    "seconds": (1.0, "s sec"),
+    "minutes": (60.0, "min"),
+    "hours": (3600.0, "h hr"),
+    "days": (86400.0, "d"),
+    "weeks": (604800.0, ""),
+    "months": (None, "mon"),
+    "years": (None, "yr"),
 }
-_SPELLINGS = {
-    "nanoseconds": "ns nsec",
-    "microseconds": "us µs usec microsec",
-    "milliseconds": "ms msec millisec",
-    "seconds": "s sec",
-    "minutes": "min",
-    "hours": "h hr",
-    "days": "d",
-    "weeks": "",
-    "months": "mon",
-    "years": "yr",
-}
+SECONDS = {unit: seconds for unit, (seconds, _) in _UNITS.items() if seconds}
 _AXES = {
     "X": "x lon long longitude nav_lon easting degrees_east degree_east degrees_e degree_e",
     "Y": "y lat latitude nav_lat northing degrees_north degree_north degrees_n degree_n",
@@ -69,7 +60,7 @@ class Reckoning(NamedTuple):
         units = text(attributes.get("units", "")).strip()
         stated, *epoch = re.split(r"(?i)\s+since\s+", units, maxsplit=1)
         words = {stated.lower(), stated.lower().removesuffix("s")}
-        known = (unit for unit, short in _SPELLINGS.items() if words & {unit[:-1], *short.split()})
+        known = (unit for unit, (_, own) in _UNITS.items() if words & {unit[:-1], *own.split()})
         return cls(next(known, stated), "".join(epoch), text(attributes.get("calendar", "")))
 
     def attributes(self) -> dict[str, str]:

@@ -123,11 +123,8 @@ class ExactEstimator(Estimator):
         return Estimate(problem.source.start + offset, fields)
 
     def state(self) -> Iterator[Held]:
-        found = {
-            "exact/totals": self._run.totals,
-            "readings/sums": self._data.sums,
-            "readings/clock": self._data.clock,
-        }
+        found = {"exact/totals": self._run.totals}
+        found |= {"readings/sums": self._data.sums, "readings/clock": self._data.clock}
         for k, stack in enumerate(self._run.solver.stacks):
             stack.m, stack.P = np.ascontiguousarray(stack.m), np.ascontiguousarray(stack.P)
             for name, values in ("mean", stack.m), ("covariance", stack.P):

@@ -28,11 +28,8 @@ _PANELS = 3
 def plot_result(path: Path, folder: Path, components: tuple[int, ...] = ()) -> list[Path]:
     """Write `<name>-mean.png`, `-error.png`, `-levels.png` and any `-phi.png` and `-map.png`."""
     with open_result(path) as result:
-        figures = {
-            "mean": _means(result, _columns(result, components)),
-            "error": _errors(result),
-            "levels": _levels(result),
-        }
+        means = _means(result, _columns(result, components))
+        figures = {"mean": means, "error": _errors(result), "levels": _levels(result)}
         if "phi" in result:
             figures["phi"] = _phi(result)
         if any(f"{at}y" in result and f"{at}z" not in result for at in ("", "cell_")):

@@ -12,14 +12,7 @@ from hpc_enkbf.core.errors import InputError
 from hpc_enkbf.observations.options import Options
 from hpc_enkbf.observations.points import Points
 
-_PLACES = (
-    ["coords"],
-    ["lon", "lat"],
-    ["longitude", "latitude"],
-    ["x", "y", "z"],
-    ["x", "y"],
-    ["x"],
-)
+_PLACES = [one.split() for one in ("coords", "lon lat", "longitude latitude", "x y z", "x y", "x")]
 _UNCLEAR = ("error", "err", "sd", "std", "sigma", "uncertainty", "stderr")
 _HEIGHTS = ("z", "height", "depth", "altitude", "level")
 

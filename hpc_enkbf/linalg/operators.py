@@ -25,9 +25,8 @@ def real_array(name: str, value: Any) -> Floats:
             f"{name} is ragged; expected a rectangular array. Give every row the same length."
         ) from error
     _require_real(name, array.dtype)
-    if np.ma.is_masked(value) or (
-        isinstance(value, list | tuple) and any(map(np.ma.is_masked, value))
-    ):
+    parts = value if isinstance(value, list | tuple) else ()
+    if np.ma.is_masked(value) or any(map(np.ma.is_masked, parts)):
         raise InputError(f"{name} has masked entries; expected numbers. Fill or remove them.")
     return np.array(array, dtype=np.float64, order="C")
 

@@ -48,9 +48,8 @@ class Columns:
                 # Whole lines of the slowest axis are read, and then trimmed.
                 line = math.prod(shape[1:])
                 first = max(low, 0) // line
-                index = [
-                    slice(None) if k else slice(first, -(-high // line)) for k in range(len(shape))
-                ]
+                lines = slice(first, -(-high // line))
+                index = [slice(None) if k else lines for k in range(len(shape))]
                 index.insert(axis, slice(wanted.start, wanted.stop))
                 values = np.moveaxis(self._decoded(variable, tuple(index)), axis, 0)
                 kept = slice(max(low, 0) - first * line, high - first * line)

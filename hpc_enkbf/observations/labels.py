@@ -90,10 +90,8 @@ def _by_place(labels: Labels, coords: Floats, model: Model, sensors: Floats, ori
             f"{origin} has the axes {', '.join(labels.axes)}, and the model's obs_coords fit them "
             'in more than one order. Give the model coord_names, such as ["lon", "lat"].'
         )
-    found = (
-        f"has {coords.shape[1]} coordinates for each column, and the model's obs_coords have "
-        f"{count}"
-    )
+    found = f"has {coords.shape[1]} coordinates for each column, "
+    found += f"and the model's obs_coords have {count}"
     if tried:
         best = max(tried, key=lambda one: np.count_nonzero(one.columns >= 0))
         lost = np.flatnonzero(best.columns < 0)

@@ -56,9 +56,8 @@ def side_by_side(
     names = [part.names or (name,) * (width == 1) for part, name, width in triples]
     coords, axes = None, parts[0].axes
     if axes and all(sorted(part.axes) == sorted(axes) for part in parts):
-        coords = np.vstack(
-            [np.asarray(part.coords)[:, [part.axes.index(axis) for axis in axes]] for part in parts]
-        )
+        tables = [np.asarray(part.coords)[:, [*map(part.axes.index, axes)]] for part in parts]
+        coords = np.vstack(tables)
     return Labels(sum(names, ()) if all(names) else (), coords, axes, np.repeat(variables, widths))
 
 

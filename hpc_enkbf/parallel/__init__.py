@@ -1,6 +1,6 @@
 """Everything that knows about processes: MPI, launchers, threads and the memory of a node."""
 
-from hpc_enkbf.parallel.comm import BLOCK, Comm, Traffic, is_shared
+from hpc_enkbf.parallel.comm import BLOCK, Comm, is_shared
 from hpc_enkbf.parallel.launcher import Launch, detect_launch, limit_threads, world
 from hpc_enkbf.parallel.members import Members
 from hpc_enkbf.parallel.nodes import Node, available_memory, nodes
@@ -12,7 +12,6 @@ __all__ = [
     "Launch",
     "Members",
     "Node",
-    "Traffic",
     "available_memory",
     "detect_launch",
     "is_shared",

@@ -1,10 +1,9 @@
 """A group of processes, and the few collective operations that the filter needs."""
 
 import math
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from functools import partial
 from typing import Any, NoReturn, TypeAlias, TypeVar
 
 import numpy as np
@@ -16,7 +15,7 @@ T = TypeVar("T")
 Counts: TypeAlias = Sequence[int] | Ints
 Parcels: TypeAlias = Sequence[tuple[int, Floats]]
 """Arrays, each with the rank that it goes to or comes from."""
-Arrival: TypeAlias = Callable[[], None]
+Arrival: TypeAlias = Callable[[], object]
 """Waits for data that are on their way, and puts them in place. It must be called, and once."""
 
 # Before MPI 4, counts are 32-bit. Sums go in chunks and exchanges are counted in blocks.
@@ -31,39 +30,16 @@ def is_shared(error: BaseException) -> bool:
     return getattr(error, _SHARED, False)
 
 
-@dataclass
-class Traffic:
-    """What one rank has spent in collectives, waiting included. Bytes count arrays sent."""
-
-    calls: int = 0
-    bytes: int = 0
-    seconds: float = 0.0
-
-    @contextmanager
-    def measure(self, nbytes: int = 0) -> Iterator[None]:
-        """Count the body as one collective."""
-        started = time.perf_counter()
-        yield
-        self.add(started, nbytes, 1)
-
-    def add(self, started: float, nbytes: int, calls: int) -> None:
-        """Count the time since `started`, and this many messages."""
-        self.calls += calls
-        self.bytes += nbytes
-        self.seconds += time.perf_counter() - started
-
-
 class Comm:
     """The ranks of an mpi4py communicator or, given none, this process alone without MPI.
 
     Every method but `abort` and `library` is collective: all ranks call it, in the same order.
     """
 
-    def __init__(self, mpi: Any = None, traffic: Traffic | None = None) -> None:
+    def __init__(self, mpi: Any = None) -> None:
         self._mpi = mpi
         self.rank: int = 0 if mpi is None else mpi.Get_rank()
         self.size: int = 1 if mpi is None else mpi.Get_size()
-        self.traffic = Traffic() if traffic is None else traffic
         self._owned = False
 
     def sum(self, array: Floats) -> None:
@@ -73,9 +49,8 @@ class Comm:
         from mpi4py import MPI
 
         flat = _flat(array)
-        with self.traffic.measure(flat.nbytes):
-            for start in range(0, flat.size, SUM_CHUNK):
-                self._mpi.Allreduce(MPI.IN_PLACE, flat[start : start + SUM_CHUNK], MPI.SUM)
+        for start in range(0, flat.size, SUM_CHUNK):
+            self._mpi.Allreduce(MPI.IN_PLACE, flat[start : start + SUM_CHUNK], MPI.SUM)
 
     def exchange(
         self,
@@ -101,8 +76,7 @@ class Comm:
 
         block = MPI.DOUBLE.Create_contiguous(BLOCK).Commit()
         try:
-            with self.traffic.measure(sum(outgoing[0]) * BLOCK * send.itemsize):
-                self._mpi.Alltoallv([send, outgoing, block], [recv, incoming, block])
+            self._mpi.Alltoallv([send, outgoing, block], [recv, incoming, block])
         finally:
             block.Free()
 
@@ -112,8 +86,7 @@ class Comm:
         if self.size > 1:
             from mpi4py import MPI
 
-            with self.traffic.measure(number.nbytes):
-                self._mpi.Allreduce(MPI.IN_PLACE, number, MPI.MAX)
+            self._mpi.Allreduce(MPI.IN_PLACE, number, MPI.MAX)
         return float(number[0])
 
     def trade(self, outgoing: Parcels, incoming: Parcels) -> None:
@@ -124,44 +97,26 @@ class Comm:
         """Start a `trade`. Leave the arrays alone until it has arrived."""
         from mpi4py import MPI
 
-        mpi, traffic, started = self._mpi, self.traffic, time.perf_counter()
-        requests = [mpi.Irecv(array, rank) for rank, array in incoming]
-        requests += [mpi.Isend(array, rank) for rank, array in outgoing]
-        traffic.add(started, sum([array.nbytes for _, array in outgoing]), len(outgoing))
-
-        def arrive() -> None:
-            started = time.perf_counter()
-            MPI.Request.Waitall(requests)
-            traffic.add(started, 0, 0)
-
-        return arrive
+        requests = [self._mpi.Irecv(array, rank) for rank, array in incoming]
+        requests += [self._mpi.Isend(array, rank) for rank, array in outgoing]
+        return partial(MPI.Request.Waitall, requests)
 
     def alltoall(self, values: list[T]) -> list[T]:
         """Send a Python object to each rank, and return those that came from each."""
-        if self.size == 1:
-            return values
-        with self.traffic.measure():
-            return self._mpi.alltoall(values)
+        return values if self.size == 1 else self._mpi.alltoall(values)
 
     def allgather(self, value: T) -> list[T]:
         """Every rank's small Python object, in rank order."""
-        if self.size == 1:
-            return [value]
-        with self.traffic.measure():
-            return self._mpi.allgather(value)
+        return [value] if self.size == 1 else self._mpi.allgather(value)
 
     def broadcast(self, value: T) -> T:
         """Rank 0's small Python object."""
-        if self.size == 1:
-            return value
-        with self.traffic.measure():
-            return self._mpi.bcast(value, root=0)
+        return value if self.size == 1 else self._mpi.bcast(value, root=0)
 
     def barrier(self) -> None:
         """Wait until every rank is here."""
         if self.size > 1:
-            with self.traffic.measure():
-                self._mpi.Barrier()
+            self._mpi.Barrier()
 
     def subgroup(self, ranks: Sequence[int]) -> "Comm | None":
         """The group of `ranks`, numbered in that order, or None on a rank outside it.
@@ -173,23 +128,21 @@ class Comm:
             raise ValueError(f"expected distinct ranks below {self.size}, found {members}")
         inside = self.rank in members
         if len(members) == 1:
-            return Comm(traffic=self.traffic) if inside else None
+            return Comm() if inside else None
         from mpi4py import MPI
 
-        with self.traffic.measure():
-            if not inside:
-                self._mpi.Split(MPI.UNDEFINED)
-                return None
-            group = Comm(self._mpi.Split(0, members.index(self.rank)), self.traffic)
+        if not inside:
+            self._mpi.Split(MPI.UNDEFINED)
+            return None
+        group = Comm(self._mpi.Split(0, members.index(self.rank)))
         group._owned = True
         return group
 
     def split(self, colour: int, size: int) -> "Comm":
         """The `size` ranks that pass this `colour`, in their order. They call `free` when done."""
         if size == 1:
-            return Comm(traffic=self.traffic)
-        with self.traffic.measure():
-            group = Comm(self._mpi.Split(colour, self.rank), self.traffic)
+            return Comm()
+        group = Comm(self._mpi.Split(colour, self.rank))
         group._owned = True
         return group
 

@@ -99,9 +99,8 @@ def world() -> Comm:
     vendor = MPI.get_vendor()[0]
     if not MPI.Is_initialized():
         wheel = "pypi.org/p/mpich" in MPI.Get_library_version()
-        if (launch.launcher, vendor) == ("Open MPI", "MPICH") or (
-            wheel and "PMIX_RANK" in os.environ and launch.launcher != "PMI"
-        ):
+        foreign = wheel and "PMIX_RANK" in os.environ and launch.launcher != "PMI"
+        if (launch.launcher, vendor) == ("Open MPI", "MPICH") or (foreign):
             raise _mismatch(launch, vendor)  # MPICH would abort while starting.
         # One thread calls MPI. The wheel, though, sums half as fast at any level but the highest.
         level = os.environ.get("MPI4PY_RC_THREAD_LEVEL") or ("multiple" if wheel else "funneled")

@@ -49,12 +49,9 @@ class Allocator:
 
     def cheapest(self, tolerance: float) -> Plan | None:
         """The best plan, with at least two replicas of every term. None if there is none."""
-        lasts = [
-            level
-            for level in range(self.errors.lowest, MAX_LEVEL + 1)
-            if self.errors.step_bias(level) < tolerance
-            and self.horizon / self.problem.dt(level) <= MAX_COUNTER
-        ]
+        levels = range(self.errors.lowest, MAX_LEVEL + 1)
+        countable = (one for one in levels if self.horizon / self.problem.dt(one) <= MAX_COUNTER)
+        lasts = [level for level in countable if self.errors.step_bias(level) < tolerance]
         spans = [
             range(first, last + 1)
             for last in lasts[:_LAST_LEVELS]

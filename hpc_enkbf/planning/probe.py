@@ -107,20 +107,16 @@ class Probe:
         schedule = share_out(costs, [1] * len(terms), comm.size)
         pace = max(sum(costs) / comm.size, *costs)
         stops, done = sum(len(span.stops) for span in self.spans), 0.0
-        found = Runs(
-            np.zeros((len(terms), 1 + coupled, stops, self.width(problem))),
-            np.zeros((len(terms), len(states))),
-            np.zeros(len(terms)),
-        )
+        values = np.zeros((len(terms), 1 + coupled, stops, self.width(problem)))
+        found = Runs(values, np.zeros((len(terms), len(states))), np.zeros(len(terms)))
         readings = iter(np.moveaxis(found.values, 2, 0))
         for span in self.spans:
             data = view.method.assimilation(clock, view.report, comm)
             pool = Pool(view, data, terms, schedule, comm, Purpose.PILOT)
             pool.start_at(clock.step_at(span.start) << coupled)
             weight = math.sqrt(stops * span.weight / len(span.stops))
-            for (last, stop), out in zip(
-                pairwise((span.start, *span.stops)), readings, strict=False
-            ):
+            gaps = pairwise((span.start, *span.stops))
+            for (last, stop), out in zip(gaps, readings, strict=False):
                 part = done, (done := done + (stop - last) / (self.length or 1))
                 notes.advance(pool, clock.step_at(stop) << coupled, pace * (stop - last), part)
                 for running in () if any(one.divergence for one in pool.running) else pool.running:

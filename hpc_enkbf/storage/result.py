@@ -170,10 +170,8 @@ class ResultWriter:
             groups = {str(up) for name in self._shapes for up in PurePosixPath(name).parents}
             for group in sorted(groups - {"."}):
                 draft.create_group(group, track_order=True)
-            datasets = {
-                name: draft.create_dataset(name, (self.rows, *shape), "f8")
-                for name, shape in self._shapes.items()
-            }
+            shapes = {name: (self.rows, *shape) for name, shape in self._shapes.items()}
+            datasets = {name: draft.create_dataset(name, shapes[name], "f8") for name in shapes}
             self._copy_published(datasets)
             self._copy_journal(datasets)
             self._axes.attach(draft, datasets)

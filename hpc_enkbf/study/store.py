@@ -101,9 +101,8 @@ def describe_study(path: Path) -> str:
                     error = f"{row['tolerance']:.3g}", f"{math.sqrt(row['mse']):.3g}"
                     cost = f"{row['particle_steps']:.3g}", f"{row['seconds']:.3g}"
                     note = f"{row['diverged']} more diverged" if row["diverged"] else ""
-                    costs.append(
-                        (variant, label, *error, f"{row['first']}-{row['last']}", *cost, note)
-                    )
+                    levels = f"{row['first']}-{row['last']}"
+                    costs.append((variant, label, *error, levels, *cost, note))
     tables: tuple[Any, ...] = rates, costs, growth
     return "\n\n".join([f"Study  {path}", *map(format_table, tables)])
 

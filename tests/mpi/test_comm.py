@@ -48,16 +48,15 @@ def test_exchange_with_uneven_and_empty_pieces(comm):
     np.testing.assert_array_equal(received, np.concatenate(incoming))
 
 
-def test_subgroup_keeps_the_order_and_shares_the_traffic(comm):
+def test_subgroup_keeps_the_order(comm):
     members = [comm.size - 1, 0]
     group = comm.subgroup(members)
     if comm.rank not in members:
         assert group is None
         return
     assert group.allgather(comm.rank) == members
-    calls, sent = comm.traffic.calls, comm.traffic.bytes
-    group.sum(np.ones(3))
-    assert (comm.traffic.calls, comm.traffic.bytes) == (calls + 1, sent + 24)
+    group.sum(total := np.ones(3))
+    assert total.tolist() == [2, 2, 2]
     group.free()
 
 

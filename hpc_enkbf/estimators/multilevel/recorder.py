@@ -103,9 +103,8 @@ class Recorder:
             )
             return np.append(B @ mean, squares * ensemble.size / (ensemble.size - 1))
 
-        mean, variance = (
-            self._telescope(moments, 2 * cells, False).shares.sum(axis=0).reshape(2, -1)
-        )
+        both = self._telescope(moments, 2 * cells, False)
+        mean, variance = both.shares.sum(axis=0).reshape(2, -1)
         return {"grid_mean": mean, "grid_variance": np.maximum(variance, 0)}
 
     def _diagnostics(self) -> dict[str, Floats]:
@@ -136,8 +135,8 @@ class Recorder:
         negative = sums[0] < 0
         variance = np.where(negative, sums[1], sums[0])
         self._subdomain.comm.sum(replaced := np.array(float(negative[: self._subdomain.own].sum())))
-        return {
+        fields = {
             "variance": variance[:dim],
             "sensor_variance": self._tracked.collect(variance[dim:]),
-            "variance_replaced": replaced,
-        }, self._monitor.coarse_step(finest)
+        }
+        return fields | {"variance_replaced": replaced}, self._monitor.coarse_step(finest)

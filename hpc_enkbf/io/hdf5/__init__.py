@@ -1,1 +1,1 @@
-"""HDF5 files."""
+"""Open HDF5 files for reading."""

@@ -1,1 +1,1 @@
-"""netCDF files."""
+"""Read observations and grids from netCDF files and xarray objects."""

@@ -1,1 +1,1 @@
-"""Delimited text files."""
+"""Read observations from delimited text files."""

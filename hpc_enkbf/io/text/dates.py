@@ -105,9 +105,8 @@ class Dates:
             left = left[found.isna()]
         dates = pd.concat(parts).sort_index()
         if "%y" in date and (dates.dt.year % 100 >= 50).any():
-            self.notes.append(
-                f"{self._origin} has years of two digits; 50 to 99 are taken as 1950 to 1999."
-            )
+            note = f"{self._origin} has years of two digits; 50 to 99 are taken as 1950 to 1999."
+            self.notes.append(note)
             dates = dates.where(dates.dt.year < 2050, dates - pd.DateOffset(years=100))
         return dates
 

@@ -62,9 +62,8 @@ class Inflation:
         taper = self._settings.taper
         if taper is None or not self._model.obs_dim:
             return csr_array(self._direct.shape)
-        return taper.between(
-            self._model.state_coords, self._model.obs_coords, self._subdomain.whole
-        )
+        model = self._model
+        return taper.between(model.state_coords, model.obs_coords, self._subdomain.whole)
 
     def rates(self, presence: Floats | None) -> Floats:
         """A row of rates per step, or one row for all. No columns if there is no inflation."""

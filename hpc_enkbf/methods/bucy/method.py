@@ -127,7 +127,5 @@ class _Continuous(Assimilation):
 
     def memory(self) -> dict[str, tuple[Floats, IndexSet | None]]:
         tracked = IndexSet(self.tracked.places) if self._subdomain.comm.size > 1 else None
-        return {
-            "readings/sums": (self._means.sums, tracked),
-            "readings/clock": (self._means.clock, None),
-        }
+        means = self._means
+        return {"readings/sums": (means.sums, tracked), "readings/clock": (means.clock, None)}

@@ -66,9 +66,8 @@ class ComposedStep:
         self._transport = Transport(model, members) if variant.transported else None
         gain = self._gain is None and model.obs_dim > 0
         self._centred = bool(forecaster.settings.centred)
-        in_passing = isinstance(forecaster.F, csr_array) and not (
-            variant.perturbed and model.obs_dim
-        )
+        perturbed = variant.perturbed and model.obs_dim
+        in_passing = isinstance(forecaster.F, csr_array) and not (perturbed)
         self._split = self._dynamics.adds_noise or (self._centred and not in_passing)
         """Whether every step must keep its noise apart."""
         self._sweeper = Sweeper(forecaster, members, gain, self._quiet or self._split)

@@ -31,11 +31,9 @@ class Transition(NamedTuple):
         known = solve(np.eye(size) + times(P, self.misfit[..., :size, :size]), P)
         shift = times(known, pull[..., :size, :])
         covariance = self.covariance + times(times(flow, known), adjoint(flow))
-        return Transition(
-            times(self.mean, w) - times(flow, shift),
-            (covariance + adjoint(covariance)) / 2,
-            times(adjoint(w), pull) - times(adjoint(pull[..., :size, :]), shift),
-        )
+        mean = times(self.mean, w) - times(flow, shift)
+        misfit = times(adjoint(w), pull) - times(adjoint(pull[..., :size, :]), shift)
+        return Transition(mean, (covariance + adjoint(covariance)) / 2, misfit)
 
 
 def transition(A: Stack, R1: Stack, S: Stack, forced: bool, dt: float, rate: float) -> Transition:
@@ -48,11 +46,8 @@ def transition(A: Stack, R1: Stack, S: Stack, forced: bool, dt: float, rate: flo
         M, P, _ = now
         seen, half = times(S, M), times(A - times(P, S) / 2, P)
         pull = times(adjoint(M), seen / 2 - data)
-        return Transition(
-            times(A, M) + forcing + times(P, data - seen),
-            half + adjoint(half) + R1,
-            pull + adjoint(pull),
-        )
+        mean = times(A, M) + forcing + times(P, data - seen)
+        return Transition(mean, half + adjoint(half) + R1, pull + adjoint(pull))
 
     def moved(now: Transition, by: Transition, length: float) -> Transition:
         return Transition(*(old + length * change for old, change in zip(now, by, strict=True)))

@@ -74,13 +74,9 @@ class SharedSubmodel(SharedSubdomain, Submodel):
                 self.sources = states[: self.own]  # Tiles are square.
             F, self._noise = compacted(F, self.sources, dim), Components(self.sources)
         lifted = Collective((len(sensors), dim), lambda x: self.read(whole.C.__matmul__, x))
-        return whole.part(
-            states,
-            sensors,
-            A=None if A is None else compacted(A, states, dim),
-            C=lifted if C is None else compacted(C, states),
-            R1_sqrt=F,
-        )
+        A = None if A is None else compacted(A, states, dim)
+        rows = lifted if C is None else compacted(C, states)
+        return whole.part(states, sensors, A=A, C=rows, R1_sqrt=F)
 
     @cached_property
     def _sensor_transpose(self) -> Transpose:

@@ -1,4 +1,4 @@
-"""The rim of a piece: the patches that need a halo. Those inside can be swept while it travels."""
+"""The rim of a subdomain: the patches that need a halo. The rest are swept while it travels."""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -17,10 +17,8 @@ def rim_last(rows: Indices, subdomain: Submodel, taper: Localization | None) -> 
         assert model.state_coords is not None and model.obs_coords is not None
         if 2 * waiting.sum() > len(waiting):
             return rows
-        states = model.state_coords[: subdomain.own]
-        for weights in taper.in_parts(
-            model.obs_coords[waiting], states, subdomain.whole.positions()[0]
-        ):
+        states, space = model.state_coords[: subdomain.own], subdomain.whole.positions()[0]
+        for weights in taper.in_parts(model.obs_coords[waiting], states, space):
             rim[weights.indices] = True
     patches = rows.reshape(-1, PATCH)
     late = np.count_nonzero(rim[patches], axis=1) > 0
@@ -47,9 +45,7 @@ def _reads_halo(operator: object, subdomain: Submodel) -> Flags:
 
 def _waiting_groups(subdomain: Submodel) -> Flags:
     """Of each group of sensors: whether one of them is a copy, or reads one."""
-    count = subdomain.model.obs_dim
+    count, owned = subdomain.model.obs_dim, subdomain.sensors.owned
     waiting = np.ones(count, bool)
-    waiting[subdomain.sensors.owned] = _reads_halo(subdomain.model.H, subdomain)[:count][
-        subdomain.sensors.owned
-    ]
+    waiting[owned] = _reads_halo(subdomain.model.H, subdomain)[:count][owned]
     return np.logical_or.reduceat(waiting, np.arange(0, count, PATCH))

@@ -56,10 +56,8 @@ class Sweeper:
         tables, work, sweep = self.layout.tables, self.work, SWEEPS[type(self.layout.tables)]
         if observed and isinstance(tables, Tables):
             tables = tables._replace(H=self._forecaster.no_H)
-        seen, seen_kick = [*observed, NOTHING, NOTHING][:2]
-        arrays = Arrays(
-            ensemble.state, self.spare, self.kick, drift, seen, seen_kick, ensemble.tally
-        )
+        seen, kicks = [*observed, NOTHING, NOTHING][:2]
+        arrays = Arrays(ensemble.state, self.spare, self.kick, drift, seen, kicks, ensemble.tally)
         draw = ensemble.draw._replace(step=(ensemble.steps - rows.start) * ensemble.draw.span)
         rule = self._rule._replace(dt=inputs.stretch.dt)
         given = tables, work, rule, arrays, inputs.rows, draw, rows.start, rows.stop
