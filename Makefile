@@ -20,9 +20,9 @@ run: $(VENV)/.installed-run
 test: test-serial test-mpi
 
 test-serial: $(VENV)/.installed-test
-	$(SERIAL_TESTS) --dist loadfile -m "not slow"
+	$(SERIAL_TESTS) --dist worksteal -m "not slow"
 
-# The manual's code, real Slurm, two hosts, an empty kernel cache, published scores, 2 GiB messages.
+# The manual's code, real Slurm, two hosts, an empty kernel cache, and the longest of the other tests.
 test-slow: $(VENV)/.installed-test
 	$(SERIAL_TESTS) --dist loadfile -m slow
 	MPIEXEC_TIMEOUT=900 $(MPIEXEC) -n 2 $(MPI_TESTS) -m slow
@@ -33,9 +33,9 @@ test-mpi: $(VENV)/.installed-test
 		MPIEXEC_TIMEOUT=900 $(MPIEXEC) -n $$ranks $(MPI_TESTS) -m "not slow" || exit 1; \
 	done
 
-# The part of test-serial that starts ranks of its own.
+# The tests that start ranks of their own, under any launcher.
 test-launches: $(VENV)/.installed-test
-	$(SERIAL_TESTS) --dist worksteal -m "launches and not slow"
+	$(SERIAL_TESTS) --dist worksteal -m launches
 
 # What uses MPI, again under Debian's Open MPI, on this machine alone.
 test-openmpi: $(VENV)/.installed-test

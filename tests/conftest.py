@@ -42,7 +42,7 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         if item.path.stem in SLOW:
             item.add_marker("slow")
-        if "python" in item.fixturenames and "ranks=" in item.path.read_text():
+        elif "python" in item.fixturenames and "ranks=" in item.path.read_text():
             item.add_marker("launches")
 
 

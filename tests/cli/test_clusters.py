@@ -31,18 +31,18 @@ def test_a_smooth_priors_factor_does_not_hang_on_rounding():
 
 
 def test_a_smooth_prior_resumes_on_another_processor_and_a_changed_one_does_not(tmp_path, python):
-    def resume(horizon, P0, **env):
+    def job(horizon, P0):
         write_model(tmp_path / "model.h5", **FIELDS, P0=P0)
         model, output = {"kind": "file", "path": "model.h5", "dim": None}, {"keep_checkpoint": True}
-        write_job(
+        return write_job(
             tmp_path, model=model, time={"horizon": horizon}, output=output, twin={"level": 6}
         )
-        return python(*MODULE, "run", "job.toml", "--resume", env=os.environ | env)
 
-    assert resume(0.5, SMOOTH).returncode == 0
-    done = resume(1.0, SMOOTH, OPENBLAS_CORETYPE="Nehalem", OPENBLAS_NUM_THREADS="2")
+    command("run", job(0.5, SMOOTH))
+    other = os.environ | {"OPENBLAS_CORETYPE": "Nehalem", "OPENBLAS_NUM_THREADS": "2"}
+    done = python(*MODULE, "run", job(1.0, SMOOTH), "--resume", env=other)
     assert done.returncode == 0 and "Resuming" in done.stdout + done.stderr, done.stderr
-    assert "P0 changed" in resume(1.5, SMOOTH**1.01).stderr
+    assert "P0 changed" in command("run", job(1.5, SMOOTH**1.01), "--resume", status=2).stderr
 
 
 @pytest.mark.parametrize("name", ["PALS_RANKID", "ALPS_APP_PE"])

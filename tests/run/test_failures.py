@@ -231,6 +231,7 @@ def test_with_both_checkpoints_damaged_the_run_starts_again(tmp_path):
     assert_result(job, uninterrupted(job))
 
 
+@pytest.mark.slow
 def test_kills_in_mid_write(tmp_path):
     with started("-c", "") as process:  # Skips if there is no launcher.
         process.communicate(timeout=60)

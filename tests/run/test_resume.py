@@ -103,9 +103,9 @@ IN_PIECES = {
 @pytest.mark.parametrize(
     ("case", "layouts"),
     [
-        ("twin", [(2, 2), (3, 3)]),
-        ("file", [(1, 1), (4, 2)]),
-        ("file", [(3, 3), (1, 1)]),
+        pytest.param("twin", [(2, 2), (3, 3)], marks=pytest.mark.slow),
+        pytest.param("file", [(1, 1), (4, 2)], marks=pytest.mark.slow),
+        pytest.param("file", [(3, 3), (1, 1)], marks=pytest.mark.slow),
         ("points", [(2, 2), (3, 1)]),
     ],
 )
