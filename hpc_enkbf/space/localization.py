@@ -67,8 +67,9 @@ class Localization:
                     "To filter without a taper, leave localization out."
                 )
 
-    def check(self, space: Space) -> None:
-        """Refuse a `space` of another kind than the taper is for."""
+    def check(self, model: "Space | Model") -> None:
+        """Refuse a space, or a `model`'s, of another kind than the taper is for."""
+        space = model if isinstance(model, Space) else model.positions()[0]
         axes, sphere = space.coords.shape[1], space.metric == "sphere"
         if sphere and self.taper == "blocks":
             raise InputError('The "blocks" taper has no tiles on a sphere. Use "gaspari-cohn".')
