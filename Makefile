@@ -24,7 +24,7 @@ test-serial: $(VENV)/.installed-test
 
 # The manual's code, real Slurm, two hosts, an empty kernel cache, and the longest of the other tests.
 test-slow: $(VENV)/.installed-test
-	$(SERIAL_TESTS) --dist loadfile -m slow
+	$(SERIAL_TESTS) --dist loadgroup -m slow
 	MPIEXEC_TIMEOUT=900 $(MPIEXEC) -n 2 $(MPI_TESTS) -m slow
 
 test-mpi: $(VENV)/.installed-test

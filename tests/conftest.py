@@ -26,6 +26,7 @@ def pytest_configure(config):
     # The tests start more ranks than there are cores. One of MPICH's that waits then sleeps.
     os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
     config.addinivalue_line("markers", "launches: may start ranks, so is worth running on each MPI")
+    config.addinivalue_line("markers", "xdist_group(name): kept on one worker")
     config.addinivalue_line("markers", "slow: left to `make test-slow`")
     config.addinivalue_line("markers", "not_on(*counts): left to the other numbers of ranks")
     if (launch := detect_launch()) and launch.rank > 0:
@@ -42,6 +43,7 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         if item.path.stem in SLOW:
             item.add_marker("slow")
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))  # They share set-ups.
         elif "python" in item.fixturenames and "ranks=" in item.path.read_text():
             item.add_marker("launches")
 

@@ -82,6 +82,7 @@ def test_the_exact_filter(states, sensors, time, scheme):
 
 
 @pytest.mark.parametrize(("variant", "taper"), [("deterministic", NEAR), ("vanilla", None)])
+@pytest.mark.slow
 def test_a_tolerance_needs_no_unit(variant, taper):
     def run(states, sensors, time):
         problem = rescaled(states, sensors, time, taper is None, False)

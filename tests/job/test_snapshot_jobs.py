@@ -95,7 +95,9 @@ JOBS = {
 }
 
 
-@pytest.mark.parametrize("name", JOBS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "points")) for name in JOBS]
+)
 def test_a_stopped_job_resumes_on_other_ranks_and_plots(tmp_path, name, python):
     store(tmp_path, "csv", TABLE)
     job = write_job(tmp_path, output={"forecast": True}, **JOBS[name])

@@ -111,7 +111,9 @@ def test_the_levels_add_up_to_the_kalman_filter(variant, taper):
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
-@pytest.mark.parametrize("taper", [None, NEAR], ids=["no taper", "taper"])
+@pytest.mark.parametrize(
+    "taper", [None, pytest.param(NEAR, marks=pytest.mark.slow)], ids=["no taper", "taper"]
+)
 def test_level_variance_falls_at_second_order_off_the_grid(variant, taper):
     settings = FilterSettings(variant, localization=taper)
     plan = {"first": 4, "particles": [32] * 6, "replicas": 40}
@@ -229,6 +231,7 @@ def test_learnt_inflation_recovers_from_a_confident_wrong_start_within_twenty_sn
     assert found.variance[-1, 20:30].max() < 0.01, "only where the truth was lost"
 
 
+@pytest.mark.slow
 def test_levels_telescope_with_learnt_inflation():
     model, settings = random_model(), FilterSettings(inflation="auto", localization=NEAR)
     summed, finest = (

@@ -62,7 +62,10 @@ def variance_rate(name, variant, coupling, every):
     return np.log2(coarse.variance / fine.variance) / 3
 
 
-@pytest.mark.parametrize(("variant", "every"), [("deterministic", 0.5), ("vanilla", 0.1537)])
+@pytest.mark.parametrize(
+    ("variant", "every"),
+    [pytest.param("deterministic", 0.5, marks=pytest.mark.slow), ("vanilla", 0.1537)],
+)
 @pytest.mark.parametrize("name", INTEGRATORS)
 def test_quiet_keeps_its_variance_rate(name, variant, every):
     assert variance_rate(name, variant, "quiet", every) > 1.8

@@ -51,13 +51,13 @@ def test_interpolation_is_exact_for_a_plane(kind):
     rng = np.random.default_rng(0)
     coords = {"grid": GRID, "stretched": GRID**1.3, "scattered": rng.uniform(0, 8, (300, 2))}[kind]
     coords, places = rng.permutation(coords), rng.uniform(1, 5, (50, 2))
-    found = Interpolation(still(coords))(places) @ (1 + coords @ [2, -3])
+    found = Interpolation(enkbf.Space(coords))(places) @ (1 + coords @ [2, -3])
     np.testing.assert_allclose(found, 1 + places @ [2, -3], atol=1e-8)
 
 
 def test_a_masked_grid_uses_the_corners_that_it_has():
     coords = GRID[~((GRID[:, 0] >= 3) & (GRID[:, 1] >= 4))]
-    rows = Interpolation(still(coords))(np.array([[2.25, 5.0], [5.0, 6.0]])).toarray()
+    rows = Interpolation(enkbf.Space(coords))(np.array([[2.25, 5.0], [5.0, 6.0]])).toarray()
     assert coords[rows[0] == 1].tolist() == [[2, 5]]
     assert not rows[1].any()
 

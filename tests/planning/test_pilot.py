@@ -96,6 +96,7 @@ def test_all_outputs_are_stood_for_by_the_start_a_sparse_stretch_and_a_usual_one
     assert (sparse.weight, early.weight + usual.weight) == pytest.approx((0.2, 0.8), abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_tolerance_on_all_outputs_counts_a_stretch_that_the_last_does_not():
     model, data = slow(-0.3), record(120, slice(20, 80))
     exact = run_filter(model, data, outputs="data", settings=EXACT).mean[1:]

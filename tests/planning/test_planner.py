@@ -40,7 +40,7 @@ def plan(problem, tolerance, **options):
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("tolerance", [0.08, 0.012])
+@pytest.mark.parametrize("tolerance", [0.08, pytest.param(0.012, marks=pytest.mark.slow)])
 def test_the_error_is_near_the_tolerance(case, tolerance):
     build, settings = CASES[case]
     problem = problem_of(build(), **settings)
