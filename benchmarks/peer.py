@@ -44,7 +44,7 @@ def peer_python(name: str) -> str:
 def twin_data(model: Model, level: int, steps: int) -> tuple[Observations, dict]:
     """A twin experiment's data on the grid of `level`: for us, and as DAPPER's input."""
     twin, dt = Twin(model, seed=1, level=level + 2), 2.0**-level
-    dY = np.concatenate([subdomain for _, subdomain in twin.pieces(0.0, steps * dt)])
+    dY = np.concatenate([part for _, part in twin.pieces(0.0, steps * dt)])
     rate = dY.reshape(steps, 4, -1).sum(axis=1) / dt
     fields = {
         "dt": dt,

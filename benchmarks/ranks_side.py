@@ -130,7 +130,7 @@ def job(task: dict, comm: Comm, tally: Counter) -> dict[str, float]:
         return _timed(lambda: run_job_file(path, Context(comm, sys.stderr)), comm, tally)
 
 
-def pieces(task: dict, comm: Comm, tally: Counter) -> dict[str, float]:
+def subdomains(task: dict, comm: Comm, tally: Counter) -> dict[str, float]:
     """A job's steps on all ranks and, in turns with them, on rank 0 alone.
 
     In a third turn every rank runs a smaller job of its own, which shows what the machine allows.
@@ -165,7 +165,7 @@ def main() -> None:
     task, tally = json.loads(sys.argv[1]), Counter()
     comm = Comm(Watched(MPI.COMM_WORLD, tally))
     figures = dict(
-        (job if "job" in task else pieces if "tables" in task else step)(task, comm, tally)
+        (job if "job" in task else subdomains if "tables" in task else step)(task, comm, tally)
     )
     figures |= {"ranks": comm.size, "nodes": len(nodes(comm))}
     if comm.rank == 0:

@@ -24,7 +24,7 @@ FIVE_LEVELS = {
     "filter": {"variant": "vanilla", "localization": {"radius": RING["localization"].radius}},
     "levels": {"first": 4, "particles": [1024, 128, 64, 32, 16]},
 }
-PIECES = {
+SHARDED = {
     "ring, d = 10⁵": ({"dim": 100_000}, 4.0),
     "300 × 300, radius 8": ({"shape": [300, 300]}, 8.0),
 }
@@ -85,7 +85,7 @@ def _tables(model: dict, radius: float, particles: list[int], shards: int | None
 def small_ensembles(ranks: int) -> list[dict]:
     """N = 16 in the layout that is chosen, data included. It takes turns with one rank."""
     rows = []
-    for name, (model, radius) in PIECES.items():
+    for name, (model, radius) in SHARDED.items():
         ((key, size),) = model.items()
         part = size // ranks if key == "dim" else [size[0] // ranks, size[1]]
         task = {

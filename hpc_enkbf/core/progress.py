@@ -18,10 +18,8 @@ class Bar:
     """One line, redrawn in place and erased at the end."""
 
     def __init__(self, stream: TextIO) -> None:
-        layout = "{percentage:3.0f}% |{bar}| {elapsed} elapsed, {remaining} left"
-        self._bar = tqdm(
-            total=1.0, file=stream, bar_format=layout, leave=False, miniters=0, delay=0.5
-        )
+        bar = "{percentage:3.0f}% |{bar}| {elapsed} elapsed, {remaining} left"
+        self._bar = tqdm(total=1.0, file=stream, bar_format=bar, leave=False, miniters=0, delay=0.5)
 
     def update(self, done: float) -> None:
         self._bar.update(done - self._bar.n)

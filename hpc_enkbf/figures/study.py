@@ -48,10 +48,8 @@ def _cost(file: h5py.File) -> Figure:
 
 def _rates(file: h5py.File) -> Figure:
     figure = Figure((11, 4.8), layout="constrained")
-    labels = {
-        "bias": "size of the expected correction",
-        "variance": "N x variance of the correction",
-    }
+    bias, variance = "size of the expected correction", "N x variance of the correction"
+    labels = {"bias": bias, "variance": variance}
     for axes, (key, label) in zip(figure.subplots(1, 2), labels.items(), strict=True):
         for method, name in _FILTERS.items():
             for variant, style in _VARIANTS.items():

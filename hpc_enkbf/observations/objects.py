@@ -33,13 +33,12 @@ def labels_along(sizes: Mapping[str, int], coordinates: Mapping[str, Coordinate]
         turned = np.transpose(as_floats(values) if values.dtype.kind in "iuf" else values, order)
         flat = np.broadcast_to(turned.reshape(shape), tuple(sizes.values())).ravel()
         role, own = role_of(name, attributes), dimensions == (name,)
+        is_axis = own and (len(sizes) > 1 or values.dtype.kind == "f")
         if values.dtype.kind in "OSUT" or "cf_role" in attributes:
             if len(sizes) == 1 and (own or "cf_role" in attributes or not names):
                 texts = flat.astype(object) if values.dtype.kind == "T" else flat
                 names = tuple(as_names(texts).tolist())
-        elif values.dtype.kind in "iuf" and (
-            role in ("X", "Y", "Z") or (own and (len(sizes) > 1 or values.dtype.kind == "f"))
-        ):
+        elif values.dtype.kind in "iuf" and (role in ("X", "Y", "Z") or is_axis):
             if role not in places or not own:  # A longitude for each cell beats an index x.
                 places[role] = flat
         elif own and values.dtype.kind in "iu" and not names:

@@ -28,9 +28,8 @@ def summarize(path: Path, warnings: bool = True) -> str:
         health += found.warnings() if (found := _verdict(result)) else []
         parts += [f"Warning: {warning}" for warning in health]
         if result.attrs["status"] == "running" and abandoned(work_folder(path)):
-            parts.append(
-                "No run is writing this result, so it was cut off. Continue with --resume."
-            )
+            cut_off = "No run is writing this result, so it was cut off. Continue with --resume."
+            parts.append(cut_off)
         if result.attrs["message"]:
             parts.append(result.attrs["message"])
     return "\n\n".join(parts)

@@ -30,11 +30,10 @@ class Pause:
 class Ticking(Protocol):
     """Terms that advance together. `coarsest` is the number of ticks in their longest step."""
 
-    @property
-    def tick(self) -> int: ...
+    coarsest: int
 
     @property
-    def coarsest(self) -> int: ...
+    def tick(self) -> int: ...
 
     def advance(self, tick: int) -> None: ...
 

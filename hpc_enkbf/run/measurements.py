@@ -62,10 +62,8 @@ class Measurements(Notes):
 
     def stopped(self) -> Stopped:
         """The exception that ends the command after a signal."""
-        count = len(self.known)
-        return Stopped(
-            f"Stopped on request, with {count} measurements saved. Continue with --resume."
-        )
+        saved = f"{len(self.known)} measurements saved"
+        return Stopped(f"Stopped on request, with {saved}. Continue with --resume.")
 
     def advance(
         self, pool: Ticking, tick: int, seconds: float, done: tuple[float, float] = (0, 1)

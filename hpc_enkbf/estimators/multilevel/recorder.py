@@ -98,9 +98,8 @@ class Recorder:
 
         def moments(ensemble: Ensemble) -> Floats:
             mean = self._subdomain.collect(ensemble.state.mean)
-            squares = ensemble.average(
-                lambda x: (B @ (x - mean[:, None])) ** 2, cells, self._subdomain
-            )
+            centre, subdomain = mean[:, None], self._subdomain
+            squares = ensemble.average(lambda x: (B @ (x - centre)) ** 2, cells, subdomain)
             return np.append(B @ mean, squares * ensemble.size / (ensemble.size - 1))
 
         both = self._telescope(moments, 2 * cells, False)

@@ -52,9 +52,7 @@ class GapWhitener:
         layout = BlockLayout(labels)
         self._dim = len(labels)
         self._groups = list(map(_Blocks, layout.members, layout.stacks(R2), layout.stacks(R2_sqrt)))
-        self._precisions = Cache[list[Floats]](
-            _CACHE_BYTES, lambda one: sum(map(stored_bytes, one))
-        )
+        self._precisions = Cache[list[Floats]](_CACHE_BYTES, lambda s: sum(map(stored_bytes, s)))
         self._roots = Cache[_Roots](_CACHE_BYTES, _Roots.nbytes)
 
     def whiten(self, pieces: Iterable[Overlaps], has_gap: Flags, y: Floats) -> csr_array:
