@@ -6,7 +6,7 @@ import tempfile
 import time
 import tomllib
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -50,11 +50,10 @@ class Imagined(Comm):
         self._reduce(8)
         return float(value)
 
-    def post(self, outgoing: list, incoming: list) -> Callable[[], None]:
+    def trade(self, outgoing: list, incoming: list) -> None:
         volume = sum(array.nbytes for _, array in incoming)
         self.tally.update(messages=len(incoming), message_bytes=volume)
         self.tally["seconds"] += LATENCY * len(incoming) + volume / BANDWIDTH
-        return lambda: None
 
     def alltoall(self, values: list) -> list:
         return [0 * wanted for wanted in values]  # Neighbours ask for as many rows as we do.

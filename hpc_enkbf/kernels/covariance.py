@@ -46,18 +46,6 @@ def rows_read_soon(H: Patches, groups: Indices, position: int) -> Any:
     return listed(H.column[H.start[group] :], 0)
 
 
-@inline
-def panels(rule: Rule, move: Move) -> range:
-    """The first particle of each panel that this call sweeps."""
-    return range(0, 1 if move.pause else move.state.values.shape[1], rule.panel)
-
-
-@inline
-def patches_in(first: int, tables: Tables, move: Move) -> range:
-    """The patches that it sweeps in one of those."""
-    return range(0 if first else move.done, move.pause or len(tables.rows) // PATCH)
-
-
 def predict(tables: Tables, mean: Floats, out: Floats) -> None:
     """`out = H mean`."""
     H = tables.H
@@ -111,10 +99,10 @@ def measure(tables: Tables, work: Work, rule: Rule, move: Move) -> None:
     H, feed, rows, woven, x = tables.H, tables.sensors, work.centred, work.woven, move.state.values
     seen, kicks = move.observed.values, move.observed_kick.values
     given = seen, work.predicted, kicks, work.shift, move.scale, move.in_parts
-    for first in panels(rule, move):
+    for first in range(0, move.state.values.shape[1], rule.panel):
         width, add = min(rule.panel, x.shape[1] - first), first > 0
         both, bulk = 2 * width if move.in_parts else width, width - width % BULK
-        for k in patches_in(first, tables, move):
+        for k in range(len(tables.rows) // PATCH):
             own, later = listed(tables.rows, k), rows_ahead(tables.rows, k)
             soon = addresses(x, later, first)
             for position in range(feed.due[k], feed.due[k + 1]):

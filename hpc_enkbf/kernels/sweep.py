@@ -18,8 +18,6 @@ cov(n). QUIET is SPLIT on even steps and IN_PARTS on odd ones. With ADDING, the 
 already hold terms that were computed elsewhere."""
 CENTRE = 256
 """After the update, take the mean of its noise out again. For an ensemble on one rank."""
-INSIDE, RIM = 512, 1024
-"""A MEASURE or an UPDATE in two calls, between which a halo may arrive."""
 
 
 class Arrays(NamedTuple):
@@ -86,13 +84,11 @@ def _sweep(
             how & SPLIT > 0,
             how & IN_PARTS > 0,
             how & ADDING > 0,
-            rule.inside if phases & RIM else 0,
-            rule.inside if phases & INSIDE else 0,
         )
         if phases & COMPARE:  # the mean's innovation, and the diagnostics
             _predict(tables, move.observed.mean, work.predicted)
             y, seen, tally = inputs.y[k], inputs.seen[_row(inputs.seen, k)], arrays.tally
-            for j in range(0 if phases & INSIDE else len(y)):
+            for j in range(len(y)):
                 rate = scale[j] * work.predicted[j]
                 work.residual[j] = y[j] - rate * rule.dt
                 tally[0, j] += seen[j] * work.residual[j]
@@ -102,12 +98,10 @@ def _sweep(
             if move.in_parts:
                 _predict(tables, move.observed_kick.mean, work.shift)
             _measure(tables, work, rule, move)
-        if phases & FINISH and not phases & INSIDE:
+        if phases & FINISH:
             _finish(tables, work, rule, move)
         if phases & UPDATE:
             _update(tables, work, rule, move, now)
-            if phases & INSIDE:
-                break
             state, spare = spare, state
             if phases & CENTRE:
                 subtract_within(state.values, rule.local, kick.mean)

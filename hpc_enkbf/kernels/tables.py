@@ -125,8 +125,6 @@ class Move(NamedTuple):
     split: bool
     in_parts: bool  # the state is D + n, and the covariance is cov(D) + cov(n)
     adding: bool  # `out` and `kick` already hold terms that were computed elsewhere
-    done: int  # patches of the first panel that an earlier call swept
-    pause: int  # if not 0, stop after this many of them
 
 
 class Rule(NamedTuple):
@@ -141,4 +139,3 @@ class Rule(NamedTuple):
     tamed: bool
     localized: bool
     centred: bool  # an update then always leaves the mean of its noise in the kick
-    inside: int  # how many patches, from the first on, need nothing from a halo

@@ -23,7 +23,7 @@ from .blocks import (
     take,
     trimmed,
 )
-from .covariance import panels, patches_in, rows_ahead, rows_read_soon
+from .covariance import rows_ahead, rows_read_soon
 from .draw import Draw, draw_due, streams
 from .jit import inline
 from .simd import NARROW
@@ -123,11 +123,11 @@ def update(tables: Tables, work: Work, rule: Rule, move: Move, draw: Draw) -> No
     )  # fmt: skip
     root, share = math.sqrt(rule.dt / draw.span), 1.0 / rule.size
     padded, shares, members = out.values.shape[1], move.first_share, errors.members
-    for first in panels(rule, move):
+    for first in range(0, move.state.values.shape[1], rule.panel):
         width, (W, V) = min(rule.panel, padded - first), streams(draw, first)
         bulk = range(0, width - width % BULK, BULK)
         rest = range(width - width % BULK, width, NARROW)
-        for k in patches_in(first, tables, move):
+        for k in range(len(tables.rows) // PATCH):
             soon = addresses(move.state.values, rows_ahead(tables.rows, k), first)
             draw_due(work.noise, tables.noise, k, width, W, root, shares[:0], members, soon)
             for position in range(feed.due[k], feed.due[k + 1]):

@@ -1,9 +1,8 @@
 """A group of processes, and the few collective operations that the filter needs."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from typing import Any, NoReturn, TypeAlias, TypeVar
 
 import numpy as np
@@ -15,8 +14,6 @@ T = TypeVar("T")
 Counts: TypeAlias = Sequence[int] | Ints
 Parcels: TypeAlias = Sequence[tuple[int, Floats]]
 """Arrays, each with the rank that it goes to or comes from."""
-Arrival: TypeAlias = Callable[[], object]
-"""Waits for data that are on their way, and puts them in place. It must be called, and once."""
 
 # Before MPI 4, counts are 32-bit. Sums go in chunks and exchanges are counted in blocks.
 SUM_CHUNK = 2**26
@@ -91,15 +88,11 @@ class Comm:
 
     def trade(self, outgoing: Parcels, incoming: Parcels) -> None:
         """Send and receive contiguous arrays. Only the ranks that are named wait for each other."""
-        self.post(outgoing, incoming)()
-
-    def post(self, outgoing: Parcels, incoming: Parcels) -> Arrival:
-        """Start a `trade`. Leave the arrays alone until it has arrived."""
         from mpi4py import MPI
 
         requests = [self._mpi.Irecv(array, rank) for rank, array in incoming]
         requests += [self._mpi.Isend(array, rank) for rank, array in outgoing]
-        return partial(MPI.Request.Waitall, requests)
+        MPI.Request.Waitall(requests)
 
     def alltoall(self, values: list[T]) -> list[T]:
         """Send a Python object to each rank, and return those that came from each."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpc_enkbf.core.arrays import Floats, Ints
-from hpc_enkbf.parallel.comm import Arrival, Comm, Parcels
+from hpc_enkbf.parallel.comm import Comm, Parcels
 
 
 def parcels(array: Floats, spans: list[tuple[int, slice]]) -> Parcels:
@@ -42,29 +42,20 @@ class Halo:
     def fetch(self, array: Floats) -> Floats:
         """The wanted rows, as they arrive, until the next call."""
         into = self._buffer("in", array, len(self.order))
-        self._post([array], [into])()
+        self._trade([array], [into])
         return into
 
-    def send(self, places: slice | Ints, *arrays: Floats) -> Arrival | None:
-        """Start bringing those rows into the arrays themselves, at `places`. One call at a time.
-
-        A slice of a contiguous array receives them without a copy.
-        """
+    def fill(self, places: slice | Ints, *arrays: Floats) -> None:
+        """Bring those rows into the arrays themselves, at `places`."""
         if self.idle:
-            return None
-        if isinstance(places, slice) and all(map(_is_plain, arrays)):
-            return self._post(arrays, [array[places] for array in arrays])
-        into = [self._buffer(("in", k), one, len(self.order)) for k, one in enumerate(arrays)]
-        wait = self._post(arrays, into)
+            return
+        if isinstance(places, slice) and all(map(_is_plain, arrays)):  # without a copy
+            self._trade(arrays, [array[places] for array in arrays])
+            return
+        for array in arrays:
+            array[places] = self.fetch(array)
 
-        def arrive() -> None:
-            wait()
-            for array, values in zip(arrays, into, strict=True):
-                array[places] = values
-
-        return arrive
-
-    def _post(self, arrays: Sequence[Floats], into: Sequence[Floats]) -> Arrival:
+    def _trade(self, arrays: Sequence[Floats], into: Sequence[Floats]) -> None:
         outgoing: list[tuple[int, Floats]] = []
         for k, array in enumerate(arrays):
             out = self._buffer(k, array, len(self._sent))
@@ -74,7 +65,7 @@ class Halo:
                 out[:] = array[self._sent]
             outgoing += parcels(out, self._to)
         incoming = [one for rows in into for one in parcels(rows, self._from)]
-        return self._comm.post(outgoing, incoming)
+        self._comm.trade(outgoing, incoming)
 
     def _buffer(self, use: object, like: Floats, height: int) -> Floats:
         if (key := (use, *like.shape[1:])) not in self._buffers:

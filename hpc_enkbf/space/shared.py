@@ -10,7 +10,6 @@ from scipy.sparse.linalg import LinearOperator
 
 from hpc_enkbf.core.arrays import Flags, Floats, Ints
 from hpc_enkbf.parallel import Comm
-from hpc_enkbf.parallel.comm import Arrival
 from hpc_enkbf.parallel.halo import Halo
 from hpc_enkbf.parallel.transpose import Transpose
 from hpc_enkbf.space.bisection import Bisection, near_box
@@ -95,8 +94,8 @@ class SharedSubdomain(Subdomain):
     def _transpose(self) -> Transpose:
         return Transpose(self.comm, self.owners)
 
-    def send(self, *arrays: Floats) -> Arrival | None:
-        return self._halo.send(slice(self.own, None), *arrays)
+    def fill(self, *arrays: Floats) -> None:
+        self._halo.fill(slice(self.own, None), *arrays)
 
     def whole_particles(self, x: Floats) -> Floats:
         return self._transpose.gather(x[: self.own])

@@ -6,7 +6,6 @@ import numpy as np
 
 from hpc_enkbf.core.arrays import Floats, Ints
 from hpc_enkbf.parallel import Comm
-from hpc_enkbf.parallel.comm import Arrival
 from hpc_enkbf.space.space import Space
 
 ALL = slice(None)
@@ -49,14 +48,8 @@ class Subdomain:
         """Those of some readings that act here, and their rows of the sparse C."""
         return IndexSet(), C
 
-    def send(self, *arrays: Floats) -> Arrival | None:
-        """Start bringing the halo of these arrays of states up to date, if there is one."""
-        return None
-
     def fill(self, *arrays: Floats) -> None:
-        """`send`, and wait."""
-        if arrive := self.send(*arrays):
-            arrive()
+        """Bring the halo of these arrays of states up to date, if there is one."""
 
     def whole_particles(self, x: Floats) -> Floats:
         """Some of the columns of `x`, with all of their rows. The team has each once."""

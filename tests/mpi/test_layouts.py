@@ -23,8 +23,6 @@ from hpc_enkbf import (
 )
 from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.estimators.problem import Problem
-from hpc_enkbf.kernels.sweep import RIM, SWEEPS
-from hpc_enkbf.kernels.tables import Tables
 from hpc_enkbf.methods.report import Report
 from hpc_enkbf.parallel import world
 from hpc_enkbf.schedule.outputs import Outputs
@@ -222,21 +220,16 @@ def test_every_layout_agrees_with_one_rank(name, variant, monkeypatch):
 
 
 @pytest.mark.parametrize("name", LARGE)
-def test_a_large_piece_is_swept_while_its_halo_travels(name, monkeypatch):
+def test_large_subdomains_agree_with_one_rank(name, monkeypatch):
     build, data, options, size = LARGE[name]
     monkeypatch.setitem(JOBS, name, (build, data, options))
-    plan, comm, parts = Plan(6, (size, 5), (1, 1)), world(), []
+    plan, comm = Plan(6, (size, 5), (1, 1)), world()
     problem = problem_of(name, "vanilla")
     alone = on_one_rank(problem, plan)
-    again = SWEEPS[Tables].again
-    monkeypatch.setattr(
-        SWEEPS[Tables], "again", lambda how, *rest: parts.append(how) or again(how, *rest)
-    )
     share_every_term(monkeypatch)
     shards = min(comm.size, 3)
     shared, ran = run(replace(problem, state_shards=shards), plan, comm)
     assert ran.layout.shards == shards
-    assert any(how & RIM for how in parts)
     for field in alone:
         np.testing.assert_allclose(shared[field], alone[field], rtol=0, atol=1e-10, err_msg=field)
 

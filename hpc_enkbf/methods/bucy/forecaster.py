@@ -13,7 +13,6 @@ from hpc_enkbf.linalg.roots import compressed
 from hpc_enkbf.methods.bucy.costs import Costs
 from hpc_enkbf.methods.bucy.fused.layout import Layout, Operators, by_patches, identity
 from hpc_enkbf.methods.bucy.fused.patches import patch_order, patches, tapered
-from hpc_enkbf.methods.bucy.fused.rim import rim_last
 from hpc_enkbf.methods.bucy.fused.tiling import by_tiles
 from hpc_enkbf.methods.bucy.inflation import Inflation
 from hpc_enkbf.methods.settings import FilterSettings
@@ -57,8 +56,7 @@ class Forecaster:
     def rows(self) -> Indices:
         """The states that a sweep moves, patch by patch."""
         subdomain, taper = self.subdomain, self.settings.taper
-        rows = patch_order(None if taper is None else self.model.state_coords, subdomain.own)
-        return rows if subdomain.comm.size == 1 else rim_last(rows, subdomain, taper)
+        return patch_order(None if taper is None else self.model.state_coords, subdomain.own)
 
     def taper(self) -> Taper:
         """The weights on P Cᵀ. Without localization they are ones."""

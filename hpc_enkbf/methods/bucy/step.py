@@ -67,7 +67,7 @@ class ComposedStep:
         gain = self._gain is None and model.obs_dim > 0
         self._centred = bool(forecaster.settings.centred)
         perturbed = variant.perturbed and model.obs_dim
-        in_passing = isinstance(forecaster.F, csr_array) and not (perturbed)
+        in_passing = isinstance(forecaster.F, csr_array) and not perturbed
         self._split = self._dynamics.adds_noise or (self._centred and not in_passing)
         """Whether every step must keep its noise apart."""
         self._sweeper = Sweeper(forecaster, members, gain, self._quiet or self._split)
@@ -84,8 +84,6 @@ class ComposedStep:
                         return False
             except np.linalg.LinAlgError:
                 return False
-            finally:
-                self._sweeper.settle()
         return True
 
     def take_failure(self) -> str:
@@ -107,8 +105,6 @@ class ComposedStep:
         keep_noise, in_parts = quiet and now.step % 2 == 0, quiet and now.step % 2 == 1
         split = keep_noise or self._split
         batches = [ensemble.state, sweeper.kick] if in_parts else [ensemble.state]
-        if self._watchful or k in inputs.mixing:  # Python reads the halo too.
-            sweeper.settle()
         observed = self._sensors.for_sweep(batches, t, inputs.mixing.get(k))
 
         if not self._forecaster.model.obs_dim:  # between snapshots
@@ -128,7 +124,7 @@ class ComposedStep:
             self._dynamics.centre(sweeper.spare, sweeper.kick, split)
         self._dynamics.forecast(sweeper.spare, sweeper.kick, t, dt, keep_noise)
         noise = sweeper.kick if keep_noise else ()
-        sweeper.awaited = self._subdomain.send(*sweeper.spare, *(noise))
+        self._subdomain.fill(*sweeper.spare, *noise)
         sweeper.commit(ensemble, 1)
 
     def _sweep_gain(self, how: int, *given: Any) -> None:
@@ -139,7 +135,7 @@ class ComposedStep:
             self._comm.sum(sweeper.layout.sums)
         sweeper.run(FINISH | how * (self._comm.size == 1), *given)
         if self._forecaster.costs.tamed:
-            sweeper.awaited = self._subdomain.send_sensors(sweeper.work.column)
+            self._subdomain.fill_sensors(sweeper.work.column)
 
     def _compare(
         self, batches: list[Batch], observed: list[Batch], inputs: StepInputs, k: int, now: Draw

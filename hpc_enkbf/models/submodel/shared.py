@@ -16,7 +16,6 @@ from hpc_enkbf.models.model import Model
 from hpc_enkbf.models.submodel.whole import Submodel
 from hpc_enkbf.noise import Components
 from hpc_enkbf.parallel import Comm, shard
-from hpc_enkbf.parallel.comm import Arrival
 from hpc_enkbf.parallel.halo import Halo
 from hpc_enkbf.parallel.transpose import Transpose
 from hpc_enkbf.space.localization import Localization
@@ -95,8 +94,8 @@ class SharedSubmodel(SharedSubdomain, Submodel):
         model.A = Collective(A.shape, product)
         return type(inner)(model)
 
-    def send_sensors(self, *arrays: Floats) -> Arrival | None:
-        return self._sensor_halo.send(self._copied, *arrays)
+    def fill_sensors(self, *arrays: Floats) -> None:
+        self._sensor_halo.fill(self._copied, *arrays)
 
     def move(self, function: Callable[[Floats], Floats], x: Floats) -> Floats:
         """The owned rows of a function from whole states to whole states."""

@@ -10,7 +10,6 @@ from hpc_enkbf.models.functions import require_defined
 from hpc_enkbf.models.integrators import Integrator, integrator_for
 from hpc_enkbf.models.model import Model
 from hpc_enkbf.noise import normals
-from hpc_enkbf.parallel.comm import Arrival
 from hpc_enkbf.space.subdomain import IndexSet, Subdomain
 
 
@@ -46,14 +45,8 @@ class Submodel(Subdomain):
         """One that moves the owned rows. Making it is not collective."""
         return integrator_for(self.whole, name)
 
-    def send_sensors(self, *arrays: Floats) -> Arrival | None:
-        """Likewise for sensors."""
-        return None
-
     def fill_sensors(self, *arrays: Floats) -> None:
-        """`send_sensors`, and wait."""
-        if arrive := self.send_sensors(*arrays):
-            arrive()
+        """Bring the copies in these arrays of sensors up to date."""
 
     def read(self, function: Callable[[Floats], Floats], x: Floats) -> Floats:
         """The rows here of a function from whole states to all sensors."""

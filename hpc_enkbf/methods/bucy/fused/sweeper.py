@@ -5,15 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.kernels.sweep import INSIDE, RIM, SWEEPS, Arrays
+from hpc_enkbf.kernels.sweep import SWEEPS, Arrays
 from hpc_enkbf.kernels.tables import Batch, Rule, Tables, Tiles
 from hpc_enkbf.methods.bucy.forecaster import Forecaster
 from hpc_enkbf.methods.bucy.fused.layout import Layout
-from hpc_enkbf.methods.bucy.fused.rim import inside
 from hpc_enkbf.methods.bucy.inputs import StepInputs
 from hpc_enkbf.methods.ensemble import Ensemble, empty_batch
 from hpc_enkbf.parallel import Members
-from hpc_enkbf.parallel.comm import Arrival
 
 NOTHING = Batch(np.empty((0, 0)), np.empty(0))
 
@@ -26,8 +24,6 @@ class Sweeper:
         self._forecaster, self._members = forecaster, members
         self.spare = empty_batch(forecaster.model.dim, members.count)
         self.kick = empty_batch(forecaster.model.dim, members.count * kick)
-        self.awaited: Arrival | None = None
-        """A halo on its way. The next `run` waits for it, as late as it can."""
         self._use(forecaster.with_gain if gain else forecaster.without_gain)
 
     def _use(self, layout: Layout) -> None:
@@ -35,8 +31,7 @@ class Sweeper:
         self.layout, (self.work, panel) = layout, layout.work(members.count)
         flags = variant.perturbed, forecaster.costs.tamed, forecaster.settings.taper is not None
         sizes, centred = (members.size, members.count, panel), bool(forecaster.settings.centred)
-        interior = inside(layout.tables, forecaster.subdomain)
-        self._rule = Rule(0.0, *sizes, variant.slope, *flags, centred, interior)
+        self._rule = Rule(0.0, *sizes, variant.slope, *flags, centred)
 
     def run(
         self,
@@ -63,17 +58,7 @@ class Sweeper:
         given = tables, work, rule, arrays, inputs.rows, draw, rows.start, rows.stop
         # Only Python's own arrays are new after the first row.
         call = sweep.again if rows.start and not (observed or len(drift)) else sweep
-        if self.awaited and rule.inside:
-            call(phases | INSIDE, *given)
-            call, phases = sweep.again, phases | RIM
-        self.settle()
         return call(phases, *given)
-
-    def settle(self) -> None:
-        """Wait for the halo, if one is on its way."""
-        arrive, self.awaited = self.awaited, None
-        if arrive:
-            arrive()
 
     def commit(self, ensemble: Ensemble, steps: int) -> None:
         """Count steps, each of which swapped the state and the spare."""
