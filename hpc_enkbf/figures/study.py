@@ -7,11 +7,10 @@ from matplotlib.figure import Figure
 
 from hpc_enkbf.figures.common import BLUE, GREY, ORANGE, save
 from hpc_enkbf.io.hdf5.opening import open_hdf5
-from hpc_enkbf.study.design import METHODS
+from hpc_enkbf.study.design import FILTERS, METHODS
 
 _COLOURS = {"single": GREY, "paper": ORANGE, "ours": BLUE}
 _VARIANTS = {"vanilla": "o-", "deterministic": "x--"}
-_FILTERS = {"paper": "euler, plain", "ours": "tamed, quiet"}
 
 
 def plot_study(path: Path, folder: Path) -> list[Path]:
@@ -51,7 +50,7 @@ def _rates(file: h5py.File) -> Figure:
     bias, variance = "size of the expected correction", "N x variance of the correction"
     labels = {"bias": bias, "variance": variance}
     for axes, (key, label) in zip(figure.subplots(1, 2), labels.items(), strict=True):
-        for method, name in _FILTERS.items():
+        for method, name in FILTERS.items():
             for variant, style in _VARIANTS.items():
                 if (group := file.get(f"{variant}/rates/{method}")) is not None:
                     level, values = group["level"][:], group[key][:]

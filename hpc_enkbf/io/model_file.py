@@ -19,12 +19,7 @@ from hpc_enkbf.models.model import Model
 from hpc_enkbf.space.geometry import as_names
 from hpc_enkbf.space.grid import Grid
 
-REQUIRED = (
-    ("A",),
-    ("m0", "initial"),
-    ("R1", "R1_sqrt"),
-    ("P0", "P0_sqrt", "initial"),
-)
+REQUIRED = ("A",), ("m0", "initial"), ("R1", "R1_sqrt"), ("P0", "P0_sqrt", "initial")
 ARRAYS = ("m0", "initial", "b", "b_time", "state_coords", "obs_coords", "period")
 SENSORS = (("C",), ("R2", "R2_sqrt"))
 """Required too, unless the model has neither and is meant for `Points`."""
@@ -114,15 +109,11 @@ def require_fields(names: set[str]) -> None:
     for choices in REQUIRED[:1] + SENSORS * sensed + REQUIRED[1:]:
         if names.isdisjoint(choices):
             usual = [name for name in choices if name != "initial"]
+            aliases = (alias for alias in _ALIASES.get(choices[0], ()) if alias in names)
             nearest = _nearest(usual[0], names - FIELDS) or _nearest(usual[-1], names - FIELDS)
-            nearest = next(
-                (alias for alias in _ALIASES.get(choices[0], ()) if alias in names), nearest
-            )
-            fix = (
-                f"Is {nearest!r} meant to be it? Then rename it. A, R1 and R2 are per unit time."
-                if nearest
-                else "Add it."
-            )
+            fix = "Add it."
+            if like := next(aliases, nearest):
+                fix = f"Is {like!r} meant to be it? Then rename it. A, R1 and R2 are per unit time."
             raise InputError(
                 f"The model has no {' or '.join(usual)}; "
                 f"found {', '.join(sorted(names)) or 'nothing'}. {fix}"

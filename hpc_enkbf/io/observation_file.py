@@ -86,9 +86,8 @@ def read_observations(path: Any, **keys: Any) -> Observations | Points:
 def is_text(path: Path) -> bool:
     """Whether it would be read as CSV, and so whole."""
     with suppress(OSError), path.open("rb") as raw:
-        return not (
-            _CLASSIC.match(raw.read(4)) or h5py.is_hdf5(path) or path.suffix.lower() in _BINARY
-        )
+        classic = _CLASSIC.match(raw.read(4))
+        return not (classic or h5py.is_hdf5(path) or path.suffix.lower() in _BINARY)
     return False
 
 
@@ -103,20 +102,13 @@ def _of_object(data: Any, options: Options) -> Observations | Points:
         from hpc_enkbf.io.text.observations import read_csv
 
         frame = data.to_frame() if data.ndim == 1 else data
-        named = {str(name).lower() for name in frame.columns} & {
-            name.lower() for name in options.clocks or ["time"]
-        }
+        clocks = {name.lower() for name in options.clocks or ["time"]}
+        indexed = clocks.isdisjoint(str(name).lower() for name in frame.columns)
         with tempfile.TemporaryDirectory() as folder:
-            frame.to_csv(
-                path := Path(folder, "table"),
-                index=not named,
-                index_label=options.clock() if not named else None,
-            )
-            return read_csv(
-                path,
-                replace(options, header=1, decimal=".", time=options.time or "time"),
-                "the table",
-            )
+            path = Path(folder, "table")
+            frame.to_csv(path, index=indexed, index_label=options.clock() if indexed else None)
+            written = replace(options, header=1, decimal=".", time=options.time or "time")
+            return read_csv(path, written, "the table")
     if not hasattr(data, "to_netcdf"):
         raise InputError(
             f"path is a {type(data).__name__}; expected a path, or an xarray or pandas object."
@@ -152,10 +144,8 @@ def _observations_in(file: h5py.File, origin: str, options: Options) -> Observat
     if options.form == "points" or (options.form is None and not names and "coords" in file):
         options, names = replace(options, form="points"), options.variables or ["value"]
     if not names or any(name not in file for name in (time, *names)):
-        expected = ", ".join(
-            options.variables
-            or ["value" if options.form == "points" else "one of dY, Y, rate and snapshot"]
-        )
+        usual = "value" if options.form == "points" else "one of dY, Y, rate and snapshot"
+        expected = ", ".join(options.variables or [usual])
         raise InputError(
             f"{origin}: found {', '.join(file) or 'nothing'}, expected the datasets {time} and "
             f"{expected}. Add the missing one, or name yours with observations.time and "
@@ -181,21 +171,15 @@ def _observations_in(file: h5py.File, origin: str, options: Options) -> Observat
             raise InputError(f"{origin}: {', '.join(members)} must all have one row for each time.")
         return Columns(axes, file.id.get_vfd_handle(), options.codes)
 
-    contents = Contents(
-        origin,
-        list(file),
-        table,
-        lambda name: (
-            file[name]
-            if isinstance(file[name], h5py.Dataset) and name != "C"
-            else read_field(name, file[name])
-        ),
-    )
+    def whole(name: str) -> Any:
+        node = file[name]
+        return node if isinstance(node, h5py.Dataset) and name != "C" else read_field(name, node)
+
+    contents = Contents(origin, list(file), table, whole)
     edges, attributes = file[time], dict[str, str]()
     if options.time_unit is not None or Reckoning.of(edges.attrs).epoch:
-        stamps = Stamps.of_cf(
-            as_floats(real_array(edges, f"{origin}: time")[...]), edges.attrs, options, origin
-        )
+        values = as_floats(real_array(edges, f"{origin}: time")[...])
+        stamps = Stamps.of_cf(values, edges.attrs, options, origin)
         edges, attributes = stamps.in_model_units(stamps.values)
     if options.form == "points":
         return points_in(contents, edges, options, on_close=file.close, time_attributes=attributes)

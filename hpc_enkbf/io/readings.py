@@ -77,6 +77,7 @@ def points_in(contents: Contents, time: Floats, options: Options, **labels: Any)
     """The table with these times, and the columns that `options` name, or the usual ones."""
     options.require_form("points")
     origin, names = contents.origin, contents.names
+    labels["origin"] = origin
 
     def flat(table: Any, key: str) -> Any:
         if len(table.shape) == 2 and table.shape[1] != 1:
@@ -99,19 +100,12 @@ def points_in(contents: Contents, time: Floats, options: Options, **labels: Any)
             "them in observations.coords, in the order of the model's state_coords."
         )
     field = options.field or ("field" if "field" in names else None)
-    return Points(
-        time,
-        value,
-        flat(variance, "variance"),
-        contents.table(places, "coords"),
-        contents.whole("C") if "C" in names else None,
-        contents.start(options),
-        field=contents.whole(field) if field and field in names else field,
-        window=options.window,
-        axes=() if options.coords or places == ["coords"] else [role_of(name) for name in places],
-        origin=origin,
-        **labels,
-    )
+    variance, coords = flat(variance, "variance"), contents.table(places, "coords")
+    C, start = contents.whole("C") if "C" in names else None, contents.start(options)
+    labels["field"] = contents.whole(field) if field and field in names else field
+    if not options.coords and places != ["coords"]:
+        labels["axes"] = [role_of(name) for name in places]
+    return Points(time, value, variance, coords, C, start, window=options.window, **labels)
 
 
 def snapshot_keys(contents: Contents, form: str, rows: int, options: Options) -> dict[str, Any]:

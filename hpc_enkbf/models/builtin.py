@@ -101,9 +101,8 @@ def advection_diffusion(
         raise InputError("obs_variance is 0; expected a positive number. Give the sensors noise.")
 
     dim = math.prod(sides)
-    A = _stencil(
-        sides, -(damping + 2 * diffusion * len(sides)), diffusion + advection, diffusion - advection
-    )
+    own = -(damping + 2 * diffusion * len(sides))
+    A = _stencil(sides, own, diffusion + advection, diffusion - advection)
     if hyperdiffusion:
         laplacian = _stencil(sides, -2.0 * len(sides), 1.0, 1.0)
         A = A - hyperdiffusion * (laplacian @ laplacian)

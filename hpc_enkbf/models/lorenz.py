@@ -1,6 +1,7 @@
 """Lorenz's models of 1996, at any size, and of 1963."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.sparse import eye_array
@@ -52,14 +53,8 @@ def lorenz63(
     Args:
         signal_variance, obs_variance, initial_variance: R1, R2 and P0; by default 0, 2 and 2.
     """
-    return Model(
-        drift=_convection,
-        C=1.0,
-        m0=[1.509, -1.531, 25.46],
-        R1=signal_variance,
-        R2=obs_variance,
-        P0=initial_variance,
-    )
+    variances: dict[str, Any] = {"R1": signal_variance, "R2": obs_variance, "P0": initial_variance}
+    return Model(drift=_convection, C=1.0, m0=[1.509, -1.531, 25.46], **variances)
 
 
 def _convection(state: Floats) -> Floats:

@@ -145,15 +145,10 @@ class Model:
         self.drift, self.step, self.observe = drift, step, observe
         if observe is not None:
             self.obs_dim = functions.count_readings(observe, self.m0)
-        ops = {
-            name: _sized(name, matrix, self.dim, self.obs_dim) for name, matrix in matrices.items()
-        }
+        ops = {name: _sized(name, one, self.dim, self.obs_dim) for name, one in matrices.items()}
         self.grid, self.to_grid = grid, checked_map(grid, to_grid, self.dim)
-        if (
-            grid is not None
-            and obs_coords is None
-            and isinstance(C := ops.get("C"), csr_array | np.ndarray)
-        ):
+        C = ops.get("C")
+        if grid is not None and obs_coords is None and isinstance(C, csr_array | np.ndarray):
             obs_coords = places_read(C, grid, self.to_grid)
         self.metric = metric = "".join(as_names(metric).ravel())
         if space is None and state_coords is not None:
@@ -166,16 +161,10 @@ class Model:
         self.state_fields = space.fields if space else checked_fields(state_fields, self.dim)
         places = self.obs_coords if space is None else space.coords
         self.period = checked_period(period, metric, places)
-        if (
-            coord_names is None
-            and grid is not None
-            and self.state_coords is None
-            and places is not None
-        ):
+        axes = 0 if places is None else places.shape[1]
+        if coord_names is None and grid is not None and space is None and places is not None:
             coord_names = grid.coord_names
-        self.coord_names = checked_names(
-            "coord_names", coord_names, 0 if places is None else places.shape[1]
-        )
+        self.coord_names = checked_names("coord_names", coord_names, axes)
         self.sensor_names = checked_names("sensor_names", sensor_names, self.obs_dim)
 
         self.A: Operator | None = ops.get("A")
@@ -186,13 +175,11 @@ class Model:
         if not sensed:
             self._set_sensors(csr_array((0, self.dim)), csr_array((0, 0)))
             return
-        noise = (
-            roots.sensor_covariance(ops["R2_sqrt"])
-            if R2 is None
-            else roots.symmetric("R2", ops["R2"])
-        )
-        sensors = ops["C"] if observe is None else self._secant()
-        self._set_sensors(sensors, noise, "R2 (from R2_sqrt)" if R2 is None else "R2")
+        if R2 is None:
+            name, noise = "R2 (from R2_sqrt)", roots.sensor_covariance(ops["R2_sqrt"])
+        else:
+            name, noise = "R2", roots.symmetric("R2", ops["R2"])
+        self._set_sensors(ops["C"] if observe is None else self._secant(), noise, name)
 
     def _factor(self, name: str, ops: dict[str, Operator]) -> Operator:
         if name not in ops:
@@ -252,12 +239,8 @@ class Model:
     ) -> "Model":
         """These rows alone, with the given operators. Functions and the prior stay whole."""
         part = copy.copy(self)
-        part.dim, part.A, part.R1_sqrt, part.b = (
-            len(states),
-            A,
-            R1_sqrt,
-            self.b and self.b.part(states),
-        )
+        part.dim, part.A, part.R1_sqrt = len(states), A, R1_sqrt
+        part.b = self.b and self.b.part(states)
         part.space = self.space and self.space.part(states)
         part.obs_coords = None if self.obs_coords is None else self.obs_coords[sensors]
         part._set_sensors(C, self.R2[sensors][:, sensors])

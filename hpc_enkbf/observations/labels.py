@@ -72,12 +72,11 @@ def _by_name(names: tuple[str, ...], wanted: list[str], origin: str) -> Ints:
 
 def _by_place(labels: Labels, coords: Floats, model: Model, sensors: Floats, origin: str) -> Ints:
     count, roles = sensors.shape[1], axis_roles(model)
-    usable = list(range(coords.shape[1]))
     orders = [
         order
-        for order in itertools.permutations(usable, count)
+        for order in itertools.permutations(range(coords.shape[1]), count)
         # An axis can be left out if it tells no two columns apart.
-        if len(usable) == count
+        if coords.shape[1] == count
         or len(np.unique(coords[:, order], axis=0)) == len(np.unique(coords, axis=0))
     ]
     named = [order for order in orders if [labels.axes[k] for k in order] == roles]
@@ -143,7 +142,7 @@ class _Match:
         offered = np.searchsorted(group, nearest, "right") - first
         even = offered == np.searchsorted(nearest, nearest, "right") - before
         turn = first + np.arange(len(nearest)) - before
-        self.columns[rows[by_sensor][even]] = there[by_column[(turn)[even]]]
+        self.columns[rows[by_sensor][even]] = there[by_column[turn[even]]]
         if len(nowhere := np.setdiff1d(np.arange(len(coords)), there)) == np.count_nonzero(~known):
             self.columns[~known] = nowhere
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -13,7 +13,7 @@ from hpc_enkbf.core.cache import Cache
 from hpc_enkbf.core.errors import InputError
 from hpc_enkbf.linalg.operators import canonical, checked_matrix
 from hpc_enkbf.observations.instants import Instants, Snapshot, checked_start, require_variances
-from hpc_enkbf.observations.source import time_tolerance
+from hpc_enkbf.observations.source import Closable, time_tolerance
 from hpc_enkbf.observations.time_units import numbered
 from hpc_enkbf.observations.validate import as_floats, real_array
 from hpc_enkbf.space.geometry import as_names
@@ -22,7 +22,7 @@ PIECE_ROWS = 2**18
 """Rows that are read at a time, and roughly how many are gathered in one pass over the table."""
 
 
-class Points(Instants):
+class Points(Instants, Closable):
     """A table of n readings from anywhere, in any order. All columns but `time` may stay on disk.
 
     Args:
@@ -70,10 +70,8 @@ class Points(Instants):
         self.origin, self.on_close = origin, on_close
         times = _times(time, origin)
         self.count = count = len(times)
-        self._columns = [
-            _column(name, values, count, origin)
-            for name, values in {"value": value, "variance": variance, "coords": coords}.items()
-        ]
+        columns = {"value": value, "variance": variance, "coords": coords}
+        self._columns = [_column(name, one, count, origin) for name, one in columns.items()]
         self._field, self._C = _field(field, count, origin), _rows(C, count, origin)
         self.has_rows = C is not None
         if field is not None and C is not None:
@@ -103,26 +101,14 @@ class Points(Instants):
         rows = rows[~np.isnan(table[rows, 0])]
         C = None if self._C is None else self._C[self._order[base + rows]]
         fields = None if fields is None else fields[rows]
-        return Snapshot(
-            table[rows, 0], table[rows, 1], table[rows, 2:][:, self.axis_order], C, fields
-        )
+        coords = table[rows, 2:][:, self.axis_order]
+        return Snapshot(table[rows, 0], table[rows, 1], coords, C, fields)
 
     def table(self) -> Snapshot:
         """All rows at once and in their own order, those without a value too."""
         table = self._read(slice(0, self.count))
         fields = None if self._field is None else as_names(self._field[:])
         return Snapshot(table[:, 0], table[:, 1], table[:, 2:][:, self.axis_order], self._C, fields)
-
-    def close(self) -> None:
-        """Release the file behind the table, if there is one."""
-        if self.on_close is not None:
-            self.on_close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
 
     def _gather(self, batch: int) -> tuple[int, Floats, Any]:
         """Where a run of analyses starts in order of time, their rows, and their fields."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from operator import attrgetter
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from hpc_enkbf.observations.instants import Instants, Snapshot, checked_start, r
 from hpc_enkbf.observations.labels import Labels
 from hpc_enkbf.observations.objects import with_labels
 from hpc_enkbf.observations.outages import WithOutages
-from hpc_enkbf.observations.source import time_tolerance
+from hpc_enkbf.observations.source import Closable, time_tolerance
 from hpc_enkbf.observations.time_units import numbered
 from hpc_enkbf.observations.validate import as_floats, check_shape, checked_time, real_array
 
@@ -23,7 +23,7 @@ PIECE_BYTES = 8 * 2**20
 _CACHED_PIECES = 4
 
 
-class Observations:
+class Observations(Closable):
     """Data from a model's d_y sensors, in arrays or in anything that slices like them.
 
     Give one of `dY`, `Y`, `rate` and `snapshot`. NaN, or a masked entry, means not observed. A
@@ -95,15 +95,14 @@ class Observations:
         check_shape(tuple(self._values.shape or ()), self.form, len(self.time), origin)
 
         self.start = checked_start(start, float(self.time[0]), origin)
-        self._variance = (
-            None if variance is None else _variances(variance, self._values.shape, origin)
-        )
+        shape = self._values.shape
+        self._variance = None if variance is None else _variances(variance, shape, origin)
         self._edges = self.time - self.start
         single = getattr(time, "dtype", None) == np.float32
         self.resolution = float(np.abs(self.time).max()) * 2.0**-22 * single
         """How far single precision may have moved a time."""
         self._edges.flags.writeable = False
-        self.dim = int(self._values.shape[1])
+        self.dim = int(shape[1])
         self.duration = float(self._edges[-1])
         self._piece_rows = max(1, PIECE_BYTES // (8 * self.dim))
         self._cache = Cache[Floats](_CACHED_PIECES * PIECE_BYTES, attrgetter("nbytes"))
@@ -126,9 +125,8 @@ class Observations:
         table: dict[str, Any] = {self.form: SomeColumns(self._values, sensors)}
         if self.form == "snapshot":
             table["start"] = self.start
-            table["variance"] = (
-                None if self._variance is None else SomeColumns(self._variance, sensors)
-            )
+        if self._variance is not None:
+            table["variance"] = SomeColumns(self._variance, sensors)
         names = [self.names[k] for k in sensors] if self.names else ()
         part = Observations(self.time, **table, **self._kept(), names=names, stamped=self.stamped)
         part.resolution = self.resolution
@@ -137,10 +135,8 @@ class Observations:
     def tables(self) -> Iterator[Floats]:
         """All values as they are stored, a piece at a time."""
         rows = int(self._values.shape[0])
-        return (
-            self._read_rows(top, min(top + self._piece_rows, rows))
-            for top in range(0, rows, self._piece_rows)
-        )
+        for top in range(0, rows, self._piece_rows):
+            yield self._read_rows(top, min(top + self._piece_rows, rows))
 
     def _kept(self) -> dict[str, Any]:
         return {"origin": self.origin, "time_attributes": self.time_attributes, "notes": self.notes}
@@ -159,21 +155,9 @@ class Observations:
 
     def check(self, horizon: float) -> None:
         """Read the data up to `horizon` once; raise `InputError` if a run could not use them."""
-        for _ in self.pieces(
-            0.0, self.duration if 0 < horizon - self.duration <= self.resolution else horizon
-        ):
+        rounded_up = 0 < horizon - self.duration <= self.resolution
+        for _ in self.pieces(0.0, self.duration if rounded_up else horizon):
             pass
-
-    def close(self) -> None:
-        """Release the file behind the data, if there is one."""
-        if self.on_close is not None:
-            self.on_close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
 
     def _require_data_until(self, offset: float) -> None:
         if not offset - self.duration <= time_tolerance(self.start, offset):

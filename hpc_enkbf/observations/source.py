@@ -1,7 +1,7 @@
 """What the filter needs from any supplier of observations."""
 
-from collections.abc import Iterator
-from typing import Protocol
+from collections.abc import Callable, Iterator
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -30,6 +30,23 @@ class Source(Protocol):
         increments, of shape (r, dim). NaN means not observed. Asking again gives the same
         pieces, and callers do not write to them.
         """
+
+
+class Closable:
+    """Recorded data, which may hold a file open until the end of a `with` block."""
+
+    on_close: Callable[[], None] | None
+
+    def close(self) -> None:
+        """Release the file behind the data, if there is one."""
+        if self.on_close is not None:
+            self.on_close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
 
 
 def time_tolerance(start: float, offset: float | Floats) -> Floats:

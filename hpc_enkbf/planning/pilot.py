@@ -75,7 +75,7 @@ def measure_level(
         if (runs := probe.run(problem, terms, notes)) is None:
             notes.say(f"Pilot ({name}) diverged, so the plan will start on a finer level")
             return None
-        (fine, coarse) = np.moveaxis(runs.values.reshape(replicas, 3, 2, -1), 2, 0)
+        fine, coarse = np.moveaxis(runs.values.reshape(replicas, 3, 2, -1), 2, 0)
         size = terms[0].particles
         both, first, second = (statistics(one, size) for one in (fine - coarse, fine, coarse))
         notes.say(f"Pilot ({name}): correction {both.size:.3g}, N x variance {both.variance:.3g}")

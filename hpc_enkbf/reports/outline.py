@@ -47,7 +47,7 @@ def _problem(spec: RunSpec) -> list[tuple[str, ...]]:
     taper += ", centred noise" * bool(settings.centred)
     if settings.inflation:
         rate = "auto" if settings.inflation == "auto" else f"at rate {settings.inflation:g}"
-        taper += ", inflation " + (rate)
+        taper += f", inflation {rate}"
     taper += f", gate at {settings.gate:g} sd" if settings.gate else ""
     method = f"{settings.variant}, {settings.scheme}, {settings.coupling} coupling"
     times = f"{start:.10g} to {start + spec.horizon:.10g}, {spec.outputs.count + 1:,} outputs"

@@ -36,7 +36,7 @@ def summarize(path: Path, warnings: bool = True) -> str:
 
 
 def _overview(result: h5py.File, path: Path) -> list[tuple[str, str]]:
-    times, ranks = result["time"], result.attrs["ranks"]
+    times, ranks, plan = result["time"], result.attrs["ranks"], json.loads(result.attrs["plan"])
     outputs, dim = result["mean"].shape
     mean = result["mean"][-1]
     spread = np.sqrt(np.maximum(result["variance"][-1], 0))
@@ -46,7 +46,10 @@ def _overview(result: h5py.File, path: Path) -> list[tuple[str, str]]:
         ("Result", str(path)),
         ("Status", f"{result.attrs['status']} after {wall} on {ranks} rank{'s' * int(ranks > 1)}"),
         ("Outputs", f"{outputs:,}, from time {times[0]:.10g} to {times[-1]:.10g} {units}".rstrip()),
-        *_forecast(result),
+    ]
+    if (end := forecast_start(result)) is not None:
+        rows.append(("Forecast", f"from time {end:.10g}, where the data end"))
+    rows += [
         ("Integrator", result.attrs.get("integrator", "euler")),
         ("At the last output", f"root mean square over {dim:,} states"),
         ("  mean", _rms(mean)),
@@ -55,7 +58,7 @@ def _overview(result: h5py.File, path: Path) -> list[tuple[str, str]]:
     if "truth" in result:
         rows.append(("  error against truth", _rms(mean - result["truth"][-1])))
     stderr = "unknown; set levels.replicas to 2 or more to measure it"
-    if json.loads(result.attrs["plan"])["terms"][0]["gain_form"] == "exact":
+    if plan["terms"][0]["gain_form"] == "exact":
         stderr = "none"
     if "stderr" in result:
         stderr = _rms(result["stderr"][-1])
@@ -66,7 +69,7 @@ def _overview(result: h5py.File, path: Path) -> list[tuple[str, str]]:
         score = f"{np.mean(errors):.3g}, the mean of that error after the first quarter"
         rows.append(("Score", score))
     rows += _diagnostics(result)
-    if pilot := json.loads(result.attrs["plan"]).get("pilot"):
+    if pilot := plan.get("pilot"):
         localized = "localization" in json.loads(result.attrs["job"])["filter"]
         rows += promise(Planned.from_dict(pilot), localized)
         rows += [("", str(found))] if (found := _verdict(result)) else []
@@ -80,11 +83,6 @@ def _verdict(result: h5py.File) -> Verdict | None:
     if pilot and result.attrs["status"] == "complete":
         return verdict(result, Planned.from_dict(pilot))
     return None
-
-
-def _forecast(result: h5py.File) -> list[tuple[str, str]]:
-    end = forecast_start(result)
-    return [] if end is None else [("Forecast", f"from time {end:.10g}, where the data end")]
 
 
 def _innovations(result: h5py.File) -> tuple[Floats, Floats]:

@@ -141,7 +141,7 @@ def _images(spec: RunSpec, of_factors: bool) -> Iterator[tuple[str, Floats]]:
             continue
         squared = name in factors and not of_factors and not isinstance(operator, LinearOperator)
         probe = operator.T @ _probe(model.dim) if squared else _probe(operator.shape[1])
-        yield (name, operator @ (probe))
+        yield name, operator @ probe
 
     def near_prior() -> Floats:
         if of_factors:
@@ -150,11 +150,11 @@ def _images(spec: RunSpec, of_factors: bool) -> Iterator[tuple[str, Floats]]:
 
     if model.A is None:
         name = "drift" if model.step is None else "step"
-        yield (name, InputProbe(spec).dynamics(0.0, near_prior()))
+        yield name, InputProbe(spec).dynamics(0.0, near_prior())
     if model.b is not None:
         yield "b", model.b(spec.outputs.start)
     if report.phi is not None:
-        yield ("phi", report.evaluate(near_prior()))
+        yield "phi", report.evaluate(near_prior())
     for name in ("m0", "initial", "state_coords", "obs_coords", "period"):
         if (values := getattr(model, name)) is not None:
             yield name, values

@@ -30,12 +30,9 @@ class Grid:
     def __init__(
         self, axes: Mapping[str, Any], mask: Any = None, fields: Sequence[str] | None = None
     ) -> None:
-        self.axes = {
-            str(name): finite_array(f"grid axis {name}", values) for name, values in axes.items()
-        }
-        if not self.axes or any(
-            one.ndim != 1 or len(np.unique(one)) < len(one) for one in self.axes.values()
-        ):
+        self.axes = {str(key): finite_array(f"grid axis {key}", one) for key, one in axes.items()}
+        distinct = (one.ndim == 1 and len(np.unique(one)) == len(one) for one in self.axes.values())
+        if not self.axes or not all(distinct):
             raise InputError(
                 "The grid's axes must each be a flat list of distinct numbers, by name."
             )
@@ -91,11 +88,8 @@ class Grid:
     def load(cls, group: Any) -> "Grid":
         """The inverse."""
         axes = {name: group[name][()] for name in as_names(group.attrs["axes"]).tolist()}
-        return cls(
-            axes,
-            group["mask"][()].astype(bool) if "mask" in group else None,
-            group.attrs.get("fields"),
-        )
+        mask = group["mask"][()].astype(bool) if "mask" in group else None
+        return cls(axes, mask, group.attrs.get("fields"))
 
 
 def checked_map(grid: Grid | None, to_grid: Any, dim: int) -> Operator | None:

@@ -13,6 +13,7 @@ from hpc_enkbf.planning.error_model import ErrorModel
 
 Variant = Literal["vanilla", "deterministic"]
 METHODS = {"single": "single level", "paper": "multilevel, paper", "ours": "multilevel, ours"}
+FILTERS = {"paper": "euler, plain", "ours": "tamed, quiet"}
 _POINTS = 4
 
 

@@ -92,7 +92,7 @@ class _Runner:
 
     def _truth(self) -> Floats:
         """The continuous-time filter's last mean, on the twin's own grid or a fine one."""
-        problem, horizon = self.spec.problem, self.spec.horizon
+        problem, horizon, unit = self.spec.problem, self.spec.horizon, self.spec.problem.unit
         source, mean = problem.source, np.zeros(problem.model.dim)
         level = max(self.last + 2, 10)
         level = max(source.level, self.first) if isinstance(source, Twin) else level
@@ -102,15 +102,10 @@ class _Runner:
             self.measurements.say(f"Exact filter on level {level}")
             with self.comm.agree():
                 if self.comm.rank == 0:
-                    mean[:] = exact_filter(
-                        problem.model,
-                        watched(source, self._stop_if_asked),
-                        horizon=horizon,
-                        output_every=horizon,
-                        level=level,
-                        unit=problem.unit,
-                        scheme="continuous",
-                    ).mean[-1]
+                    data = watched(source, self._stop_if_asked)
+                    solve = partial(exact_filter, problem.model, data, scheme="continuous")
+                    exact = solve(horizon=horizon, output_every=horizon, level=level, unit=unit)
+                    mean[:] = exact.mean[-1]
             self.comm.sum(mean)
             return mean.tolist()
 

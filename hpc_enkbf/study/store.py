@@ -17,7 +17,7 @@ from hpc_enkbf.run.measurements import measured_identity
 from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.storage.durable import replacing, storing
 from hpc_enkbf.storage.hdf5 import new_hdf5
-from hpc_enkbf.study.design import METHODS
+from hpc_enkbf.study.design import FILTERS, METHODS
 from hpc_enkbf.study.execute import Figures
 
 FORMAT_VERSION = 1
@@ -87,7 +87,7 @@ def describe_study(path: Path) -> str:
     costs = [("Variant", "Method", "Tolerance", "Error", "Levels", "Particle-steps", "Seconds", "")]
     with open_hdf5(path) as file:
         for variant in (name for name in _VARIANTS if name in file):
-            for name, label in ("paper", "euler, plain"), ("ours", "tamed, quiet"):
+            for name, label in FILTERS.items():
                 group = file[f"{variant}/rates/{name}"]
                 pairs = f"{group['level'][0]}-{group['level'][-1]}"
                 bias, variance = (_fit(group, key, "{:.2f}") for key in ("bias", "variance"))

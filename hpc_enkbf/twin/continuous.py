@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Self
 
 import numpy as np
@@ -32,9 +33,9 @@ def _resolving(rate: float, unit: float) -> int:
 def explicit_level(model: Model, unit: float) -> int:
     """The level at which Euler steps resolve all of A."""
     level = _resolving(model.drift_bound() or 0.0, unit)
-    return (
-        level if level <= _AFFORDABLE else _resolving(StabilityCheck(model, 0, unit).fastest, unit)
-    )
+    if level <= _AFFORDABLE:
+        return level
+    return _resolving(StabilityCheck(model, 0, unit).fastest, unit)
 
 
 def default_level(model: Model, unit: float, horizon: float | None = None) -> int:
@@ -176,21 +177,16 @@ class Twin:
             path[0] = self._starts[block]
         else:
             draw_prior(self.model, draw, path[0][:, None], subdomain.states)
-        path[1:] = subdomain.noise(
-            subdomain.model.R1_sqrt, draw._replace(tag=draw.tag + SIGNAL), steps, root
-        ).T
-        dynamics = self._dynamics
-        try:
-            with np.errstate(all="ignore"):
-                for k in range(steps):
-                    x, noise = path[k][:, None], path[k + 1][:, None]
-                    t = (block * steps + k) * self.dt
-                    if dynamics.takes_noise:
-                        noise[:] = dynamics.advance(x + noise, t, self.dt)
-                    else:
-                        noise += dynamics.advance(x, t, self.dt)
-        except StepFailure as failure:
-            raise DivergenceError(f"in the truth of the twin experiment, {failure}") from None
+        signal = draw._replace(tag=draw.tag + SIGNAL)
+        path[1:] = subdomain.noise(subdomain.model.R1_sqrt, signal, steps, root).T
+        with in_truth():
+            for k in range(steps):
+                x, noise = path[k][:, None], path[k + 1][:, None]
+                t = (block * steps + k) * self.dt
+                if self._dynamics.takes_noise:
+                    noise[:] = self._dynamics.advance(x + noise, t, self.dt)
+                else:
+                    noise += self._dynamics.advance(x, t, self.dt)
         subdomain.fill(path.T)
         if subdomain.comm.max(not np.isfinite(path[-1]).all()):
             raise DivergenceError(
@@ -204,14 +200,18 @@ class Twin:
         draw = address(self.seed, Purpose.TWIN)._replace(particle=first)
         dY = self._errors.normals(draw._replace(tag=draw.tag + SENSOR), len(path) - 1, self.dt**0.5)
         dY = self.subdomain.model.R2_sqrt @ dY
-        dY += self.dt * self._read(
-            self.subdomain, np.ascontiguousarray(path[:-1].T), first * self.dt
-        )
+        states = np.ascontiguousarray(path[:-1].T)
+        with in_truth():
+            exact = self.subdomain.predict(states, first * self.dt)
+        dY += self.dt * exact
         return np.ascontiguousarray(dY.T)
 
-    def _read(self, subdomain: Submodel, x: Floats, t: float) -> Floats:
-        try:
-            with np.errstate(all="ignore"):
-                return subdomain.predict(x, t)
-        except StepFailure as failure:
-            raise DivergenceError(f"in the truth of the twin experiment, {failure}") from None
+
+@contextmanager
+def in_truth() -> Iterator[None]:
+    """Report a failure of the model's functions as the truth's."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except StepFailure as failure:
+        raise DivergenceError(f"in the truth of the twin experiment, {failure}") from None

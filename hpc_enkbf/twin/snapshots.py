@@ -15,7 +15,7 @@ from hpc_enkbf.noise import Purpose, address, normals
 from hpc_enkbf.observations.instants import Instants, Snapshot
 from hpc_enkbf.observations.whitening.readings import interpolation_in
 from hpc_enkbf.space.geometry import placed
-from hpc_enkbf.twin.continuous import Twin
+from hpc_enkbf.twin.continuous import Twin, in_truth
 
 
 class SnapshotTwin(Instants, Twin):
@@ -83,7 +83,8 @@ class SnapshotTwin(Instants, Twin):
         draw = address(self.seed, Purpose.TWIN, replica=1)._replace(step=k)
         noise = normals(draw._replace(tag=draw.tag + SENSOR), self.readings or self.dim, 4)
         if self.variance is None:
-            exact = self._read(Submodel(model), truth, t)
+            with in_truth():
+                exact = Submodel(model).predict(truth, t)
             return Snapshot((exact + model.R2_sqrt @ noise[:, :1])[:, 0])
         coords, fields = self._places(noise[:, 1:])
         values = self._interpolation(coords, fields) @ truth[:, 0]

@@ -38,11 +38,10 @@ def read_grid(source: Any, variable: str | None, fields: Sequence[str] | None) -
 
 def _along(data: Any, dimensions: Any, places: Mapping[str, Any], fields: Any) -> Grid:
     def timed(name: str) -> bool:
-        dated = name in places and (
-            np.dtype(places[name].dtype).kind == "M"
-            or Reckoning.of(attributes_of(places[name])).epoch
-        )
-        return name == "time" or bool(dated)
+        if name == "time" or name not in places:
+            return name == "time"
+        place = places[name]
+        return np.dtype(place.dtype).kind == "M" or bool(Reckoning.of(attributes_of(place)).epoch)
 
     clock = next((k for k, name in enumerate(dimensions) if timed(name)), None)
     for name in dimensions:

@@ -145,13 +145,13 @@ class Table:
     def _parsed(self, text: bytes, start: int, delimiter: str, numeric: Collection[int]) -> Any:
         stream, width = io.BytesIO(text), len(self.names)
         stream.seek(start)
+        undated = [k for k in range(width) if k not in self._dated]
         gaps = [spelt for gap in self._gaps for spelt in (gap, gap.upper(), gap.title(), "NaN")]
         # The quick parser rounds correctly up to 15 digits, if there is no exponent.
         tops = range(start, len(text), 2**20)
         shapes = (text[at : at + 2**20 + 20].translate(_SHAPES) for at in tops)
         long = any(b"0" * 17 in shape or b"0e" in shape for shape in shapes)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             warnings.simplefilter("error", pd.errors.ParserWarning)
             return pd.read_csv(
                 stream,
@@ -159,12 +159,10 @@ class Table:
                 header=None,
                 names=range(width),
                 index_col=False,
-                dtype={k: str for k in range(width) if k not in (*numeric, *self._dated)},
+                dtype={k: str for k in undated if k not in numeric},
                 parse_dates=list(self._dated) or False,
                 date_format=next(iter(self._dated.values()), None),
-                na_values={
-                    k: gaps if k in numeric else [""] for k in range(width) if k not in self._dated
-                },
+                na_values={k: gaps if k in numeric else [""] for k in undated},
                 keep_default_na=False,
                 skipinitialspace=True,
                 skip_blank_lines=False,

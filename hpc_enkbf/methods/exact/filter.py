@@ -23,7 +23,7 @@ from hpc_enkbf.observations import Instants, Source
 from hpc_enkbf.observations.forecast import longest_blind, until
 from hpc_enkbf.observations.matching import matched
 from hpc_enkbf.observations.whitening.readings import Network, Readings
-from hpc_enkbf.observations.whitening.steps import StepData, step_data
+from hpc_enkbf.observations.whitening.steps import StepData, require_sensors, step_data
 from hpc_enkbf.schedule.clock import Clock
 from hpc_enkbf.schedule.outputs import Outputs, require_positive
 
@@ -98,11 +98,7 @@ def exact_filter(
         model = model if source.dim else model.without_sensors()
         if scheme == "continuous" and not model.depends_on_time:  # One step to each event will do.
             level, unit = 0, 2 * due.horizon or 1.0
-    if source.dim != model.obs_dim:
-        raise InputError(
-            f"observations: the data have {source.dim} sensors, expected {model.obs_dim}, the "
-            "number of rows of C. Give the data one column for each row of C."
-        )
+    require_sensors(source, model)
     clock = Clock(level, unit * 2.0**-level, due)
     run = partial(_solve, model, until(source, due.horizon), due, clock, method)
     if scheme != "auto":
@@ -118,9 +114,9 @@ def _euler_is_sound(model: Model, source: Source, horizon: float, dt: float) -> 
     blind = cache(partial(longest_blind, until(source, horizon), horizon))
     prior, noise = (row_norms(F, model.H).max() for F in (model.P0_sqrt, model.R1_sqrt))
     gain = max(prior**2, noise, noise**2 * blind())
-    return dt * gain <= 1 and not StabilityCheck(model, source.start, horizon, blind).flaw(
-        "euler", dt, dt
-    )
+    if not dt * gain <= 1:
+        return False
+    return not StabilityCheck(model, source.start, horizon, blind).flaw("euler", dt, dt)
 
 
 class ExactRun:
@@ -147,12 +143,8 @@ class ExactRun:
                     break
                 self._step_to(clock.step_at(offset))
                 readings = self._network.readings(source.snapshot(k))
-                self.totals[0] += (
-                    _analyse(self.solver, readings),
-                    1,
-                    readings.count,
-                    readings.outside,
-                )
+                log_likelihood = _analyse(self.solver, readings)
+                self.totals[0] += log_likelihood, 1, readings.count, readings.outside
             self._step_to(stop)
 
     def moments(self) -> tuple[Floats, Floats]:
@@ -174,7 +166,11 @@ class ExactRun:
         self.steps = stop
 
     def _divergence(self, offset: float) -> DivergenceError:
-        return _divergence(self._scheme, self._clock.level, self._source.start + offset)
+        where = f"at level {self._clock.level} by time {self._source.start + offset:.12g}"
+        fix = 'Use scheme="continuous", or raise the level.'
+        if self._scheme == "continuous":
+            fix = "A has a mode that grows without bound, and that the data do not hold."
+        return DivergenceError(f"The exact filter diverged {where}. {fix}")
 
 
 def _solve(
@@ -257,10 +253,3 @@ def _is_plausible(mean: Floats, variance: Floats) -> bool:
     """An unstable step can drive a variance negative long before anything overflows."""
     finite = np.isfinite(mean).all() and np.isfinite(variance).all()
     return bool(finite and variance.min() >= -1e-6 * variance.max())
-
-
-def _divergence(scheme: str, level: int, time: float) -> DivergenceError:
-    fix = 'Use scheme="continuous", or raise the level.'
-    if scheme == "continuous":
-        fix = "A has a mode that grows without bound, and that the data do not hold."
-    return DivergenceError(f"The exact filter diverged at level {level} by time {time:.12g}. {fix}")

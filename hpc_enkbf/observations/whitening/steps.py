@@ -9,12 +9,9 @@ so the innovation y − H̃ ξ dt carries white noise of variance dt. Without ga
 and y = R2^-½ ΔY.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -23,12 +20,10 @@ from scipy.sparse import csr_array
 from hpc_enkbf.core.arrays import Flags, Floats
 from hpc_enkbf.core.errors import InputError
 from hpc_enkbf.linalg.operators import stored_bytes
+from hpc_enkbf.models.model import Model
 from hpc_enkbf.observations import Source
 from hpc_enkbf.observations.whitening.gaps import GapWhitener
 from hpc_enkbf.observations.whitening.overlaps import Overlaps, overlaps
-
-if TYPE_CHECKING:
-    from hpc_enkbf.models.model import Model
 
 MIXING_BYTES = 64 * 2**20
 
@@ -61,6 +56,15 @@ class StepData:
         return csr_array(diagonal, shape=(dim, dim))
 
 
+def require_sensors(source: Source, model: Model) -> None:
+    """Refuse data that do not have a column for each sensor."""
+    if source.dim != model.obs_dim:
+        raise InputError(
+            f"observations: the data have {source.dim} sensors, expected {model.obs_dim}, the "
+            "number of rows of C. Give the data one column for each row of C."
+        )
+
+
 def step_data(
     model: Model, source: Source, dt: float, first: int, count: int, origin: float = 0.0
 ) -> StepData:
@@ -68,11 +72,7 @@ def step_data(
 
     A step's values are the same, bit for bit, in whichever batch it is asked for.
     """
-    if source.dim != model.obs_dim:
-        raise InputError(
-            f"observations: the data have {source.dim} sensors, expected {model.obs_dim}, the "
-            "number of rows of C. Give the data one column for each row of C."
-        )
+    require_sensors(source, model)
     pieces = partial(overlaps, source, dt, origin=origin)
     y, presence = _increments(pieces(first, count), count, source.dim)
     if model.R2_is_diagonal:
@@ -121,9 +121,7 @@ class _Mixing(Mapping[int, csr_array]):
     def __init__(
         self, whitener: GapWhitener, pieces: Callable[[int], Iterable[Overlaps]], has_gap: Flags
     ) -> None:
-        self._whitener = whitener
-        self._pieces = pieces
-        self._has_gap = has_gap
+        self._whitener, self._pieces, self._has_gap = whitener, pieces, has_gap
         steps = np.flatnonzero(has_gap.any(axis=1))
         self._kept: dict[int, csr_array | None] = {int(i): None for i in steps}
         self._room = MIXING_BYTES
