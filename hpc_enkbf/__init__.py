@@ -3,14 +3,13 @@
 The names below load on first use, so that importing the package is instant and starts nothing.
 """
 
-from pkgutil import resolve_name
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from hpc_enkbf import released
 
 __version__ = "0.1.0"
 
-# ruff: noqa: F401
 if TYPE_CHECKING:
     from hpc_enkbf.api.analysis import Analysed, analyse
     from hpc_enkbf.api.batch import run_filter, run_job
@@ -61,7 +60,7 @@ released.keep_paths()
 def __getattr__(name: str) -> Any:
     if name not in _PUBLIC:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return resolve_name(f"{__name__}.{_PUBLIC[name]}:{name}")
+    return getattr(import_module(f"{__name__}.{_PUBLIC[name]}"), name)
 
 
 def __dir__() -> list[str]:

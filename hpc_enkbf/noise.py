@@ -11,7 +11,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats, Ints
+from hpc_enkbf.core import Floats, Ints
 from hpc_enkbf.kernels.draw import GROUP, Draw, draw_block
 from hpc_enkbf.kernels.simd import NARROW
 

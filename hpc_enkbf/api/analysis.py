@@ -6,23 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.errors import DivergenceError, InputError
-from hpc_enkbf.linalg.operators import real_array
-from hpc_enkbf.methods.ensemble import Ensemble
-from hpc_enkbf.methods.settings import DEFAULTS, FilterSettings
+from hpc_enkbf.core import DivergenceError, Floats, InputError
+from hpc_enkbf.linalg import real_array
+from hpc_enkbf.methods import DEFAULTS, Ensemble, FilterSettings
 from hpc_enkbf.methods.snapshot.step import TALLY, AnalysisStep, Instant, too_far
 from hpc_enkbf.noise import Purpose, address
-from hpc_enkbf.observations import Points
-from hpc_enkbf.observations.instants import Snapshot
-from hpc_enkbf.observations.matching import in_order
-from hpc_enkbf.observations.survey_instants import why_outside
-from hpc_enkbf.observations.whitening.readings import Readings, located
+from hpc_enkbf.observations import Points, Readings, Snapshot, in_order, located, why_outside
 from hpc_enkbf.parallel import Comm
-from hpc_enkbf.schedule.outputs import require_positive
-from hpc_enkbf.space.shared import SharedSubdomain
-from hpc_enkbf.space.space import Space
-from hpc_enkbf.space.subdomain import Subdomain
+from hpc_enkbf.schedule import require_positive
+from hpc_enkbf.space import SharedSubdomain, Space, Subdomain
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,16 +10,14 @@ from typing import Any
 from hpc_enkbf.api.messages import Log, warn
 from hpc_enkbf.api.pilot import piloted
 from hpc_enkbf.api.result import Result, collected
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.errors import DivergenceError
+from hpc_enkbf.core import DivergenceError, Floats
 from hpc_enkbf.core.progress import progress_on
 from hpc_enkbf.diagnostics.health import health_warnings
+from hpc_enkbf.estimators import Request
 from hpc_enkbf.estimators.multilevel.layout import shard_choices
-from hpc_enkbf.estimators.request import Request
 from hpc_enkbf.job.execute import run_job_file
-from hpc_enkbf.methods.report import Phi, Report
-from hpc_enkbf.methods.settings import DEFAULTS, FilterSettings
-from hpc_enkbf.models.model import Model
+from hpc_enkbf.methods import DEFAULTS, FilterSettings, Phi, Report
+from hpc_enkbf.models import Model
 from hpc_enkbf.observations import Source
 from hpc_enkbf.parallel import Comm, is_shared, nodes
 from hpc_enkbf.run.driver import drive

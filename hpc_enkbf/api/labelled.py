@@ -3,10 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.cf import Reckoning
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.space.grid import Grid
+from hpc_enkbf.core import Floats, InputError, Reckoning
+from hpc_enkbf.space import Grid
 from hpc_enkbf.storage.axes import Axes
 from hpc_enkbf.storage.on_grid import gridded
 

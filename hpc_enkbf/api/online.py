@@ -13,15 +13,12 @@ from hpc_enkbf.api.streams import (
     require_numbers,
     stream_for,
 )
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.estimators.base import Projection
-from hpc_enkbf.estimators.estimate import Estimate
+from hpc_enkbf.core import InputError
+from hpc_enkbf.estimators import Estimate, Projection, Request
 from hpc_enkbf.estimators.multilevel.advice import integrator_note
 from hpc_enkbf.estimators.multilevel.estimator import MultilevelEstimator
-from hpc_enkbf.estimators.request import Request
-from hpc_enkbf.methods.report import Phi, Report
-from hpc_enkbf.methods.settings import DEFAULTS, FilterSettings
-from hpc_enkbf.models.model import Model
+from hpc_enkbf.methods import DEFAULTS, FilterSettings, Phi, Report
+from hpc_enkbf.models import Model
 from hpc_enkbf.parallel import Comm, nodes
 from hpc_enkbf.run.driver import checked_estimate
 from hpc_enkbf.run.setup import set_up, with_integrator

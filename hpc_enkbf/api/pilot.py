@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from hpc_enkbf.api.messages import Log
-from hpc_enkbf.core.text import format_table
+from hpc_enkbf.core import format_table
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.planning import Goal
 from hpc_enkbf.reports.outline import promise

@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 
 from hpc_enkbf.api.labelled import as_dataset
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.estimators.base import Estimator
-from hpc_enkbf.estimators.estimate import Estimate
-from hpc_enkbf.estimators.plan import Plan
+from hpc_enkbf.core import Floats
+from hpc_enkbf.estimators import Estimate, Estimator, Plan
 from hpc_enkbf.planning import Planned
 from hpc_enkbf.planning.verdict import Verdict, verdict
-from hpc_enkbf.space.grid import Grid
+from hpc_enkbf.space import Grid
 from hpc_enkbf.storage.axes import Axes
 
 

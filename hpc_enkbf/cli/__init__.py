@@ -1,5 +1,3 @@
 """The `enkbf` command."""
 
 from hpc_enkbf.cli.app import enkbf, main
-
-__all__ = ["enkbf", "main"]

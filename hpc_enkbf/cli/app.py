@@ -17,8 +17,7 @@ from typing import TYPE_CHECKING
 import click
 
 from hpc_enkbf import __version__
-from hpc_enkbf.core.errors import EnkbfError, Stopped
-from hpc_enkbf.core.signals import stop_requests
+from hpc_enkbf.signals import stop_requests
 
 if TYPE_CHECKING:
     from hpc_enkbf.parallel import Comm
@@ -140,6 +139,7 @@ def _stoppable() -> Iterator[Context]:
 @contextmanager
 def _all_ranks() -> Iterator[Comm]:
     """Join the job's other processes, and end them all if the body fails on any."""
+    from hpc_enkbf.core.errors import EnkbfError
     from hpc_enkbf.parallel import Comm, is_shared, limit_threads, world
 
     comm = Comm()
@@ -165,6 +165,8 @@ def _all_ranks() -> Iterator[Comm]:
 
 def _describe(error: BaseException) -> str:
     """A message for the failures that we expect, and a traceback for the others."""
+    from hpc_enkbf.core.errors import EnkbfError, Stopped
+
     if isinstance(error, EnkbfError):
         headline = str(error) if isinstance(error, Stopped) else f"Error: {error}"
     elif isinstance(error, KeyboardInterrupt):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import InputError
 from hpc_enkbf.job import open_job, study_of
 from hpc_enkbf.job.execute import claim, print_warnings
 from hpc_enkbf.parallel import Comm, Node, nodes

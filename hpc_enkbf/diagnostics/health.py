@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 
 _TOO_LARGE = 1.3
 _SIGMAS = 4.0

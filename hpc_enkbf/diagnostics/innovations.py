@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats, Ints
-from hpc_enkbf.models.submodel.whole import Submodel
+from hpc_enkbf.core import Floats, Ints
+from hpc_enkbf.models import Submodel
 from hpc_enkbf.observations import Source, time_tolerance
 
 WINDOWS = (1, 8, 64)

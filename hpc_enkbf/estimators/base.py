@@ -5,15 +5,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.estimators.estimate import Estimate
 from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.estimators.problem import Problem
 from hpc_enkbf.estimators.request import Request
-from hpc_enkbf.models.submodel.whole import Submodel
+from hpc_enkbf.models import Submodel
 from hpc_enkbf.parallel import Comm
-from hpc_enkbf.schedule.clock import Anchor, Clock
-from hpc_enkbf.space.subdomain import IndexSet
+from hpc_enkbf.schedule import Anchor, Clock
+from hpc_enkbf.space import IndexSet
 from hpc_enkbf.twin.continuous import Twin
 
 BASE_BYTES = 300 * 2**20

@@ -3,7 +3,7 @@
 from hpc_enkbf.estimators.base import Estimator
 from hpc_enkbf.estimators.exact import ExactEstimator
 from hpc_enkbf.estimators.multilevel.estimator import MultilevelEstimator
-from hpc_enkbf.methods.settings import FilterSettings
+from hpc_enkbf.methods import FilterSettings
 
 
 def estimator_for(settings: FilterSettings) -> type[Estimator]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.parallel import Comm
 

@@ -6,23 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import Floats, InputError
 from hpc_enkbf.diagnostics.innovations import WINDOWS, TrackedData
 from hpc_enkbf.estimators.base import BASE_BYTES, Estimator, Held, Projection, TermProjection
 from hpc_enkbf.estimators.estimate import Estimate
 from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.estimators.problem import Problem
 from hpc_enkbf.estimators.request import Request
+from hpc_enkbf.methods import FilterSettings, Report, Tracked
 from hpc_enkbf.methods.exact.filter import ExactRun
-from hpc_enkbf.methods.report import Report
-from hpc_enkbf.methods.settings import FilterSettings
-from hpc_enkbf.methods.tracked import Tracked
-from hpc_enkbf.models.model import Model
-from hpc_enkbf.observations import Instants
-from hpc_enkbf.observations.forecast import recorded
+from hpc_enkbf.models import Model
+from hpc_enkbf.observations import Instants, recorded
 from hpc_enkbf.parallel import Comm
-from hpc_enkbf.schedule.clock import Anchor, Clock
+from hpc_enkbf.schedule import Anchor, Clock
 from hpc_enkbf.twin.continuous import Twin
 
 

@@ -6,21 +6,17 @@ from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import InputError
 from hpc_enkbf.estimators.plan import Plan
-from hpc_enkbf.methods.base import Method
+from hpc_enkbf.methods import FilterSettings, Method, Report
 from hpc_enkbf.methods.bucy.gains.transport import check_transport
 from hpc_enkbf.methods.bucy.method import Bucy
-from hpc_enkbf.methods.report import Report
-from hpc_enkbf.methods.settings import FilterSettings
 from hpc_enkbf.methods.snapshot.method import Sequential
-from hpc_enkbf.models.model import Model
-from hpc_enkbf.models.stability.check import StabilityCheck
+from hpc_enkbf.models import Model, StabilityCheck
 from hpc_enkbf.noise import MAX_COUNTER
 from hpc_enkbf.observations import Instants, Source
-from hpc_enkbf.schedule.clock import Anchor, Clock
-from hpc_enkbf.schedule.outputs import Outputs
-from hpc_enkbf.space.localization import Localization
+from hpc_enkbf.schedule import Anchor, Clock, Outputs
+from hpc_enkbf.space import Localization
 
 _DIFFUSE = 64.0
 """A prior is diffuse if one step's data are this many times as precise."""

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import InputError
 from hpc_enkbf.estimators.plan import Plan
-from hpc_enkbf.methods.report import Report
-from hpc_enkbf.methods.settings import FilterSettings
-from hpc_enkbf.models.model import Model
+from hpc_enkbf.methods import FilterSettings, Report
+from hpc_enkbf.models import Model
 from hpc_enkbf.observations import Source
-from hpc_enkbf.schedule.outputs import require_positive
+from hpc_enkbf.schedule import require_positive
 from hpc_enkbf.twin.simulation import Simulation
 
 

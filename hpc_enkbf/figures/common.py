@@ -11,8 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.cf import Reckoning
+from hpc_enkbf.core import Floats, Reckoning
 from hpc_enkbf.storage.durable import storing
 from hpc_enkbf.storage.result import forecast_start
 

@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 import scipy.sparse
 
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import InputError
 from hpc_enkbf.io.hdf5.opening import open_hdf5
 
 MOST_ENTRIES = 2**28

@@ -11,13 +11,12 @@ import numpy as np
 from scipy.sparse import csr_array, issparse
 from scipy.sparse.linalg import LinearOperator
 
-from hpc_enkbf.core.errors import InputError, StorageError
+from hpc_enkbf.core import InputError, StorageError
 from hpc_enkbf.io.hdf5.opening import open_hdf5
 from hpc_enkbf.io.matrices import is_matlab, limit_size, matlab_fields, npz_fields, reading
-from hpc_enkbf.linalg.operators import check_csr, real_array
-from hpc_enkbf.models.model import Model
-from hpc_enkbf.space.geometry import as_names
-from hpc_enkbf.space.grid import Grid
+from hpc_enkbf.linalg import check_csr, real_array
+from hpc_enkbf.models import Model
+from hpc_enkbf.space import Grid, as_names
 
 REQUIRED = ("A",), ("m0", "initial"), ("R1", "R1_sqrt"), ("P0", "P0_sqrt", "initial")
 ARRAYS = ("m0", "initial", "b", "b_time", "state_coords", "obs_coords", "period")

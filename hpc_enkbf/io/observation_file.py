@@ -10,8 +10,7 @@ from typing import Any
 
 import h5py
 
-from hpc_enkbf.core.cf import Reckoning
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import InputError, Reckoning
 from hpc_enkbf.io.hdf5.opening import open_hdf5
 from hpc_enkbf.io.model_file import read_field
 from hpc_enkbf.io.readings import Contents, points_in, snapshot_keys

@@ -6,11 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.cf import role_of
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.observations.options import Options
-from hpc_enkbf.observations.points import Points
+from hpc_enkbf.core import Floats, InputError, role_of
+from hpc_enkbf.observations import Options, Points
 
 _PLACES = [one.split() for one in ("coords", "lon lat", "longitude latitude", "x y z", "x y", "x")]
 _UNCLEAR = ("error", "err", "sd", "std", "sigma", "uncertainty", "stderr")

@@ -3,5 +3,3 @@
 from hpc_enkbf.job.build import open_job, study_of
 from hpc_enkbf.job.reader import read_job
 from hpc_enkbf.job.schema import Job
-
-__all__ = ["Job", "open_job", "read_job", "study_of"]

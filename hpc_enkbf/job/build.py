@@ -6,20 +6,19 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.estimators.request import Request
+from hpc_enkbf.core import InputError
+from hpc_enkbf.estimators import Request
 from hpc_enkbf.io.observation_file import is_text, read_observations
 from hpc_enkbf.job.functions import load_function, source_file, user_error
 from hpc_enkbf.job.models import build_model, model_files
 from hpc_enkbf.job.reader import read_job
 from hpc_enkbf.job.schema import Job, TwinTable
-from hpc_enkbf.methods.report import Report
-from hpc_enkbf.methods.settings import FilterSettings
-from hpc_enkbf.models.model import Model
+from hpc_enkbf.methods import FilterSettings, Report
+from hpc_enkbf.models import Model
 from hpc_enkbf.parallel import Comm, Node
 from hpc_enkbf.run.setup import set_up
 from hpc_enkbf.run.spec import RunSpec
-from hpc_enkbf.space.localization import Localization
+from hpc_enkbf.space import Localization
 from hpc_enkbf.storage.on_grid import require_grid
 from hpc_enkbf.study import StudySpec
 from hpc_enkbf.twin.simulation import Simulation

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import click
 
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.estimators.base import Projection
+from hpc_enkbf.core import InputError
+from hpc_enkbf.estimators import Projection
 from hpc_enkbf.estimators.multilevel.layout import shard_choices
 from hpc_enkbf.job.build import open_job
 from hpc_enkbf.parallel import Comm, Node, nodes

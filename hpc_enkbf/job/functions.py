@@ -9,7 +9,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import InputError
 
 
 def source_file(reference: str, folder: Path) -> Path | None:

@@ -6,8 +6,7 @@ from typing import Annotated, Any, Literal, Self, TypeAlias
 from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 
 from hpc_enkbf.job.tables import Count, FileName, NonNegative, Positive, Seed, Table, default_of
-from hpc_enkbf.models.builtin import advection_diffusion, ou_blocks
-from hpc_enkbf.models.lorenz import lorenz63, lorenz96
+from hpc_enkbf.models import advection_diffusion, lorenz63, lorenz96, ou_blocks
 
 
 def _field(value: Any, info: ValidationInfo) -> Any:

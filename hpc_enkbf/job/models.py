@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.core.text import format_bytes
+from hpc_enkbf.core import InputError, format_bytes
 from hpc_enkbf.io.matrices import read_matrix
 from hpc_enkbf.io.model_file import FIELDS, read_fields, require_fields
 from hpc_enkbf.job.functions import load_function, source_file, user_error
@@ -19,10 +18,8 @@ from hpc_enkbf.job.model_tables import (
     OUBlocksModel,
     OwnModel,
 )
-from hpc_enkbf.models.builtin import advection_diffusion, ou_blocks
-from hpc_enkbf.models.lorenz import lorenz63, lorenz96
-from hpc_enkbf.models.model import Model
-from hpc_enkbf.space.grid import Grid
+from hpc_enkbf.models import Model, advection_diffusion, lorenz63, lorenz96, ou_blocks
+from hpc_enkbf.space import Grid
 
 # Peak bytes per state while a built-in model is assembled; for blocks, per column of a block.
 GRID_BYTES = 450

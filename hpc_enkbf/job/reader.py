@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import InputError
 from hpc_enkbf.io.text.decoding import decode
 from hpc_enkbf.job.messages import explain
 from hpc_enkbf.job.schema import Job

@@ -15,8 +15,8 @@ from pydantic import (
     model_validator,
 )
 
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.estimators.choice import estimator_for
+from hpc_enkbf.core import InputError
+from hpc_enkbf.estimators import estimator_for
 from hpc_enkbf.job.model_tables import ModelTable
 from hpc_enkbf.job.tables import (
     Count,
@@ -28,9 +28,8 @@ from hpc_enkbf.job.tables import (
     Table,
     default_of,
 )
-from hpc_enkbf.methods.settings import FilterSettings
+from hpc_enkbf.methods import VARIANTS, FilterSettings
 from hpc_enkbf.methods.snapshot.analyses import ANALYSES
-from hpc_enkbf.methods.variants import VARIANTS
 from hpc_enkbf.models.integrators import INTEGRATORS
 from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.study import StudySpec

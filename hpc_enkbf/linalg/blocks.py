@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from hpc_enkbf.core.arrays import Floats, Ints
+from hpc_enkbf.core import Floats, Ints
 from hpc_enkbf.linalg.operators import canonical
 
 # Stacks of blocks are handled this many entries at a time, which bounds the temporaries.

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import coo_array
 
-from hpc_enkbf.core.arrays import Ints
+from hpc_enkbf.core import Ints
 from hpc_enkbf.linalg.blocks import component_labels
 from hpc_enkbf.linalg.operators import Operator
 

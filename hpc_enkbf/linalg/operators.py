@@ -6,8 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array, issparse
 from scipy.sparse.linalg import LinearOperator
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import Floats, InputError
 
 Operator: TypeAlias = csr_array | Floats | LinearOperator
 

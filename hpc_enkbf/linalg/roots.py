@@ -6,8 +6,7 @@ import numpy as np
 from scipy.sparse import block_array, csr_array, eye_array
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
-from hpc_enkbf.core.arrays import Floats, Ints
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import Floats, InputError, Ints
 from hpc_enkbf.linalg.blocks import block_rows, component_labels, dense_blocks, join_rows
 from hpc_enkbf.linalg.operators import SPARSE_FILL, Operator, as_operator, canonical, diagonal
 

@@ -6,24 +6,18 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Protocol, Self
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.diagnostics.innovations import Innovations
 from hpc_enkbf.methods.bucy.forecaster import Forecaster
 from hpc_enkbf.methods.ensemble import Ensemble
 from hpc_enkbf.methods.report import Report
 from hpc_enkbf.methods.settings import FilterSettings
 from hpc_enkbf.methods.tracked import Tracked
-from hpc_enkbf.models.model import Model
-from hpc_enkbf.models.submodel.cuts import Cut, Cuts
-from hpc_enkbf.models.submodel.shared import SharedSubmodel
-from hpc_enkbf.models.submodel.whole import Submodel
-from hpc_enkbf.observations import Source
-from hpc_enkbf.observations.survey import Survey
-from hpc_enkbf.observations.whitening.steps import StepData
+from hpc_enkbf.models import Cut, Cuts, Model, SharedSubmodel, Submodel
+from hpc_enkbf.observations import Source, StepData, Survey
 from hpc_enkbf.parallel import Comm
-from hpc_enkbf.schedule.clock import Clock, Stretch
-from hpc_enkbf.schedule.outputs import Outputs
-from hpc_enkbf.space.subdomain import IndexSet
+from hpc_enkbf.schedule import Clock, Outputs, Stretch
+from hpc_enkbf.space import IndexSet
 from hpc_enkbf.twin.continuous import Twin
 
 NO_SENSORS = (

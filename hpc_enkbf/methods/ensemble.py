@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.kernels.draw import Draw
 from hpc_enkbf.kernels.rows import squares, subtract
 from hpc_enkbf.kernels.tables import Batch
-from hpc_enkbf.models.prior import draw_prior
-from hpc_enkbf.models.submodel.whole import Submodel
+from hpc_enkbf.models import Submodel, draw_prior
 from hpc_enkbf.noise import aligned, round_up
 from hpc_enkbf.parallel import Comm, Members, shard
-from hpc_enkbf.space.subdomain import IndexSet
+from hpc_enkbf.space import IndexSet
 
 
 def empty_batch(rows: int, particles: int) -> Batch:

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Flags, Floats, Ints
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.models.functions import read_only
-from hpc_enkbf.models.model import Model
+from hpc_enkbf.core import Flags, Floats, InputError, Ints
+from hpc_enkbf.models import Model, read_only
 
 Phi = Callable[[Floats], Floats]
 _TRACKED = 8

@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import InputError
 from hpc_enkbf.methods.snapshot.analyses import ANALYSES, analysis_for
 from hpc_enkbf.methods.variants import VARIANTS
 from hpc_enkbf.models.integrators import INTEGRATORS
-from hpc_enkbf.space.localization import Localization
+from hpc_enkbf.space import Localization
 
 _CHOICES = {
     "variant": (*VARIANTS, "exact"),

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.methods.ensemble import Ensemble, empty_batch
 from hpc_enkbf.methods.report import Report
-from hpc_enkbf.models.submodel.whole import Submodel
+from hpc_enkbf.models import Submodel
 
 
 class Tracked:

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.linalg.blocks import block_rows
+from hpc_enkbf.core import Floats, InputError
+from hpc_enkbf.linalg import block_rows
 from hpc_enkbf.models.model import Model
 
 

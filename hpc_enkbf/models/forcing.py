@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats, Ints
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.linalg.operators import finite_array
+from hpc_enkbf.core import Floats, InputError, Ints
+from hpc_enkbf.linalg import finite_array
 
 
 class Forcing:

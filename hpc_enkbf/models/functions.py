@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.errors import InputError, StepFailure
+from hpc_enkbf.core import Floats, InputError, StepFailure
 
 _TIME_NAMES = ("t", "time")
 _BLOWN_UP = 1e30

@@ -3,8 +3,7 @@
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.errors import StepFailure
+from hpc_enkbf.core import Floats, StepFailure
 from hpc_enkbf.models.model import Model
 
 _PERIODS = (11, 23, 47, 97, 197, 397, 797, 1597)

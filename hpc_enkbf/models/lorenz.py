@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import eye_array
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.kernels.lorenz import ring_tendency
 from hpc_enkbf.models.builtin import require_integer, require_number
 from hpc_enkbf.models.functions import read_only

@@ -9,8 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from hpc_enkbf.core.arrays import Floats, Ints
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import Floats, InputError, Ints
 from hpc_enkbf.linalg import roots
 from hpc_enkbf.linalg.operators import (
     SPARSE_FILL,

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.kernels.draw import Draw
-from hpc_enkbf.linalg.operators import diagonal_of
+from hpc_enkbf.linalg import diagonal_of
 from hpc_enkbf.models.model import Model
 from hpc_enkbf.noise import normals, round_up
-from hpc_enkbf.space.subdomain import IndexSet
+from hpc_enkbf.space import IndexSet
 
 _ROWS_PIECE, _COLUMNS_PIECE = 2**16, 2**21
 """Doubles drawn at a time."""

@@ -6,12 +6,10 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.linalg import LinearOperator
 
-from hpc_enkbf.core.arrays import Flags, Floats
-from hpc_enkbf.linalg.operators import Operator
+from hpc_enkbf.core import Flags, Floats
+from hpc_enkbf.linalg import Operator
 from hpc_enkbf.models.model import Model
-from hpc_enkbf.space.geometry import placed
-from hpc_enkbf.space.localization import Localization
-from hpc_enkbf.space.space import Space
+from hpc_enkbf.space import Localization, Space, placed
 
 _SAMPLE = 2000
 _WIDE = 0.5

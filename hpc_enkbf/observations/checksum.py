@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.observations.forecast import recorded
 from hpc_enkbf.observations.instants import Instants
 from hpc_enkbf.observations.source import Source, time_tolerance

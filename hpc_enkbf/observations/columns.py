@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats, Ints
-from hpc_enkbf.core.cf import attributes_of
+from hpc_enkbf.core import Floats, Ints, attributes_of
 from hpc_enkbf.observations.validate import as_floats
 
 _WORTH_SKIPPING = 4096

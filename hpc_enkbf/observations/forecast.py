@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.observations.instants import Instants
 from hpc_enkbf.observations.source import Source, time_tolerance
 

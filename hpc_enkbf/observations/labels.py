@@ -6,12 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core.arrays import Floats, Ints
-from hpc_enkbf.core.cf import role_of
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.models.model import Model
-from hpc_enkbf.space.geometry import placed
-from hpc_enkbf.space.neighbours import wrap
+from hpc_enkbf.core import Floats, InputError, Ints, role_of
+from hpc_enkbf.models import Model
+from hpc_enkbf.space import placed, wrap
 
 _BY_POSITION = (
     'If the columns are in the order of C\'s rows anyway, set observations.match = "position".'

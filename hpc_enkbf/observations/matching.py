@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Flags
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.models.model import Model
+from hpc_enkbf.core import Flags, InputError
+from hpc_enkbf.models import Model
 from hpc_enkbf.observations.forecast import until
 from hpc_enkbf.observations.instants import Instants
 from hpc_enkbf.observations.labels import axis_roles, columns_for

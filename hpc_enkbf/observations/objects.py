@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpc_enkbf.core.cf import attributes_of, role_of
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import InputError, attributes_of, role_of
 from hpc_enkbf.observations.labels import Labels
 from hpc_enkbf.observations.validate import as_floats
-from hpc_enkbf.space.geometry import as_names
+from hpc_enkbf.space import as_names
 
 
 class Coordinate(NamedTuple):

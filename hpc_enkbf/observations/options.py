@@ -5,8 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import Floats, InputError
 
 FORMS = ("dY", "Y", "rate", "snapshot")
 UNITS = ("seconds", "minutes", "hours", "days", "months")

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.observations.validate import as_floats
 
 

@@ -8,15 +8,13 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core.arrays import Floats, Ints
-from hpc_enkbf.core.cache import Cache
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.linalg.operators import canonical, checked_matrix
+from hpc_enkbf.core import Cache, Floats, InputError, Ints
+from hpc_enkbf.linalg import canonical, checked_matrix
 from hpc_enkbf.observations.instants import Instants, Snapshot, checked_start, require_variances
 from hpc_enkbf.observations.source import Closable, time_tolerance
 from hpc_enkbf.observations.time_units import numbered
 from hpc_enkbf.observations.validate import as_floats, real_array
-from hpc_enkbf.space.geometry import as_names
+from hpc_enkbf.space import as_names
 
 PIECE_ROWS = 2**18
 """Rows that are read at a time, and roughly how many are gathered in one pass over the table."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats, Ints
+from hpc_enkbf.core import Floats, Ints
 from hpc_enkbf.observations.forecast import WithForecast
 from hpc_enkbf.observations.instants import Instants
 from hpc_enkbf.observations.series import Observations, Snapshots

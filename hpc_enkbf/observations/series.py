@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats, Ints
-from hpc_enkbf.core.cache import Cache
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import Cache, Floats, InputError, Ints
 from hpc_enkbf.observations.columns import SomeColumns
 from hpc_enkbf.observations.instants import Instants, Snapshot, checked_start, require_variances
 from hpc_enkbf.observations.labels import Labels

@@ -5,7 +5,7 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 
 
 class Source(Protocol):

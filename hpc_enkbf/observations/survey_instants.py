@@ -2,14 +2,12 @@
 
 import numpy as np
 
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.models.model import Model
-from hpc_enkbf.models.reach import likely_cause, reach_warnings
+from hpc_enkbf.core import InputError
+from hpc_enkbf.models import Model, likely_cause, reach_warnings
 from hpc_enkbf.observations.instants import Instants, Snapshot
 from hpc_enkbf.observations.survey import Survey, code_warnings, missing_warnings
 from hpc_enkbf.observations.whitening.readings import Network
-from hpc_enkbf.space.localization import Localization
-from hpc_enkbf.space.space import Space
+from hpc_enkbf.space import Localization, Space
 
 
 def survey_instants(

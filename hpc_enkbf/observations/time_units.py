@@ -7,9 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.cf import SECONDS, Reckoning
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import SECONDS, Floats, InputError, Reckoning
 from hpc_enkbf.observations.options import Options
 
 

@@ -7,8 +7,7 @@ from typing import Any, NoReturn, TypeAlias, TypeVar
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats, Ints
-from hpc_enkbf.core.errors import EnkbfError
+from hpc_enkbf.core import EnkbfError, Floats, Ints
 
 T = TypeVar("T")
 Counts: TypeAlias = Sequence[int] | Ints

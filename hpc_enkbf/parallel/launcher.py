@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from threadpoolctl import ThreadpoolController
 
-from hpc_enkbf.core.errors import EnkbfError
+from hpc_enkbf.core import EnkbfError
 from hpc_enkbf.parallel.comm import Comm
 
 # The variables in which each launcher gives a process its rank and the number of ranks. Slurm

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.parallel.comm import Comm
 from hpc_enkbf.parallel.partition import shard
 

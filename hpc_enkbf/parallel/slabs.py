@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.kernels.draw import GROUP
 from hpc_enkbf.noise import aligned, round_up
 from hpc_enkbf.parallel.comm import Comm

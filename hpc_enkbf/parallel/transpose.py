@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats, Ints
+from hpc_enkbf.core import Floats, Ints
 from hpc_enkbf.parallel.comm import Comm
 from hpc_enkbf.parallel.halo import parcels, spans_of
 from hpc_enkbf.parallel.partition import shard

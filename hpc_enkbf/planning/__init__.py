@@ -4,5 +4,3 @@ from hpc_enkbf.planning.goal import Goal, Planned
 from hpc_enkbf.planning.notes import Notes
 from hpc_enkbf.planning.pilot import LevelSample, measure_level
 from hpc_enkbf.planning.planner import plan_for
-
-__all__ = ["Goal", "LevelSample", "Notes", "Planned", "measure_level", "plan_for"]

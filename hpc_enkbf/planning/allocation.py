@@ -4,9 +4,8 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from hpc_enkbf.estimators import Plan, Problem, Term
 from hpc_enkbf.estimators.multilevel.layout import term_seconds
-from hpc_enkbf.estimators.plan import Plan, Term
-from hpc_enkbf.estimators.problem import Problem
 from hpc_enkbf.noise import MAX_COUNTER, MAX_LEVEL, round_up
 from hpc_enkbf.planning.error_model import ErrorModel
 

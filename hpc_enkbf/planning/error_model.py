@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_enkbf.estimators.plan import Plan
-from hpc_enkbf.methods.settings import FilterSettings
+from hpc_enkbf.estimators import Plan
+from hpc_enkbf.methods import FilterSettings
 from hpc_enkbf.planning.pilot import LevelSample, Statistics
 
 _RECENT = 3

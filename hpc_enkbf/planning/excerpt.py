@@ -8,17 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core.arrays import Floats, Ints
-from hpc_enkbf.estimators.problem import Problem
-from hpc_enkbf.linalg.operators import row_norms
-from hpc_enkbf.methods.report import Report
-from hpc_enkbf.models.model import Model
-from hpc_enkbf.observations import Points, Source
-from hpc_enkbf.observations.selection import selected
-from hpc_enkbf.space.bisection import Bisection
-from hpc_enkbf.space.geometry import placed
-from hpc_enkbf.space.localization import Localization
-from hpc_enkbf.space.shared import compacted
+from hpc_enkbf.core import Floats, Ints
+from hpc_enkbf.estimators import Problem
+from hpc_enkbf.linalg import row_norms
+from hpc_enkbf.methods import Report
+from hpc_enkbf.models import Model
+from hpc_enkbf.observations import Points, Source, selected
+from hpc_enkbf.space import Bisection, Localization, compacted, placed
 from hpc_enkbf.twin.continuous import Twin
 from hpc_enkbf.twin.snapshots import SnapshotTwin
 

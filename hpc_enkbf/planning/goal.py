@@ -5,11 +5,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.estimators.plan import Plan
-from hpc_enkbf.estimators.problem import Problem
+from hpc_enkbf.core import InputError
+from hpc_enkbf.estimators import Plan, Problem
 from hpc_enkbf.planning.pilot import LevelSample
-from hpc_enkbf.space.localization import Localization
+from hpc_enkbf.space import Localization
 
 TARGETS = {
     "final": "the RMS error per component of the final mean",

@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.estimators.plan import Term
-from hpc_enkbf.estimators.problem import Problem
+from hpc_enkbf.core import Floats
+from hpc_enkbf.estimators import Problem, Term
 from hpc_enkbf.planning.notes import Notes
 from hpc_enkbf.planning.probe import Probe
 

@@ -3,11 +3,10 @@
 import math
 from dataclasses import dataclass, field, replace
 
-from hpc_enkbf.core.errors import DivergenceError, InputError
+from hpc_enkbf.core import DivergenceError, InputError
+from hpc_enkbf.estimators import Plan, Problem, Term
 from hpc_enkbf.estimators.exact import exact_seconds
 from hpc_enkbf.estimators.multilevel.monitor import COARSE_GAIN, halvings_for
-from hpc_enkbf.estimators.plan import Plan, Term
-from hpc_enkbf.estimators.problem import Problem
 from hpc_enkbf.noise import MAX_COUNTER, MAX_LEVEL, round_up
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.planning.allocation import Allocator, plan_bytes, plan_seconds

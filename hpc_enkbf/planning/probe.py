@@ -8,18 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.errors import DivergenceError
+from hpc_enkbf.core import DivergenceError, Floats
+from hpc_enkbf.estimators import Plan, Problem, Term
 from hpc_enkbf.estimators.multilevel.layout import share_out, term_seconds
 from hpc_enkbf.estimators.multilevel.pool import Pool
-from hpc_enkbf.estimators.plan import Plan, Term
-from hpc_enkbf.estimators.problem import Problem
-from hpc_enkbf.methods.ensemble import Ensemble
-from hpc_enkbf.methods.settings import FilterSettings
+from hpc_enkbf.methods import Ensemble, FilterSettings
 from hpc_enkbf.noise import Purpose
 from hpc_enkbf.planning.excerpt import Excerpt
 from hpc_enkbf.planning.notes import Notes
-from hpc_enkbf.schedule.outputs import Outputs
+from hpc_enkbf.schedule import Outputs
 
 _BLAMELESS_STEPS = 64
 """With this many steps, a drift that is undefined somewhere is not put down to their length."""

@@ -2,7 +2,7 @@
 
 import math
 
-from hpc_enkbf.estimators.problem import Problem
+from hpc_enkbf.estimators import Problem
 from hpc_enkbf.models.integrators import INTEGRATORS
 
 _FEW_STEPS = 64

@@ -11,20 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.errors import DivergenceError, InputError
+from hpc_enkbf.core import DivergenceError, Floats, InputError
+from hpc_enkbf.estimators import Problem, Term
 from hpc_enkbf.estimators.multilevel.layout import term_seconds
-from hpc_enkbf.estimators.plan import Term
-from hpc_enkbf.estimators.problem import Problem
-from hpc_enkbf.linalg.linkage import linked_states
-from hpc_enkbf.models.model import Model
+from hpc_enkbf.linalg import linked_states
+from hpc_enkbf.models import Model
 from hpc_enkbf.planning.excerpt import Excerpts, spacing
 from hpc_enkbf.planning.goal import Goal
 from hpc_enkbf.planning.notes import Notes
 from hpc_enkbf.planning.pilot import Statistics, pilot_terms, statistics
 from hpc_enkbf.planning.probe import Probe
-from hpc_enkbf.space.geometry import placed
-from hpc_enkbf.space.localization import Localization
+from hpc_enkbf.space import Localization, placed
 
 _RUNG = 1.5
 """From one radius to the next. A taper is compared with a flat top that is two rungs wider."""

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from hpc_enkbf.core.text import format_bytes, format_ranks, format_seconds, format_table
-from hpc_enkbf.estimators.base import Projection
+from hpc_enkbf.core import format_bytes, format_ranks, format_seconds, format_table
+from hpc_enkbf.estimators import Projection
 from hpc_enkbf.planning import Goal, Planned
 from hpc_enkbf.planning.goal import TARGETS
 from hpc_enkbf.planning.planner import pilot_shape

@@ -6,8 +6,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.text import format_seconds, format_table
+from hpc_enkbf.core import Floats, format_seconds, format_table
 from hpc_enkbf.diagnostics.health import health_warnings, pooled
 from hpc_enkbf.planning import Planned
 from hpc_enkbf.planning.verdict import Verdict, verdict

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from contextlib import closing
 from functools import partial
 
-from hpc_enkbf.core.errors import DivergenceError, EnkbfError, Stopped, StorageError
+from hpc_enkbf.core import DivergenceError, EnkbfError, Stopped, StorageError
 from hpc_enkbf.core.progress import progress_on
-from hpc_enkbf.estimators.base import Estimator, Projection
+from hpc_enkbf.estimators import Estimator, Projection
 from hpc_enkbf.run.context import Context
 from hpc_enkbf.run.driver import Pause, drive
 from hpc_enkbf.run.identity import DataDigest, InputProbe, identity

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TextIO
 
-from hpc_enkbf.core.signals import StopRequest
 from hpc_enkbf.parallel import Comm
+from hpc_enkbf.signals import StopRequest
 from hpc_enkbf.storage.durable import storing
 from hpc_enkbf.storage.lock import Lock
 from hpc_enkbf.storage.result import work_folder

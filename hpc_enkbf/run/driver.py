@@ -8,11 +8,10 @@ from typing import Protocol
 
 import numpy as np
 
-from hpc_enkbf.core.errors import DivergenceError
-from hpc_enkbf.estimators.base import Estimator
-from hpc_enkbf.estimators.estimate import Estimate
+from hpc_enkbf.core import DivergenceError
+from hpc_enkbf.estimators import Estimate, Estimator
 from hpc_enkbf.parallel import Comm
-from hpc_enkbf.schedule.outputs import Outputs
+from hpc_enkbf.schedule import Outputs
 
 SLICE_SECONDS = 1.0
 LONGEST_SLICE_SECONDS = 5.0

@@ -9,18 +9,15 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.estimators.plan import Plan
-from hpc_enkbf.linalg.operators import row_norms
-from hpc_enkbf.linalg.roots import DenseFactors, factor
-from hpc_enkbf.methods.settings import FilterSettings
-from hpc_enkbf.models.model import Model
-from hpc_enkbf.observations import Source
-from hpc_enkbf.observations.checksum import Checksum
+from hpc_enkbf.core import Floats, InputError
+from hpc_enkbf.estimators import Plan
+from hpc_enkbf.linalg import DenseFactors, factor, row_norms
+from hpc_enkbf.methods import FilterSettings
+from hpc_enkbf.models import Model
+from hpc_enkbf.observations import Checksum, Source
 from hpc_enkbf.planning import Goal
 from hpc_enkbf.run.spec import RunSpec
-from hpc_enkbf.space.localization import Localization
+from hpc_enkbf.space import Localization
 from hpc_enkbf.twin.continuous import Twin
 
 _ROUNDING = 1e-12

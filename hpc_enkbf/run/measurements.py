@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from hpc_enkbf.core.errors import InputError, Stopped
+from hpc_enkbf.core import InputError, Stopped
 from hpc_enkbf.core.progress import Progress, progress_on
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.planning import Notes

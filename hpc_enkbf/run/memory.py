@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.core.text import format_bytes
+from hpc_enkbf.core import InputError, format_bytes
 from hpc_enkbf.parallel import Node
 
 

@@ -4,8 +4,7 @@ import os
 import shutil
 from contextlib import suppress
 
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.core.text import format_bytes
+from hpc_enkbf.core import InputError, format_bytes
 from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.storage.result import work_folder
 

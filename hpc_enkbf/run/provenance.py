@@ -10,7 +10,7 @@ from typing import Any
 import h5py
 
 from hpc_enkbf import __version__
-from hpc_enkbf.estimators.base import Projection
+from hpc_enkbf.estimators import Projection
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.run.spec import RunSpec
 

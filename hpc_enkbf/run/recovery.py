@@ -8,7 +8,7 @@ from hpc_enkbf.planning import Goal, Planned
 from hpc_enkbf.run.context import Context
 from hpc_enkbf.run.identity import DataDigest, InputProbe, changes, identity, inherit, refusal
 from hpc_enkbf.run.spec import RunSpec
-from hpc_enkbf.schedule.clock import Clock
+from hpc_enkbf.schedule import Clock
 from hpc_enkbf.storage import checkpoint
 from hpc_enkbf.storage.checkpoint import Checkpoint, Damaged
 from hpc_enkbf.storage.result import open_result, saved_rows, work_folder

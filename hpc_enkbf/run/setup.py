@@ -4,22 +4,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Self
 
-from hpc_enkbf.estimators.base import Estimator, Projection
-from hpc_enkbf.estimators.choice import estimator_for
+from hpc_enkbf.estimators import Estimator, Plan, Problem, Projection, Request, estimator_for
 from hpc_enkbf.estimators.multilevel.advice import integrator_note
-from hpc_enkbf.estimators.plan import Plan
-from hpc_enkbf.estimators.problem import Problem
-from hpc_enkbf.estimators.request import Request
-from hpc_enkbf.methods.report import with_data
-from hpc_enkbf.models.model import Model
-from hpc_enkbf.observations.matching import fitted
-from hpc_enkbf.observations.survey import Survey
+from hpc_enkbf.methods import with_data
+from hpc_enkbf.models import Model
+from hpc_enkbf.observations import Survey, fitted
 from hpc_enkbf.parallel import Comm, Node
 from hpc_enkbf.planning import Goal, Notes, Planned, plan_for
 from hpc_enkbf.planning.start import coarsest_level
 from hpc_enkbf.run.memory import check_memory, plan_memory
-from hpc_enkbf.schedule.clock import Clock
-from hpc_enkbf.schedule.outputs import Outputs
+from hpc_enkbf.schedule import Clock, Outputs
 from hpc_enkbf.twin.simulation import Simulation
 
 _SHORT = 0.02

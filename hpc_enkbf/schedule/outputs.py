@@ -7,10 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.observations import Instants, Source, time_tolerance
-from hpc_enkbf.observations.validate import as_floats, real_array
+from hpc_enkbf.core import Floats, InputError
+from hpc_enkbf.observations import Instants, Source, as_floats, real_array, time_tolerance
 
 
 def require_positive(**values: float | None) -> None:

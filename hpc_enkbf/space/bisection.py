@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Flags, Floats, Ints
+from hpc_enkbf.core import Flags, Floats, Ints
 
 
 class Bisection:

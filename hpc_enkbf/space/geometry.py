@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpc_enkbf.core.arrays import Flags, Floats
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.linalg.operators import real_array
+from hpc_enkbf.core import Flags, Floats, InputError
+from hpc_enkbf.linalg import real_array
 
 EARTH_RADIUS = 6371.0  # km
 METRICS = ("euclidean", "sphere")

@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.cf import role_of
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.linalg.operators import Operator, checked_matrix, finite_array
+from hpc_enkbf.core import Floats, InputError, role_of
+from hpc_enkbf.linalg import Operator, checked_matrix, finite_array
 from hpc_enkbf.space.geometry import as_names
 
 _ORDER = {"X": 0, "Y": 1, "Z": 2}

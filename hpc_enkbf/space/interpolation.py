@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
-from hpc_enkbf.core.arrays import Flags, Floats, Ints
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.linalg.operators import canonical
+from hpc_enkbf.core import Flags, Floats, InputError, Ints
+from hpc_enkbf.linalg import canonical
 from hpc_enkbf.space.geometry import in_space, placed, require_on_sphere
 from hpc_enkbf.space.neighbours import wrap
 

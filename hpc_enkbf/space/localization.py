@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from scipy.sparse import csr_array, hstack, vstack
 
-from hpc_enkbf.core.arrays import Floats, Ints
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.linalg.operators import canonical
+from hpc_enkbf.core import Floats, InputError, Ints
+from hpc_enkbf.linalg import canonical
 from hpc_enkbf.space.geometry import EARTH_RADIUS, in_space, placed
 from hpc_enkbf.space.neighbours import Search, search_among, wrap
 from hpc_enkbf.space.space import Space

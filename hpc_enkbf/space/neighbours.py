@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core.arrays import Floats, Ints
+from hpc_enkbf.core import Floats, Ints
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree

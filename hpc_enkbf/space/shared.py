@@ -8,10 +8,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator
 
-from hpc_enkbf.core.arrays import Flags, Floats, Ints
-from hpc_enkbf.parallel import Comm
-from hpc_enkbf.parallel.halo import Halo
-from hpc_enkbf.parallel.transpose import Transpose
+from hpc_enkbf.core import Flags, Floats, Ints
+from hpc_enkbf.parallel import Comm, Halo, Transpose
 from hpc_enkbf.space.bisection import Bisection, near_box
 from hpc_enkbf.space.localization import Localization
 from hpc_enkbf.space.space import Space

@@ -7,9 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats, Ints
-from hpc_enkbf.core.cf import role_of
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import Floats, InputError, Ints, role_of
 from hpc_enkbf.space.geometry import as_names, checked_coords, checked_fields, checked_period
 from hpc_enkbf.space.grid import Grid
 from hpc_enkbf.space.interpolation import Interpolation

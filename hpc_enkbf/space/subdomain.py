@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats, Ints
+from hpc_enkbf.core import Floats, Ints
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.space.space import Space
 

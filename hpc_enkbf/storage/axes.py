@@ -7,11 +7,10 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.cf import Reckoning
+from hpc_enkbf.core import Floats, Reckoning
 from hpc_enkbf.diagnostics.innovations import WINDOWS
-from hpc_enkbf.estimators.problem import Problem
-from hpc_enkbf.observations.forecast import recorded
+from hpc_enkbf.estimators import Problem
+from hpc_enkbf.observations import recorded
 
 _PREFIXES = {"sensor": "sensor", "innovation": "window", "phi": "quantity", "grid": "cell"}
 _MOST_SITES = 10**5

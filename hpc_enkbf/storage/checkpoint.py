@@ -11,16 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Ints
-from hpc_enkbf.core.errors import InputError, StorageError
-from hpc_enkbf.estimators.base import Estimator, Held
-from hpc_enkbf.estimators.choice import estimator_for
-from hpc_enkbf.estimators.plan import Plan
-from hpc_enkbf.estimators.problem import Problem
-from hpc_enkbf.models.submodel.whole import Submodel
+from hpc_enkbf.core import InputError, Ints, StorageError
+from hpc_enkbf.estimators import Estimator, Held, Plan, Problem, estimator_for
+from hpc_enkbf.models import Submodel
 from hpc_enkbf.parallel import Comm
-from hpc_enkbf.schedule.clock import Anchor, Clock
-from hpc_enkbf.space.subdomain import ALL, IndexSet
+from hpc_enkbf.schedule import Anchor, Clock
+from hpc_enkbf.space import ALL, IndexSet
 from hpc_enkbf.storage.durable import replacing, storing, sync
 from hpc_enkbf.storage.shards import Part, ShardReader, damage, write_shard
 

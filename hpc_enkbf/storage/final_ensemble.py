@@ -6,8 +6,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.estimators.plan import Plan
+from hpc_enkbf.core import Floats
+from hpc_enkbf.estimators import Plan
 from hpc_enkbf.storage.axes import add_dimension
 from hpc_enkbf.storage.checkpoint import Checkpoint
 

@@ -16,7 +16,7 @@ from typing import Any
 
 import psutil
 
-from hpc_enkbf.core.errors import InputError, StorageError
+from hpc_enkbf.core import InputError, StorageError
 
 HEARTBEAT_SECONDS = 2.0
 SILENCE_SECONDS = 30.0

@@ -5,9 +5,9 @@ from collections.abc import Container, Sequence
 import h5py
 import numpy as np
 
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.models.model import Model
-from hpc_enkbf.space.grid import Grid
+from hpc_enkbf.core import InputError
+from hpc_enkbf.models import Model
+from hpc_enkbf.space import Grid
 from hpc_enkbf.storage.axes import add_dimension
 
 FILL = 9.969209968386869e36

@@ -15,7 +15,7 @@ from typing import Any, Literal, TypeAlias
 import h5py
 import numpy as np
 
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import InputError
 from hpc_enkbf.io.hdf5.opening import open_hdf5
 from hpc_enkbf.storage.axes import Axes
 from hpc_enkbf.storage.durable import replacing, storing, sync

@@ -3,12 +3,3 @@
 from hpc_enkbf.study.design import StudySpec
 from hpc_enkbf.study.execute import run_study
 from hpc_enkbf.study.store import describe_study, is_study, require_same_study, write_study
-
-__all__ = [
-    "StudySpec",
-    "describe_study",
-    "is_study",
-    "require_same_study",
-    "run_study",
-    "write_study",
-]

@@ -4,9 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.estimators.plan import Plan
-from hpc_enkbf.estimators.problem import Problem
+from hpc_enkbf.core import InputError
+from hpc_enkbf.estimators import Plan, Problem
 from hpc_enkbf.planning import Goal
 from hpc_enkbf.planning.allocation import Allocator
 from hpc_enkbf.planning.error_model import ErrorModel

@@ -8,15 +8,12 @@ from functools import partial
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.errors import DivergenceError, InputError
-from hpc_enkbf.estimators.choice import estimator_for
+from hpc_enkbf.core import DivergenceError, Floats, InputError
+from hpc_enkbf.estimators import Plan, Problem, estimator_for
 from hpc_enkbf.estimators.multilevel.estimator import MultilevelEstimator
 from hpc_enkbf.estimators.multilevel.projection import project
-from hpc_enkbf.estimators.plan import Plan
-from hpc_enkbf.estimators.problem import Problem
 from hpc_enkbf.methods.exact.filter import exact_filter
-from hpc_enkbf.observations.selection import watched
+from hpc_enkbf.observations import watched
 from hpc_enkbf.parallel import nodes
 from hpc_enkbf.planning import Goal, LevelSample, measure_level, plan_for
 from hpc_enkbf.planning.allocation import plan_seconds

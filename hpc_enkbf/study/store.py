@@ -9,8 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.text import format_table
+from hpc_enkbf.core import Floats, format_table
 from hpc_enkbf.io.hdf5.opening import open_hdf5
 from hpc_enkbf.run.identity import changes, refusal
 from hpc_enkbf.run.measurements import measured_identity

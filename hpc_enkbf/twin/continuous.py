@@ -8,14 +8,10 @@ from typing import Self
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.errors import DivergenceError, InputError, StepFailure
+from hpc_enkbf.core import DivergenceError, Floats, InputError, StepFailure
 from hpc_enkbf.kernels.draw import SENSOR, SIGNAL
+from hpc_enkbf.models import Model, StabilityCheck, Submodel, draw_prior
 from hpc_enkbf.models.integrators import INTEGRATORS
-from hpc_enkbf.models.model import Model
-from hpc_enkbf.models.prior import draw_prior
-from hpc_enkbf.models.stability.check import StabilityCheck
-from hpc_enkbf.models.submodel.whole import Submodel
 from hpc_enkbf.noise import MAX_LEVEL, Components, Purpose, address, round_up
 
 DEFAULT_LEVEL = 8

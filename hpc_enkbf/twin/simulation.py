@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.models.model import Model
+from hpc_enkbf.core import InputError
+from hpc_enkbf.models import Model
 from hpc_enkbf.twin.continuous import Twin, default_level, explicit_level
 from hpc_enkbf.twin.snapshots import SnapshotTwin
 

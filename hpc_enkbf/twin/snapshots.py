@@ -6,15 +6,12 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import Floats, InputError
 from hpc_enkbf.kernels.draw import SENSOR
-from hpc_enkbf.models.model import Model
-from hpc_enkbf.models.submodel.whole import Submodel
+from hpc_enkbf.models import Model, Submodel
 from hpc_enkbf.noise import Purpose, address, normals
-from hpc_enkbf.observations.instants import Instants, Snapshot
-from hpc_enkbf.observations.whitening.readings import interpolation_in
-from hpc_enkbf.space.geometry import placed
+from hpc_enkbf.observations import Instants, Snapshot, interpolation_in
+from hpc_enkbf.space import placed
 from hpc_enkbf.twin.continuous import Twin, in_truth
 
 

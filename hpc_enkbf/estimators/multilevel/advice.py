@@ -6,13 +6,12 @@ from contextlib import suppress
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from hpc_enkbf.core.errors import StepFailure
+from hpc_enkbf.core import StepFailure
 from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.estimators.problem import Problem
-from hpc_enkbf.linalg.operators import row_norms
-from hpc_enkbf.models.functions import optional_time
+from hpc_enkbf.linalg import row_norms
+from hpc_enkbf.models import optional_time, reach_warnings
 from hpc_enkbf.models.integrators import INTEGRATORS
-from hpc_enkbf.models.reach import reach_warnings
 
 _DRAWS = 24
 

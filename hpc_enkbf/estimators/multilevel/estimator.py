@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.estimators.base import Estimator, Held
 from hpc_enkbf.estimators.estimate import Estimate
 from hpc_enkbf.estimators.multilevel.layout import Arrangement, arrange
@@ -12,10 +12,9 @@ from hpc_enkbf.estimators.multilevel.projection import project, worthwhile_ranks
 from hpc_enkbf.estimators.multilevel.recorder import Recorder
 from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.estimators.problem import Problem
-from hpc_enkbf.methods.ensemble import Ensemble
-from hpc_enkbf.parallel import Comm
-from hpc_enkbf.parallel.one_copy import keep_one_copy
-from hpc_enkbf.schedule.clock import Clock
+from hpc_enkbf.methods import Ensemble
+from hpc_enkbf.parallel import Comm, keep_one_copy
+from hpc_enkbf.schedule import Clock
 from hpc_enkbf.twin.continuous import Twin
 
 

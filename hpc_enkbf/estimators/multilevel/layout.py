@@ -10,11 +10,11 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import InputError
 from hpc_enkbf.estimators.plan import Term
 from hpc_enkbf.estimators.problem import Problem
 from hpc_enkbf.kernels.simd import NARROW
-from hpc_enkbf.models.submodel.cuts import Cut
+from hpc_enkbf.models import Cut
 from hpc_enkbf.twin.continuous import Twin
 
 _SHARDING_LOSS = 0.02

@@ -2,8 +2,7 @@
 
 import math
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.errors import DivergenceError
+from hpc_enkbf.core import DivergenceError, Floats
 from hpc_enkbf.estimators.multilevel.advice import remedy
 from hpc_enkbf.estimators.multilevel.pool import Pool
 from hpc_enkbf.estimators.multilevel.term import Divergence

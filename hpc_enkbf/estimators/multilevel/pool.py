@@ -8,7 +8,7 @@ from hpc_enkbf.estimators.multilevel.layout import Assignment
 from hpc_enkbf.estimators.multilevel.term import RunningTerm, Window
 from hpc_enkbf.estimators.plan import Term
 from hpc_enkbf.estimators.problem import Problem
-from hpc_enkbf.methods.base import Assimilation
+from hpc_enkbf.methods import Assimilation
 from hpc_enkbf.methods.bucy.step import ComposedStep, build_step
 from hpc_enkbf.noise import Purpose
 from hpc_enkbf.parallel import Comm

@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.estimators.estimate import Estimate, Telescoped, telescope
 from hpc_enkbf.estimators.multilevel.monitor import DivergenceMonitor, gate_notice
 from hpc_enkbf.estimators.multilevel.pool import Pool
 from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.estimators.problem import Problem
-from hpc_enkbf.methods.ensemble import Ensemble
-from hpc_enkbf.space.subdomain import ALL
+from hpc_enkbf.methods import Ensemble
+from hpc_enkbf.space import ALL
 from hpc_enkbf.twin.continuous import Twin
 
 _OF_STATES = "mean", "variance", "stderr", "truth"

@@ -8,19 +8,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.estimators.plan import Term
 from hpc_enkbf.estimators.problem import Problem
 from hpc_enkbf.kernels.tables import Batch
-from hpc_enkbf.methods.base import Assimilation
+from hpc_enkbf.methods import Assimilation, Ensemble
 from hpc_enkbf.methods.bucy.inputs import StepInputs, step_inputs
 from hpc_enkbf.methods.bucy.sensors import Sensors, apply
 from hpc_enkbf.methods.bucy.step import ComposedStep
-from hpc_enkbf.methods.ensemble import Ensemble
-from hpc_enkbf.models.stability.check import log_gain
+from hpc_enkbf.models import log_gain
 from hpc_enkbf.noise import Purpose, address
 from hpc_enkbf.parallel import Comm
-from hpc_enkbf.schedule.clock import Stretch
+from hpc_enkbf.schedule import Stretch
 
 _HUGE_VARIANCE = 1e150
 _AMPLIFIED = 100.0

@@ -8,11 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core.cf import Reckoning, attributes_of
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import InputError, Reckoning, attributes_of
 from hpc_enkbf.io.netcdf.opening import open_netcdf
-from hpc_enkbf.space.grid import Grid
-from hpc_enkbf.space.space import Space
+from hpc_enkbf.space import Grid, Space
 
 
 def read_grid(source: Any, variable: str | None, fields: Sequence[str] | None) -> Grid:

@@ -10,8 +10,7 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from hpc_enkbf.core.cf import attributes_of, role_of
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import InputError, attributes_of, role_of
 from hpc_enkbf.io.netcdf.opening import open_netcdf
 from hpc_enkbf.io.readings import Contents, points_in, snapshot_keys
 from hpc_enkbf.observations.columns import Columns

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Iterable
 
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import InputError
 
 MISSING = frozenset(("", "na", "n/a", "nan", "-nan", "#n/a", "null", "none", "-"))
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.observations.options import Options
+from hpc_enkbf.core import InputError
+from hpc_enkbf.observations import Options
 
 _ISO = re.compile(r"\d{4}-\d\d(-\d\d)?($|[ T]\d\d?:\d\d(?!.*[AP]M))", re.IGNORECASE)
 _NUMERIC = re.compile(r"(\d{4}|\d\d?)([./-] ?| )(\d\d?)\2(\d{4}|\d\d?)(?!\d)")

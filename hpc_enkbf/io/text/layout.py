@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import InputError
 from hpc_enkbf.io.text import cells
 from hpc_enkbf.io.text.dates import looks_like_date
-from hpc_enkbf.observations.options import Options
+from hpc_enkbf.observations import Options
 
 TIME_NAMES = ("time", "t", "date", "datetime", "timestamp")
 # A comma comes late, because files with any other delimiter may hold decimal commas.

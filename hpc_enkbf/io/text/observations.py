@@ -7,18 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import Floats, InputError
 from hpc_enkbf.io.readings import Contents, points_in, snapshot_keys
 from hpc_enkbf.io.text import cells
 from hpc_enkbf.io.text.dates import Dates, compact_dates, looks_like_date, plain_format
 from hpc_enkbf.io.text.layout import TIME_NAMES, bare
 from hpc_enkbf.io.text.table import Table
-from hpc_enkbf.observations.labels import Labels
-from hpc_enkbf.observations.options import Options
-from hpc_enkbf.observations.points import Points
-from hpc_enkbf.observations.series import Observations
-from hpc_enkbf.observations.time_units import Stamps
+from hpc_enkbf.observations import Labels, Observations, Options, Points, Stamps
 
 _NAME_THE_TIME = 'Name it in observations.time, such as "Day" or, for two columns, ["Day", "Hour"]'
 

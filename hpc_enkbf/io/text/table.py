@@ -11,8 +11,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import Floats, InputError
 from hpc_enkbf.io.text import cells
 from hpc_enkbf.io.text.decoding import decode
 from hpc_enkbf.io.text.layout import (
@@ -24,7 +23,7 @@ from hpc_enkbf.io.text.layout import (
     is_comment,
     rows_of,
 )
-from hpc_enkbf.observations.options import Options
+from hpc_enkbf.observations import Options
 
 LARGEST_CSV = 2**30
 _TYPOGRAPHY = str.maketrans(

@@ -13,9 +13,8 @@ from scipy.sparse import csr_array
 
 from hpc_enkbf.methods.settings import FilterSettings
 from hpc_enkbf.methods.variants import VARIANTS
+from hpc_enkbf.models import Cut, Model
 from hpc_enkbf.models.integrators import Euler, Integrator
-from hpc_enkbf.models.model import Model
-from hpc_enkbf.models.submodel.cuts import Cut
 from hpc_enkbf.noise import round_up
 
 SMALL_GAIN, SMALL_SENSORS = 2500, 50

@@ -5,8 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.errors import StepFailure
+from hpc_enkbf.core import Floats, StepFailure
 from hpc_enkbf.kernels.rows import subtract
 from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.methods.bucy.forecaster import Forecaster

@@ -6,11 +6,11 @@ The glossary has the notation. `dY` is the raw increment, with NaN where a senso
 import numpy as np
 from scipy.linalg import sqrtm
 
-from hpc_enkbf.core.arrays import Flags, Floats
+from hpc_enkbf.core import Flags, Floats
 from hpc_enkbf.methods.settings import FilterSettings
 from hpc_enkbf.methods.variants import VARIANTS
+from hpc_enkbf.models import Model
 from hpc_enkbf.models.integrators import Euler, integrator_for
-from hpc_enkbf.models.model import Model
 
 
 def step(

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core.arrays import Indices
+from hpc_enkbf.core import Indices
 from hpc_enkbf.kernels.tables import Patches
 from hpc_enkbf.kernels.tapered import Taper
-from hpc_enkbf.linalg.roots import compressed
+from hpc_enkbf.linalg import compressed
 from hpc_enkbf.methods.bucy.costs import Costs
 from hpc_enkbf.methods.bucy.fused.layout import Layout, Operators, by_patches, identity
 from hpc_enkbf.methods.bucy.fused.patches import patch_order, patches, tapered
@@ -17,9 +17,8 @@ from hpc_enkbf.methods.bucy.fused.tiling import by_tiles
 from hpc_enkbf.methods.bucy.inflation import Inflation
 from hpc_enkbf.methods.settings import FilterSettings
 from hpc_enkbf.methods.variants import VARIANTS
+from hpc_enkbf.models import Model, Submodel
 from hpc_enkbf.models.integrators import Euler, integrator_for
-from hpc_enkbf.models.model import Model
-from hpc_enkbf.models.submodel.whole import Submodel
 
 
 class Forecaster:

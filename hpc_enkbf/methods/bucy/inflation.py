@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core.arrays import Flags, Floats
-from hpc_enkbf.linalg.linkage import linked_states
+from hpc_enkbf.core import Flags, Floats
+from hpc_enkbf.linalg import linked_states
 from hpc_enkbf.methods.settings import FilterSettings
-from hpc_enkbf.models.submodel.whole import Submodel
+from hpc_enkbf.models import Submodel
 
 
 def _over_rows(reduce: np.ufunc, pattern: csr_array, presence: Floats, out: Floats) -> None:

@@ -8,8 +8,8 @@ from scipy.sparse import csr_array
 
 from hpc_enkbf.kernels.tables import Inputs
 from hpc_enkbf.methods.bucy.forecaster import Forecaster
-from hpc_enkbf.observations.whitening.steps import StepData
-from hpc_enkbf.schedule.clock import Stretch
+from hpc_enkbf.observations import StepData
+from hpc_enkbf.schedule import Stretch
 
 
 class StepInputs(NamedTuple):

@@ -4,23 +4,22 @@ from functools import cached_property
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import Floats, InputError
 from hpc_enkbf.diagnostics.innovations import Innovations, TrackedData
-from hpc_enkbf.linalg.operators import row_norms
+from hpc_enkbf.linalg import row_norms
 from hpc_enkbf.methods.base import NO_SENSORS, Assimilation, Method
 from hpc_enkbf.methods.ensemble import Ensemble
 from hpc_enkbf.methods.report import Report
 from hpc_enkbf.methods.settings import FilterSettings
-from hpc_enkbf.models.submodel.whole import Submodel
+from hpc_enkbf.models import Submodel
 from hpc_enkbf.observations import Observations, Source
 from hpc_enkbf.observations.forecast import longest_blind, recorded
 from hpc_enkbf.observations.selection import selected
 from hpc_enkbf.observations.survey import Survey, survey
 from hpc_enkbf.observations.whitening.steps import StepData, step_data
 from hpc_enkbf.parallel import Comm
-from hpc_enkbf.schedule.clock import Clock, Stretch
-from hpc_enkbf.space.subdomain import IndexSet
+from hpc_enkbf.schedule import Clock, Stretch
+from hpc_enkbf.space import IndexSet
 
 WHITENING_SECONDS = 12e-9
 """For one reading."""

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.errors import StepFailure
+from hpc_enkbf.core import Floats, StepFailure
 from hpc_enkbf.kernels.tables import Batch
-from hpc_enkbf.linalg.operators import diagonal_of
-from hpc_enkbf.models.submodel.whole import Submodel
+from hpc_enkbf.linalg import diagonal_of
+from hpc_enkbf.models import Submodel
 from hpc_enkbf.noise import aligned
 from hpc_enkbf.parallel import Members
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.kernels.draw import SENSOR, SIGNAL, Draw
 from hpc_enkbf.kernels.sweep import (
     ADDING,

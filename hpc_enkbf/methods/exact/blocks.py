@@ -6,13 +6,10 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.linalg.block_layout import BlockLayout
-from hpc_enkbf.linalg.linkage import linked_states
-from hpc_enkbf.linalg.operators import perron_bound
+from hpc_enkbf.core import Floats, InputError
+from hpc_enkbf.linalg import BlockLayout, linked_states, perron_bound
 from hpc_enkbf.methods.exact.riccati import Given, Riccati, Scheme
-from hpc_enkbf.models.model import Model
+from hpc_enkbf.models import Model
 
 DENSE_LIMIT = 2000
 BLOCK_ENTRIES_LIMIT = 20_000_000

@@ -11,21 +11,18 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import aslinearoperator
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.errors import DivergenceError, InputError
-from hpc_enkbf.linalg.operators import diagonal, row_norms
+from hpc_enkbf.core import DivergenceError, Floats, InputError
+from hpc_enkbf.linalg import diagonal, row_norms
 from hpc_enkbf.methods.exact.blocks import DENSE_LIMIT, BlockFilter
 from hpc_enkbf.methods.exact.fourier import FourierFilter
 from hpc_enkbf.methods.exact.riccati import Riccati, Scheme
-from hpc_enkbf.models.model import Model
-from hpc_enkbf.models.stability.check import StabilityCheck
+from hpc_enkbf.models import Model, StabilityCheck
 from hpc_enkbf.observations import Instants, Source
 from hpc_enkbf.observations.forecast import longest_blind, until
 from hpc_enkbf.observations.matching import matched
 from hpc_enkbf.observations.whitening.readings import Network, Readings
 from hpc_enkbf.observations.whitening.steps import StepData, require_sensors, step_data
-from hpc_enkbf.schedule.clock import Clock
-from hpc_enkbf.schedule.outputs import Outputs, require_positive
+from hpc_enkbf.schedule import Clock, Outputs, require_positive
 
 Solver: TypeAlias = BlockFilter | FourierFilter
 

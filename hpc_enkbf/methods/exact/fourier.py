@@ -7,11 +7,10 @@ import numpy as np
 from numpy.fft import fftn, ifftn
 from scipy.sparse import csr_array, eye_array
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import Floats, InputError
 from hpc_enkbf.methods.exact.riccati import Given, Riccati, Scheme
 from hpc_enkbf.methods.exact.stacks import Stack
-from hpc_enkbf.models.model import Model
+from hpc_enkbf.models import Model
 
 _CIRCULANT_TOLERANCE = 1e-11
 

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from hpc_enkbf.core.cache import Cache
+from hpc_enkbf.core import Cache
 from hpc_enkbf.methods.exact.stacks import Stack, adjoint, solve, times
 from hpc_enkbf.methods.exact.transition import forecast, transition
 

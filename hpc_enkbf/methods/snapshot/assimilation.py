@@ -6,18 +6,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.diagnostics.innovations import Misfits
 from hpc_enkbf.methods.base import Assimilation, Group
 from hpc_enkbf.methods.ensemble import Ensemble
 from hpc_enkbf.methods.report import Report
 from hpc_enkbf.methods.snapshot.step import TALLY, Instant, too_far
-from hpc_enkbf.observations import Instants
-from hpc_enkbf.observations.whitening.readings import Readings
-from hpc_enkbf.observations.whitening.steps import StepData
+from hpc_enkbf.observations import Instants, Readings, StepData
 from hpc_enkbf.parallel import Comm
-from hpc_enkbf.schedule.clock import Clock, Stretch
-from hpc_enkbf.space.subdomain import IndexSet
+from hpc_enkbf.schedule import Clock, Stretch
+from hpc_enkbf.space import IndexSet
 
 if TYPE_CHECKING:
     from hpc_enkbf.methods.snapshot.method import Sequential

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.linalg import sqrtm
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 
 
 def kalman(x: Floats, C: Floats, R: Floats, y: Floats, errors: Floats | None) -> Floats:

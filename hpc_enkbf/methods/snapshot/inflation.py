@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Flags, Floats
+from hpc_enkbf.core import Flags, Floats
 from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.methods.snapshot.analyses.base import InnovationStatistics
 

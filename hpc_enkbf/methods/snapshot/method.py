@@ -5,8 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import Floats, InputError
 from hpc_enkbf.methods.base import NO_SENSORS, Assimilation, Method
 from hpc_enkbf.methods.bucy.method import WHITENING_SECONDS
 from hpc_enkbf.methods.report import Report
@@ -16,15 +15,10 @@ from hpc_enkbf.methods.snapshot.analyses.base import Analysis, Workload
 from hpc_enkbf.methods.snapshot.assimilation import Analyses
 from hpc_enkbf.methods.snapshot.model_step import ModelAnalysisStep
 from hpc_enkbf.methods.variants import VARIANTS
-from hpc_enkbf.models.submodel.cuts import Cut
-from hpc_enkbf.models.submodel.whole import Submodel
-from hpc_enkbf.observations import Instants, Source
-from hpc_enkbf.observations.survey import Survey
-from hpc_enkbf.observations.survey_instants import survey_instants
-from hpc_enkbf.observations.whitening.readings import Network
+from hpc_enkbf.models import Cut, Submodel
+from hpc_enkbf.observations import Instants, Network, Source, Survey, survey_instants
 from hpc_enkbf.parallel import Comm
-from hpc_enkbf.schedule.clock import Clock
-from hpc_enkbf.schedule.outputs import Outputs
+from hpc_enkbf.schedule import Clock, Outputs
 from hpc_enkbf.twin.continuous import Twin
 
 _PLACE = 1e-6

@@ -2,7 +2,7 @@
 
 from functools import cached_property
 
-from hpc_enkbf.core.arrays import Flags, Floats, Ints
+from hpc_enkbf.core import Flags, Floats, Ints
 from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.methods.bucy.inflation import Inflation
 from hpc_enkbf.methods.bucy.sensors import Sensors
@@ -10,8 +10,8 @@ from hpc_enkbf.methods.ensemble import Ensemble
 from hpc_enkbf.methods.settings import FilterSettings
 from hpc_enkbf.methods.snapshot.operator import ObservationOperator
 from hpc_enkbf.methods.snapshot.step import AnalysisStep
-from hpc_enkbf.models.submodel.whole import Submodel
-from hpc_enkbf.observations.whitening.readings import Readings
+from hpc_enkbf.models import Submodel
+from hpc_enkbf.observations import Readings
 from hpc_enkbf.parallel import Comm
 
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.kernels.rows import centre, squares
 from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.methods.bucy.sensors import plain
 from hpc_enkbf.noise import aligned
-from hpc_enkbf.observations.whitening.readings import Readings
+from hpc_enkbf.observations import Readings
 from hpc_enkbf.parallel import Members
 
 

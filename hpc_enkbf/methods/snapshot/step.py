@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator
 
-from hpc_enkbf.core.arrays import Flags, Floats, Ints
+from hpc_enkbf.core import Flags, Floats, Ints
 from hpc_enkbf.kernels.draw import SENSOR
 from hpc_enkbf.methods.bucy.sensors import apply
 from hpc_enkbf.methods.ensemble import Ensemble
@@ -21,8 +21,8 @@ from hpc_enkbf.methods.snapshot.analyses.base import AnalysisInput, InnovationSt
 from hpc_enkbf.methods.snapshot.inflation import inflate, learn, learnt_factors, surprise
 from hpc_enkbf.methods.snapshot.operator import ObservationOperator
 from hpc_enkbf.methods.variants import VARIANTS
-from hpc_enkbf.observations.whitening.readings import Readings
-from hpc_enkbf.space.subdomain import Subdomain
+from hpc_enkbf.observations import Readings
+from hpc_enkbf.space import Subdomain
 
 TALLY = 4, 1
 """The shape of an ensemble's tally: misfit, readings used, log-likelihood, and log inflation."""

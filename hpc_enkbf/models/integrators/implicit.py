@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core.arrays import Floats, Ints
-from hpc_enkbf.core.cache import Cache
-from hpc_enkbf.core.errors import StepFailure
+from hpc_enkbf.core import Cache, Floats, Ints, StepFailure
 from hpc_enkbf.models.integrators.base import Integrator
 from hpc_enkbf.models.integrators.resolvent import Resolvent
 from hpc_enkbf.models.jacobian import Jacobians

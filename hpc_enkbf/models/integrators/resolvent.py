@@ -6,10 +6,9 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array, tril, triu
 from scipy.sparse.linalg import splu
 
-from hpc_enkbf.core.arrays import Floats, Ints
-from hpc_enkbf.core.errors import StepFailure
+from hpc_enkbf.core import Floats, Ints, StepFailure
 from hpc_enkbf.kernels.substitution import Triangle, substitute
-from hpc_enkbf.linalg.operators import diagonal, stored_bytes
+from hpc_enkbf.linalg import diagonal, stored_bytes
 from hpc_enkbf.noise import aligned, round_up
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.models.integrators.base import Integrator
 
 

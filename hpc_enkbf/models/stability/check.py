@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.linalg.operators import perron_bound
+from hpc_enkbf.core import Floats
+from hpc_enkbf.linalg import perron_bound
 from hpc_enkbf.models.integrators import INTEGRATORS
 from hpc_enkbf.models.model import Model
 from hpc_enkbf.models.stability.modes import Modes, modes_at, modes_near_prior

@@ -5,8 +5,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.linalg.operators import perron_bound, row_norms
+from hpc_enkbf.core import Floats
+from hpc_enkbf.linalg import perron_bound, row_norms
 from hpc_enkbf.models.jacobian import derivative
 from hpc_enkbf.models.model import Model
 

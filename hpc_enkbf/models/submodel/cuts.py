@@ -7,8 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from hpc_enkbf.models.model import Model
-from hpc_enkbf.space.geometry import placed
-from hpc_enkbf.space.localization import Localization
+from hpc_enkbf.space import Localization, placed
 
 
 class Cut(NamedTuple):

@@ -8,19 +8,14 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core.arrays import Floats, Ints
-from hpc_enkbf.core.errors import StepFailure
+from hpc_enkbf.core import Floats, Ints, StepFailure
 from hpc_enkbf.kernels.draw import GROUP, Draw
 from hpc_enkbf.models.integrators import Integrator, integrator_for
 from hpc_enkbf.models.model import Model
 from hpc_enkbf.models.submodel.whole import Submodel
 from hpc_enkbf.noise import Components
-from hpc_enkbf.parallel import Comm, shard
-from hpc_enkbf.parallel.halo import Halo
-from hpc_enkbf.parallel.transpose import Transpose
-from hpc_enkbf.space.localization import Localization
-from hpc_enkbf.space.shared import Collective, SharedSubdomain, compacted
-from hpc_enkbf.space.subdomain import IndexSet
+from hpc_enkbf.parallel import Comm, Halo, Transpose, shard
+from hpc_enkbf.space import Collective, IndexSet, Localization, SharedSubdomain, compacted
 
 
 class SharedSubmodel(SharedSubdomain, Submodel):

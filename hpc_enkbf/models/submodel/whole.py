@@ -4,13 +4,13 @@ import copy
 from collections.abc import Callable
 from typing import Any, Self
 
-from hpc_enkbf.core.arrays import Floats, Ints
+from hpc_enkbf.core import Floats, Ints
 from hpc_enkbf.kernels.draw import Draw
 from hpc_enkbf.models.functions import require_defined
 from hpc_enkbf.models.integrators import Integrator, integrator_for
 from hpc_enkbf.models.model import Model
 from hpc_enkbf.noise import normals
-from hpc_enkbf.space.subdomain import IndexSet, Subdomain
+from hpc_enkbf.space import IndexSet, Subdomain
 
 
 class Submodel(Subdomain):

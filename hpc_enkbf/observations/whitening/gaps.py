@@ -13,11 +13,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core.arrays import Flags, Floats, Ints
-from hpc_enkbf.core.cache import Cache
-from hpc_enkbf.linalg.block_layout import BlockLayout
-from hpc_enkbf.linalg.operators import stored_bytes
-from hpc_enkbf.linalg.roots import correlation_modes, root_and_inverse
+from hpc_enkbf.core import Cache, Flags, Floats, Ints
+from hpc_enkbf.linalg import BlockLayout, correlation_modes, root_and_inverse, stored_bytes
 from hpc_enkbf.observations.whitening.overlaps import Overlaps
 
 _CACHE_BYTES = 32 * 2**20

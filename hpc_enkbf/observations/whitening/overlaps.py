@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core.arrays import Floats, Ints
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import Floats, InputError, Ints
 from hpc_enkbf.observations import Source, time_tolerance
 
 # An edge is moved onto a step boundary by at most this fraction of a step.

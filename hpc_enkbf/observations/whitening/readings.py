@@ -7,18 +7,14 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core.arrays import Flags, Floats, Ints
-from hpc_enkbf.core.cache import Cache
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import Cache, Flags, Floats, InputError, Ints
 from hpc_enkbf.linalg.block_layout import BlockLayout
 from hpc_enkbf.linalg.blocks import block_rows, join_rows
 from hpc_enkbf.linalg.operators import Operator, stored_bytes
 from hpc_enkbf.linalg.roots import correlation_modes
-from hpc_enkbf.models.model import Model
+from hpc_enkbf.models import Model
 from hpc_enkbf.observations.instants import Snapshot
-from hpc_enkbf.space.interpolation import Interpolation, require_axes
-from hpc_enkbf.space.space import Space
-from hpc_enkbf.space.subdomain import ALL, IndexSet
+from hpc_enkbf.space import ALL, IndexSet, Interpolation, Space, require_axes
 
 
 @dataclass(frozen=True, eq=False)

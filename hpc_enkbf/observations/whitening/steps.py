@@ -17,10 +17,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core.arrays import Flags, Floats
-from hpc_enkbf.core.errors import InputError
-from hpc_enkbf.linalg.operators import stored_bytes
-from hpc_enkbf.models.model import Model
+from hpc_enkbf.core import Flags, Floats, InputError
+from hpc_enkbf.linalg import stored_bytes
+from hpc_enkbf.models import Model
 from hpc_enkbf.observations import Source
 from hpc_enkbf.observations.whitening.gaps import GapWhitener
 from hpc_enkbf.observations.whitening.overlaps import Overlaps, overlaps

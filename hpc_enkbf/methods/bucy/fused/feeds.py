@@ -5,7 +5,7 @@ import heapq
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core.arrays import Indices, Ints
+from hpc_enkbf.core import Indices, Ints
 from hpc_enkbf.kernels.draw import GROUP
 from hpc_enkbf.kernels.tables import Errors, Feed, Patches
 from hpc_enkbf.methods.bucy.fused.patches import padded, patches, used_columns

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
-from hpc_enkbf.core.arrays import Indices, Ints
+from hpc_enkbf.core import Indices, Ints
 from hpc_enkbf.kernels.blocks import PATCH
 from hpc_enkbf.kernels.simd import NARROW, WIDE
 from hpc_enkbf.kernels.tables import LARGEST_TILE, Patches, Tables, Tiles, Work

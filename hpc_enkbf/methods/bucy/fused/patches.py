@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core.arrays import Floats, Indices, Ints
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import Floats, Indices, InputError, Ints
 from hpc_enkbf.kernels.blocks import PATCH
 from hpc_enkbf.kernels.tables import Patches
 from hpc_enkbf.kernels.tapered import Taper
-from hpc_enkbf.space.localization import Localization
+from hpc_enkbf.space import Localization
 
 SLACK = 4
 """Entries after the end of a table, for kernels that read four at a time."""

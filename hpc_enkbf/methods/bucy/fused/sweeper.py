@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.kernels.sweep import SWEEPS, Arrays
 from hpc_enkbf.kernels.tables import Batch, Rule, Tables, Tiles
 from hpc_enkbf.methods.bucy.forecaster import Forecaster

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core.arrays import Indices, Ints
+from hpc_enkbf.core import Indices, Ints
 from hpc_enkbf.kernels.strips import STRIP
 from hpc_enkbf.kernels.tables import LARGEST_TILE, Tiles
 from hpc_enkbf.methods.bucy.fused.feeds import Lifetimes, errors_for

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.kernels.draw import Draw
 from hpc_enkbf.kernels.tables import Batch
 

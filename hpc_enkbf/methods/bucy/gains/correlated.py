@@ -12,11 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.kernels.rows import centre
 from hpc_enkbf.kernels.tables import Batch
-from hpc_enkbf.linalg.block_layout import BlockLayout
-from hpc_enkbf.linalg.operators import diagonal
+from hpc_enkbf.linalg import BlockLayout, diagonal
 from hpc_enkbf.methods.bucy.forecaster import Forecaster
 from hpc_enkbf.methods.bucy.gains.base import GainInput
 from hpc_enkbf.methods.bucy.gains.tapered import TaperedCovariance

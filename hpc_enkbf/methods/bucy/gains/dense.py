@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.kernels.draw import GROUP, draw_block
 from hpc_enkbf.kernels.rows import centre
 from hpc_enkbf.methods.bucy.gains.base import GainInput

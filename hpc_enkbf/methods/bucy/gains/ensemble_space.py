@@ -11,14 +11,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.kernels.draw import GROUP, draw_block
 from hpc_enkbf.kernels.rows import centre
 from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.methods.bucy.gains.base import GainInput
 from hpc_enkbf.noise import aligned, groups_of, round_up
-from hpc_enkbf.parallel import Members
-from hpc_enkbf.parallel.slabs import Slabs
+from hpc_enkbf.parallel import Members, Slabs
 
 _TILE = 2**15
 """Doubles in a tile."""

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.kernels.blocks import PATCH
 from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.kernels.tapered import Pull, Taper, covariances, move, row_sums

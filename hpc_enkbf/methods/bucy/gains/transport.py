@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
-from hpc_enkbf.core.errors import InputError
+from hpc_enkbf.core import Floats, InputError
 from hpc_enkbf.kernels.tables import Batch
-from hpc_enkbf.models.model import Model
+from hpc_enkbf.models import Model
 from hpc_enkbf.parallel import Members
 
 

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.kernels.draw import Draw
 from hpc_enkbf.methods.ensemble import Ensemble
 from hpc_enkbf.methods.snapshot.operator import ObservationOperator
-from hpc_enkbf.models.submodel.cuts import Cut
+from hpc_enkbf.models import Cut
 from hpc_enkbf.noise import round_up
-from hpc_enkbf.observations.whitening.readings import Readings
-from hpc_enkbf.space.subdomain import Subdomain
+from hpc_enkbf.observations import Readings
+from hpc_enkbf.space import Subdomain
 
 if TYPE_CHECKING:
     from hpc_enkbf.methods.settings import FilterSettings

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.kernels.draw import Draw
 from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.kernels.tapered import Taper, row_sums
@@ -26,11 +26,11 @@ from hpc_enkbf.methods.snapshot.analyses.base import (
     Workload,
 )
 from hpc_enkbf.methods.snapshot.operator import ObservationOperator, Prediction
-from hpc_enkbf.models.submodel.cuts import Cut
+from hpc_enkbf.models import Cut
 from hpc_enkbf.noise import normals, round_up
-from hpc_enkbf.observations.whitening.readings import Readings
+from hpc_enkbf.observations import Readings
 from hpc_enkbf.parallel import Comm, Members
-from hpc_enkbf.space.subdomain import Subdomain
+from hpc_enkbf.space import Subdomain
 
 if TYPE_CHECKING:
     from hpc_enkbf.methods.settings import FilterSettings

@@ -6,7 +6,7 @@ by -P Hᵀ (I + S + (I + S)^½)⁻¹ H (x - m). The vanilla variant perturbs the
 
 import numpy as np
 
-from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core import Floats
 from hpc_enkbf.kernels.draw import Draw
 from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.methods.bucy.gains.base import GainInput
