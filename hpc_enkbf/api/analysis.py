@@ -9,7 +9,9 @@ import numpy as np
 from hpc_enkbf.core import DivergenceError, Floats, InputError
 from hpc_enkbf.linalg import real_array
 from hpc_enkbf.methods import DEFAULTS, Ensemble, FilterSettings
+from hpc_enkbf.methods.snapshot.analyses import analysis_for, cheapest, choices, name_of
 from hpc_enkbf.methods.snapshot.step import TALLY, AnalysisStep, Instant, too_far
+from hpc_enkbf.methods.snapshot.workload import Workload
 from hpc_enkbf.noise import Purpose, address
 from hpc_enkbf.observations import Points, Readings, Snapshot, in_order, located, why_outside
 from hpc_enkbf.parallel import Comm
@@ -29,12 +31,14 @@ class Analysed:
             without a value, and for one that the gate rejects.
         log_likelihood: That of the readings which were used.
         learnt: What `inflation = "auto"` has learnt, for the next call.
+        analysis: The one that was made: "square-root", "flow" or "letkf".
     """
 
     ensemble: Floats
     readings: dict[str, Any]
     log_likelihood: float
     learnt: float
+    analysis: str
 
     def __repr__(self) -> str:
         (dim, size), used = self.ensemble.shape, self.readings["used"]
@@ -87,9 +91,15 @@ def analyse(
             raise InputError(f"learnt is {learnt}; expected that of the last result, or 0.")
         table = in_order(readings, space.roles if space else None).table()
         given = _located(table, space, len(members))
+    with group.agree():
+        work = Workload(len(members), given.count, settings, space, given.coords)
+        settings = replace(
+            settings, analysis=cheapest(choices(work, False), work, members.shape[1:])
+        )
+    kind = analysis_for(settings.analysis, settings.taper is not None)
     subdomain, taper = Subdomain(len(members), space), settings.taper
     if space and taper and 1 < group.size <= len(members):
-        subdomain = SharedSubdomain(space, taper, group)
+        subdomain = SharedSubdomain(space, taper, group, kind.margin(settings))
     draw = address(seed, Purpose.FILTER)
     state = Ensemble.of(members, subdomain.states, draw, np.zeros(TALLY))
     with group.agree():
@@ -109,7 +119,7 @@ def analyse(
     found = dict(zip(("forecast", "forecast_sd", "analysis"), columns, strict=False))
     likelihood, learnt = state.tally[2:, 0].tolist()
     whole = subdomain.everywhere(state.particles)
-    return Analysed(whole, found | {"used": columns[3] == 1}, likelihood, learnt)
+    return Analysed(whole, found | {"used": columns[3] == 1}, likelihood, learnt, name_of(kind))
 
 
 def _checked(ensemble: Any, readings: Any, space: Any, settings: FilterSettings) -> Any:

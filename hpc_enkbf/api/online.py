@@ -21,7 +21,7 @@ from hpc_enkbf.methods import DEFAULTS, FilterSettings, Phi, Report
 from hpc_enkbf.models import Model
 from hpc_enkbf.parallel import Comm, nodes
 from hpc_enkbf.run.driver import checked_estimate
-from hpc_enkbf.run.setup import set_up, with_integrator
+from hpc_enkbf.run.setup import set_up, with_analysis, with_integrator
 from hpc_enkbf.twin.simulation import Simulation
 
 
@@ -113,6 +113,8 @@ class OnlineFilter:
         stream, clock = self._stream, self._estimator.clock
         with self._comm.agree():
             self._say(stream.extend(data, self._estimator.problem, clock), "data")
+        if not self._settled:
+            self._choose_analysis()
         self._settled = True
         self._keep_stable()
         steps = stream.steps(clock, self._estimator.coarsest)
@@ -128,6 +130,11 @@ class OnlineFilter:
             self._latest = checked_estimate(self._estimator, self._comm)
             self._say([self._latest.notice] if self._latest.notice else [], "notice")
         return self._latest
+
+    @property
+    def analysis(self) -> str:
+        """The analysis in use, as in `Result`."""
+        return self._estimator.problem.method.analysis
 
     def close(self) -> None:
         """Release the MPI communicators that the terms use."""
@@ -160,6 +167,14 @@ class OnlineFilter:
         earlier = self._estimator
         self._begin(stream)
         earlier.close()
+
+    def _choose_analysis(self) -> None:
+        """Points say only now how many they are."""
+        if self._request.settings.analysis == "auto":
+            old = self._estimator.problem
+            new = with_analysis(old.changed(analysis="auto"), self._estimator.plan)
+            if new.settings != old.settings:
+                self._estimator = self._estimator.continued_as(new)
 
     def _keep_stable(self) -> None:
         """Choose the integrator again whenever the data bring longer steps than any before."""

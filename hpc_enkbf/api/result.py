@@ -29,6 +29,7 @@ class Result(Estimate):
         data_end: The time after which outputs are forecasts, or None if none is.
         planned: What the pilot found for a tolerance, or None.
         axes, grid: The labels, and the model's `Grid` or None, that `to_xarray` uses.
+        analysis: That of snapshots or points: "square-root", "flow" or "letkf". Otherwise "".
     """
 
     time: Floats  # type: ignore[assignment]
@@ -40,6 +41,7 @@ class Result(Estimate):
     planned: Planned | None = None
     axes: Axes = field(default_factory=Axes)
     grid: Grid | None = None
+    analysis: str = ""
 
     def to_xarray(self) -> Any:
         """The fields as a Dataset, with dates and on the model's grid if there are such."""
@@ -68,5 +70,6 @@ def collected(estimates: list[Estimate], estimator: Estimator, final_ensemble: b
         estimator.subdomain.comm.size,
         axes=Axes.of(problem),
         grid=problem.model.grid,
+        analysis=problem.method.analysis if estimator.has_levels else "",
         notice=next((one.notice for one in estimates if one.notice), ""),
     )

@@ -82,6 +82,7 @@ class Request:
         values = {
             "filter.integrator": self.settings.integrator,
             "filter.localization": self.settings.localization or "none",
+            "filter.analysis": self.settings.analysis,
             "twin.level": twin.level,
             "twin.integrator": twin.integrator,
             "time.horizon": self.horizon,

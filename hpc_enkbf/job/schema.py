@@ -116,7 +116,7 @@ class TimeTable(Table):
 class LocalizationTable(Table):
     taper: Literal["gaspari-cohn", "flat-top", "blocks"] = "gaspari-cohn"
     radius: Positive = Field(description="the distance at which the taper reaches zero")
-    height_radius: Positive | None = None
+    height_radius: Annotated[float, Field(gt=0, allow_inf_nan=True)] | None = None
 
 
 def _or_auto(value: Any, as_table: Callable[[Any], Any]) -> Any:
@@ -137,6 +137,7 @@ class FilterTable(Table):
     scheme: Literal["euler", "tamed"] = default_of(FilterSettings, "scheme")
     inflation: Annotated[Any, AfterValidator(_inflation)] = default_of(FilterSettings, "inflation")
     analysis: AnalysisName = default_of(FilterSettings, "analysis")
+    lattice: Annotated[float, Field(ge=0, le=1)] | None = None
     gate: Positive | None = None
     gain: Literal["auto", "dense", "ensemble"] = default_of(FilterSettings, "gain")
     localization: Annotated[

@@ -41,3 +41,20 @@ def _subtract(values: Floats, count: int, shift: Floats) -> None:
 
 
 subtract, subtract_within = Kernel(_subtract), inline(_subtract)
+
+
+@Kernel
+def fill(values: Floats, mean: Floats, source: Floats) -> None:
+    """Copy `source`, which has no padding, and take their means."""
+    count = source.shape[1]
+    whole = count - count % NARROW
+    for row in range(len(source)):
+        sums, rest = narrow(), 0.0
+        for p in range(0, whole, NARROW):
+            prefetch(source, row + LOOKAHEAD, p)
+            store(values, row, p, load(sums, source, row, p))
+            sums = sums + load(sums, source, row, p)
+        for p in range(whole, count):
+            values[row, p] = source[row, p]
+            rest += source[row, p]
+        mean[row] = (total(sums) + rest) / count

@@ -43,6 +43,8 @@ class Method(ABC):
     Costs are projections for the whole model, and never come from the clock.
     """
 
+    analysis = ""
+    """The name of the one in use, if the data have one apart from the step."""
     free_running = False
     """Whether a drift function runs uncorrected between the data, so that its order counts."""
     prior_gain = fastest_gain = 0.0
@@ -66,7 +68,8 @@ class Method(ABC):
             return self
         assert self.settings.taper is not None
         part = type(self)(self.model, self.source, self.settings, self.outputs, self.horizon)
-        part.subdomain, part._whole = SharedSubmodel(self.model, self.settings.taper, comm), self
+        part.subdomain = SharedSubmodel(self.model, self.settings.taper, comm, self._margin())
+        part._whole = self
         return part
 
     @cached_property
@@ -97,6 +100,13 @@ class Method(ABC):
     def readings(self) -> int:
         """How many come at a time."""
         return self.model.obs_dim
+
+    def analyses(self, sizes: Sequence[int] = ()) -> list[str]:
+        """Those that the settings leave open or, for ensembles of these `sizes`, the cheapest."""
+        return [self.settings.analysis]
+
+    def _margin(self) -> float:
+        return 0.0
 
     def form(self, size: int) -> str:
         """How the gain is computed for `size` particles."""

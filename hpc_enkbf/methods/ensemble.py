@@ -8,12 +8,15 @@ import numpy as np
 
 from hpc_enkbf.core import Floats
 from hpc_enkbf.kernels.draw import Draw
-from hpc_enkbf.kernels.rows import squares, subtract
+from hpc_enkbf.kernels.rows import fill, squares, subtract
 from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.models import Submodel, draw_prior
 from hpc_enkbf.noise import aligned, round_up
 from hpc_enkbf.parallel import Comm, Members, shard
+from hpc_enkbf.parallel.threads import in_threads
 from hpc_enkbf.space import IndexSet
+
+_CHUNK = 2**14
 
 
 def empty_batch(rows: int, particles: int) -> Batch:
@@ -50,9 +53,15 @@ class Ensemble:
         """A copy of these `states` of all particles, on this rank alone."""
         rows, size = particles[states.numbers], particles.shape[1]
         state = empty_batch(*rows.shape)
-        state.values[:, :size] = rows
-        with np.errstate(all="ignore"):
-            Members(size, Comm()).average(state)
+
+        def copy(first: int, stop: int) -> None:
+            for top in range(first, stop, _CHUNK) or [first]:  # Any conversion takes little room.
+                part = slice(top, min(top + _CHUNK, stop))
+                fill(
+                    state.values[part], state.mean[part], np.require(rows[part], np.float64, "CWAE")
+                )
+
+        in_threads(copy, len(rows), 2e-9 * rows.size)
         return cls(Comm(), size, draw, state, tally)
 
     def move_to(self, mean: Floats) -> None:

@@ -34,8 +34,10 @@ class FilterSettings:
         integrator: How the drift is stepped: "auto" (the default), "euler", "rk4" or "implicit".
         gate: Reject a snapshot's reading this many standard deviations off. By default none is.
         centred: Whether an ensemble's noise has its mean removed. By default only with a tolerance.
-        analysis: For snapshots and points: "auto" (the default) or "flow". Without a taper, either
-            is the square-root update.
+        analysis: For snapshots and points with a taper: "flow", "letkf", or by default "auto" for
+            the cheaper. Without a taper, each is the square-root update.
+        lattice: The distance between the nodes of "letkf", in radii, or 0 for a node at every
+            state. By default 1/3.
 
     Example:
         >>> FilterSettings("vanilla", localization=Localization("gaspari-cohn", 4.0)).taper.radius
@@ -52,6 +54,7 @@ class FilterSettings:
     gate: float | None = None
     centred: bool | None = None
     analysis: str = "auto"
+    lattice: float | None = None
 
     @property
     def taper(self) -> Localization | None:
@@ -66,6 +69,8 @@ class FilterSettings:
         rate = self.inflation
         if rate != "auto" and (isinstance(rate, str) or not 0 <= rate < math.inf):
             raise InputError(f'inflation is {rate}; expected a rate of 0 or more, or "auto".')
+        if self.lattice is not None and not 0 <= self.lattice <= 1:
+            raise InputError(f"lattice is {self.lattice}; expected a distance of 0 to 1 radius.")
         if self.gate is not None and not 0 < self.gate < math.inf:
             raise InputError(
                 f"gate is {self.gate}; expected a positive number of standard deviations."

@@ -60,6 +60,7 @@ class Planned:
     localization_error: float | None = None  # against no taper, if that could be measured
     localization_noise: float = 0.0  # an error below this cannot be told from none
     exact_seconds: float | None = None  # projected for the exact filter, if that is cheaper
+    analysis: str = "auto"
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> "Planned":
@@ -74,7 +75,7 @@ class Planned:
 
     def settle(self, problem: Problem) -> Problem:
         """The problem with the planner's choices."""
-        problem = problem.using(self.integrator)
+        problem = problem.using(self.integrator).changed(analysis=self.analysis)
         return problem.changed(localization=self.localization) if self.chosen else problem
 
     def warnings(self) -> list[str]:

@@ -64,6 +64,7 @@ def measure_level(
     """Measure the pair at `level`, unless `notes` have it. None if it diverges. Collective."""
     settings, terms = problem.settings, pilot_terms(level, particles, replicas)
     integrator = "" if problem.integrator == "euler" else f", {problem.integrator}"
+    integrator += ", letkf" * (problem.method.analysis == "letkf")
     name = (
         f"{settings.variant}, {settings.scheme}, {settings.coupling}{integrator}"
         f"{', centred' * bool(settings.centred)}: "

@@ -147,7 +147,8 @@ def _plan_with(problem: Problem, goal: Goal, probe: Probe, notes: Notes, taken: 
     bias, spread = errors.parts(plan)
     seconds = goal.horizon * plan_seconds(problem, plan)
     error = goal.tolerance, math.hypot(bias, taken), spread
-    return Planned(plan, *error, 0.0, 0.0, seconds, pilot.samples, problem.integrator)
+    choices = pilot.samples, problem.integrator
+    return Planned(plan, *error, 0.0, 0.0, seconds, *choices, analysis=problem.settings.analysis)
 
 
 @dataclass

@@ -34,13 +34,16 @@ def sound_level(problem: Problem, lowest: int) -> int:
 
 
 def candidates(problem: Problem, lowest: int) -> list[Problem]:
-    """The problem with each integrator that it allows, the likely cheapest first."""
-    if problem.settings.integrator != "auto" or problem.model.step is not None:
-        return [problem]
+    """The problem with each integrator and analysis that it allows, the likely cheapest first."""
 
     def cost(one: Problem) -> float:
         step = min(one.dt(sound_level(one, lowest)), one.horizon / _FEW_STEPS, one.dt(lowest + 3))
         return one.method.forecaster.costs.seconds(64, False) / step
 
-    names = [name for name in INTEGRATORS if name != "euler" or not problem.method.free_running]
-    return sorted(map(problem.using, names), key=cost)
+    found = [problem]
+    if problem.settings.integrator == "auto" and problem.model.step is None:
+        names = [name for name in INTEGRATORS if name != "euler" or not problem.method.free_running]
+        found = sorted(map(problem.using, names), key=cost)
+    likely = problem.method.analyses([64])
+    analyses = dict.fromkeys(likely + problem.method.analyses())
+    return [one.changed(analysis=name) for name in analyses for one in found]

@@ -16,7 +16,11 @@ from hpc_enkbf.run.spec import RunSpec
 
 def outline(spec: RunSpec, expected: Projection) -> str:
     """The problem, the terms with their ranks, and the resources they are expected to take."""
-    rows = [*_problem(spec), ("Integrator", spec.problem.integrator)]
+    rows = [
+        *_problem(spec),
+        ("Integrator", spec.problem.integrator),
+        *[("Analysis", spec.analysis)] * bool(spec.analysis),
+    ]
     rows += promise(spec.planned, bool(spec.planned.localization)) if spec.planned else []
     tables = rows, _terms(spec, expected), _resources(spec, expected)
     return "\n\n".join(map(format_table, tables))

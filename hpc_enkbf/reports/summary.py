@@ -50,6 +50,7 @@ def _overview(result: h5py.File, path: Path) -> list[tuple[str, str]]:
         rows.append(("Forecast", f"from time {end:.10g}, where the data end"))
     rows += [
         ("Integrator", result.attrs.get("integrator", "euler")),
+        *[("Analysis", result.attrs.get("analysis"))] * ("analysis" in result.attrs),
         ("At the last output", f"root mean square over {dim:,} states"),
         ("  mean", _rms(mean)),
         ("  posterior spread", _rms(spread)),

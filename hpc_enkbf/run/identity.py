@@ -34,6 +34,7 @@ def identity(spec: RunSpec, like: Mapping[str, Any] | None = None) -> dict[str, 
     """
     problem, levels, source = spec.problem, spec.levels, spec.problem.source
     options = asdict(problem.settings, dict_factory=_given) | {"integrator": problem.integrator}
+    options["analysis"] = options["analysis"].replace("flow", "auto")  # as it was at first
     options["centred"] = options.get("centred") or None
     fields = problem.model.state_fields
     settings = {
@@ -88,6 +89,8 @@ def inherit(spec: RunSpec, saved: Mapping[str, Any]) -> RunSpec:
         problem = replace(problem, report=report)
     if "levels.first" in left_open and isinstance(levels, Plan):
         levels = replace(levels, first=saved.get("levels.first", levels.first))
+    if "filter.analysis" in left_open:
+        problem = problem.changed(analysis=saved.get("filter.analysis", "auto"))
     if "levels.centred" in left_open:
         problem = problem.changed(centred=saved.get("filter.centred"))
     taper = saved.get("filter.localization")

@@ -86,7 +86,8 @@ def measurements_file(spec: RunSpec) -> Path:
 def measured_identity(spec: RunSpec, like: dict[str, Any] | None = None) -> dict[str, Any]:
     """The job's identity, with what else its measurements depend on."""
     found = identity(spec, like)
-    del found["settings"]["filter.integrator"]  # Each measurement names its own.
+    for name in "filter.integrator", "filter.analysis":  # Each measurement names its own.
+        del found["settings"][name]
     data = DataDigest(spec.problem.source).until(spec.horizon)["sha256"][::6]
     found["settings"] |= {"time.horizon": spec.horizon, "study": spec.job.get("study")}
     found["settings"][OUTPUTS] = spec.outputs.count
@@ -102,7 +103,10 @@ def as_measured(spec: RunSpec, comm: Comm) -> RunSpec:
             saved = dict(json.loads(measurements_file(spec).read_text())["identity"]["settings"])
     if (saved := comm.broadcast(saved)) is None:
         return spec
-    return inherit(spec, {**saved, "filter.integrator": spec.problem.settings.integrator})
+    own = spec.problem.settings
+    return inherit(
+        spec, saved | {"filter.integrator": own.integrator, "filter.analysis": own.analysis}
+    )
 
 
 @contextmanager

@@ -29,6 +29,7 @@ def provenance(spec: RunSpec, expected: Projection, comm: Comm) -> dict[str, Any
         "plan": json.dumps(plan),
         "warnings": json.dumps([*spec.survey.warnings, *spec.warnings(expected)]),
         "integrator": spec.problem.integrator,
+        **({"analysis": spec.analysis} if spec.analysis else {}),
         **({} if math.isinf(end) else {"data_end": end}),
     }
 

@@ -57,6 +57,11 @@ class Setup:
         """The kind that runs it."""
         return estimator_for(self.problem.settings)
 
+    @property
+    def analysis(self) -> str:
+        """The name of the one that its ensembles take, if any."""
+        return self.problem.method.analysis if self.estimator.has_levels else ""
+
     def with_plan(self, notes: Notes) -> Self:
         """Itself or, if it needs a plan, a copy with one that meets its goal. Collective."""
         if not isinstance(self.levels, Goal) or self.planned is not None:
@@ -111,6 +116,8 @@ def set_up(
     problem.check(plan)
     if plan is not None and "filter.integrator" in left_open:
         problem = with_integrator(problem, plan)
+    if kind.has_levels:
+        problem = with_analysis(problem, plan)
     if isinstance(source, Simulation):
         twin = source.continuous(model, unit, problem.horizon, problem.integrator if plan else None)
         problem = replace(problem, source=twin)
@@ -129,6 +136,12 @@ def with_integrator(problem: Problem, plan: Plan) -> Problem:
     check, steps = problem.stability, problem.steps(plan)
     euler = not problem.method.free_running or steps[1] * check.fastest < _SHORT
     return problem.using(check.choose(*steps, euler))
+
+
+def with_analysis(problem: Problem, plan: Plan | None) -> Problem:
+    """With the cheapest analysis that the settings allow. Without a plan, the pilot chooses."""
+    names = problem.method.analyses([term.particles for term in plan.terms] if plan else ())
+    return problem.changed(analysis=names[0]) if plan else problem
 
 
 def _goal(request: Request, problem: Problem, machines: Sequence[Node]) -> Goal:

@@ -43,7 +43,8 @@ class Localization:
             of it, and then falls linearly. "blocks" is 1 for two points in the same tile of that
             side; tiles start at the lowest state coordinate.
         radius: In the unit of the coordinates, or in km on the sphere.
-        height_radius: The size along the last coordinate, if that is a height. By default None.
+        height_radius: The size along the last coordinate, if that is a height. Infinity
+            leaves the height untapered, as the default does where the space knows its vertical.
     """
 
     taper: Literal["gaspari-cohn", "flat-top", "blocks"]
@@ -59,7 +60,9 @@ class Localization:
         for name in "radius", "height_radius":
             size = getattr(self, name)
             if (size is not None or name == "radius") and not (
-                isinstance(size, Real) and 0 < float(size) < math.inf
+                isinstance(size, Real)
+                and float(size) > 0
+                and (name != "radius" or size != math.inf)
             ):
                 raise InputError(
                     f"localization.{name} is {size!r}; expected a positive, finite distance. "
@@ -72,11 +75,6 @@ class Localization:
         axes, sphere = space.coords.shape[1], space.metric == "sphere"
         if sphere and self.taper == "blocks":
             raise InputError('The "blocks" taper has no tiles on a sphere. Use "gaspari-cohn".')
-        if sphere and axes == 3 and self.height_radius is None:
-            raise InputError(
-                "state_coords has a height, but the radius is in km along the sphere. Give "
-                "localization.height_radius, in the unit of that height."
-            )
         if self.height_radius is not None and axes < 2 + sphere:
             raise InputError(
                 "localization.height_radius is set, but state_coords has no column for a height "
@@ -186,11 +184,23 @@ class Localization:
         # Stopping just short leaves out grid points that sit on the radius up to rounding.
         return 0.5 if self.taper == "blocks" else self.radius * (1 - 1e-9)
 
+    def axes(self, space: Space) -> int:
+        """How many coordinates of a `space` count: all but a vertical that is not tapered."""
+        whole = space.vertical if self.height_radius is None else self.height_radius == math.inf
+        return space.coords.shape[1] - whole
+
+    def stretch(self, space: Space) -> Floats:
+        """The factor on each of those in a `space` that makes the taper round."""
+        stretch = np.ones(self.axes(space))
+        if len(stretch) == space.coords.shape[1]:
+            stretch[-1] = self.radius / (self.height_radius or self.radius)
+        return stretch
+
     def flat(self, points: Floats, space: Space) -> tuple[Floats, Floats]:
         """Points and period in a space where the taper is round. Blocks shrink to points there."""
-        states, stretch = space.coords, np.ones(points.shape[1])
-        stretch[-1] = self.radius / (self.height_radius or self.radius)
-        points, period = points * stretch, stretch * (0 if space.period is None else space.period)
+        axes = len(stretch := self.stretch(space))
+        states, points = space.coords[:, :axes], points[:, :axes] * stretch
+        period = stretch * (0 if space.period is None else space.period[:axes])
         if space.metric == "sphere":  # Chords, unlike arcs, keep the taper positive definite.
             points, angle = in_space(points), min(self.radius / EARTH_RADIUS, math.pi) / 2
             points[:, :3] *= angle / math.sin(angle)

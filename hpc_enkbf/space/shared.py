@@ -40,9 +40,10 @@ class SharedSubdomain(Subdomain):
 
     space: Space
 
-    def __init__(self, space: Space, taper: Localization, comm: Comm) -> None:
+    def __init__(self, space: Space, taper: Localization, comm: Comm, margin: float) -> None:
+        """Readings act on it from as far as `margin` radii beyond the taper."""
         Subdomain.__init__(self, space.size, space)
-        self.comm, self._taper = comm, taper
+        self.comm, self._taper, self._reach = comm, taper, taper.reach * (1 + margin)
         points = taper.flat(space.coords, space)[0]
         self._cuts = Bisection(points, comm.size, 0.5 if taper.taper == "blocks" else 0.003)
         self.owners = self._cuts.owners
@@ -67,9 +68,7 @@ class SharedSubdomain(Subdomain):
         points, period = self._taper.flat(coords, self.space)
         owners = self._cuts.locate(points) if owners is None else owners
         owned = owners == self.comm.rank
-        found = owned | near_box(
-            points, np.vstack([self._box, points[owned]]), self._taper.reach, period
-        )
+        found = owned | near_box(points, np.vstack([self._box, points[owned]]), self._reach, period)
         found[:1] |= not found.any()  # No array is then empty.
         return found, owners
 

@@ -49,6 +49,7 @@ class Space:
         self.period = checked_period(period, self.metric, self.coords)
         self.fields = checked_fields(fields, self.size)
         self.grid: Grid | None = None
+        self.vertical = self.metric == "sphere" and self.coords.shape[1] == 3
         return self
 
     @classmethod

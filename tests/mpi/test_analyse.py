@@ -19,6 +19,9 @@ READINGS = Points(np.zeros(60), 2 * RNG.normal(size=60), 0.5, RNG.uniform(0, 15,
         FilterSettings(),
         FilterSettings(localization=NEAR, inflation="auto", gate=2.0),
         FilterSettings("vanilla", localization=NEAR, inflation=0.1),
+        FilterSettings(
+            localization=Localization("gaspari-cohn", 7.0), analysis="letkf", inflation=0.1
+        ),
     ],
 )
 def test_ranks_agree(settings):

@@ -34,6 +34,7 @@ class Bucy(Method):
             ('inflation = "auto"', self.settings.inflation == "auto"),
             ("gate", self.settings.gate is not None),
             ("forecast", report.forecast),
+            ("lattice", self.settings.lattice is not None),
             ("analysis", self.settings.analysis != "auto"),
         ):
             if asked and self.model.obs_dim:

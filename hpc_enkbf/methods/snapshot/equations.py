@@ -30,3 +30,15 @@ def flow(
 
     end = solve_ivp(rates, (0, 1), np.ravel([x, x]), "DOP853", rtol=1e-10, atol=1e-12).y[:, -1]
     return end.reshape(2, *x.shape)[int(errors is not None)]
+
+
+def letkf(x: Floats, Y: Floats, variance: Floats, y: Floats, taper: Floats) -> Floats:
+    """With a transform for each state. The members would read Y, and `taper` is (d, readings)."""
+    size, m, new = x.shape[1], x.mean(axis=1), np.empty_like(x)
+    anomalies, innovations = Y - Y.mean(axis=1, keepdims=True), y - Y.mean(axis=1)
+    for i, weights in enumerate(taper / variance):
+        values, V = np.linalg.eigh((size - 1) * np.eye(size) + anomalies.T * weights @ anomalies)
+        w = V / values @ V.T @ anomalies.T @ (weights * innovations)
+        W = V * np.sqrt((size - 1) / values) @ V.T
+        new[i] = m[i] + (x[i] - m[i]) @ (W + w[:, None])
+    return new

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpc_enkbf.core import Flags, Floats
 from hpc_enkbf.kernels.tables import Batch
-from hpc_enkbf.methods.snapshot.analyses.base import InnovationStatistics
+from hpc_enkbf.methods.snapshot.statistics import InnovationStatistics
 
 LEARNING = 0.01
 """How far one snapshot moves the logarithm of the learnt factor, for an excess of 1."""

@@ -1,6 +1,7 @@
 """Snapshots and points: forecasts with no sensors, and an analysis at each instant."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,11 +11,11 @@ from hpc_enkbf.methods.base import NO_SENSORS, Assimilation, Method
 from hpc_enkbf.methods.bucy.method import WHITENING_SECONDS
 from hpc_enkbf.methods.report import Report
 from hpc_enkbf.methods.settings import FilterSettings
-from hpc_enkbf.methods.snapshot.analyses import analysis_for
-from hpc_enkbf.methods.snapshot.analyses.base import Analysis, Workload
+from hpc_enkbf.methods.snapshot.analyses import analysis_for, cheapest, choices, name_of
+from hpc_enkbf.methods.snapshot.analyses.base import Analysis
 from hpc_enkbf.methods.snapshot.assimilation import Analyses
 from hpc_enkbf.methods.snapshot.model_step import ModelAnalysisStep
-from hpc_enkbf.methods.variants import VARIANTS
+from hpc_enkbf.methods.snapshot.workload import Workload
 from hpc_enkbf.models import Cut, Submodel
 from hpc_enkbf.observations import Instants, Network, Source, Survey, survey_instants
 from hpc_enkbf.parallel import Comm
@@ -52,6 +53,15 @@ class Sequential(Method):
     @property
     def readings(self) -> int:
         return self._work.readings
+
+    @property
+    def analysis(self) -> str:  # type: ignore[override]
+        return name_of(self._kind)
+
+    def analyses(self, sizes: Sequence[int] = ()) -> list[str]:
+        taper = self.settings.taper
+        names = choices(self._work, taper is not None and taper.splits_noise(self.model))
+        return [cheapest(names, self._work, sizes)] if sizes else names
 
     def form(self, size: int) -> str:
         return self._kind.form(self._work, size)
@@ -96,6 +106,9 @@ class Sequential(Method):
     def assimilation(self, clock: Clock, report: Report, comm: Comm) -> Assimilation:
         return Analyses(self, clock, report, comm)
 
+    def _margin(self) -> float:
+        return self._kind.margin(self.settings)
+
     def _stepped(self) -> tuple[Submodel, FilterSettings]:
         own = self.settings
         plain = FilterSettings(
@@ -125,13 +138,10 @@ class Sequential(Method):
 
     @cached_property
     def _work(self) -> Workload:
-        source, model, taper = self.source, self.model, self.settings.taper
-        readings, coords, share, entries = model.obs_dim, model.obs_coords, 1.0, 0
+        source, model = self.source, self.model
+        readings, coords = model.obs_dim, model.obs_coords
         if not source.dim and math.isfinite(source.offset(0)):
             coords = source.snapshot(0).coords
             assert coords is not None
             readings = getattr(source, "largest", len(coords))
-            share = readings / max(1, len(coords))
-        if taper is not None and coords is not None and model.space is not None:
-            entries = int(share * taper.entries_between(model.space.coords, coords, model.space))
-        return Workload(model.dim, readings, entries, VARIANTS[self.settings.variant].perturbed)
+        return Workload(model.dim, readings, self.settings, model.space, coords, bool(source.dim))

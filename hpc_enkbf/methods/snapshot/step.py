@@ -17,9 +17,10 @@ from hpc_enkbf.methods.bucy.sensors import apply
 from hpc_enkbf.methods.ensemble import Ensemble
 from hpc_enkbf.methods.settings import FilterSettings
 from hpc_enkbf.methods.snapshot.analyses import analysis_for
-from hpc_enkbf.methods.snapshot.analyses.base import AnalysisInput, InnovationStatistics
+from hpc_enkbf.methods.snapshot.analyses.base import AnalysisInput
 from hpc_enkbf.methods.snapshot.inflation import inflate, learn, learnt_factors, surprise
 from hpc_enkbf.methods.snapshot.operator import ObservationOperator
+from hpc_enkbf.methods.snapshot.statistics import InnovationStatistics
 from hpc_enkbf.methods.variants import VARIANTS
 from hpc_enkbf.observations import Readings
 from hpc_enkbf.space import Subdomain

@@ -24,10 +24,10 @@ class SharedSubmodel(SharedSubdomain, Submodel):
     Functions and solves need whole particles, and get them through a transpose.
     """
 
-    def __init__(self, whole: Model, taper: Localization, comm: Comm) -> None:
+    def __init__(self, whole: Model, taper: Localization, comm: Comm, margin: float) -> None:
         """Collective."""
         Submodel.__init__(self, whole)
-        SharedSubdomain.__init__(self, whole.positions()[0], taper, comm)
+        SharedSubdomain.__init__(self, whole.positions()[0], taper, comm, margin)
         own = self.states.numbers
         C = csr_array(whole.C) if isinstance(whole.C, np.ndarray) else whole.C
         sensors = self._find_sensors(C)

@@ -9,6 +9,8 @@ from hpc_enkbf.core import Floats
 from hpc_enkbf.kernels.draw import Draw
 from hpc_enkbf.methods.ensemble import Ensemble
 from hpc_enkbf.methods.snapshot.operator import ObservationOperator
+from hpc_enkbf.methods.snapshot.statistics import InnovationStatistics
+from hpc_enkbf.methods.snapshot.workload import Workload
 from hpc_enkbf.models import Cut
 from hpc_enkbf.noise import round_up
 from hpc_enkbf.observations import Readings
@@ -16,16 +18,6 @@ from hpc_enkbf.space import Subdomain
 
 if TYPE_CHECKING:
     from hpc_enkbf.methods.settings import FilterSettings
-
-
-class InnovationStatistics(NamedTuple):
-    """For the whitened innovation d, with the covariance I + S."""
-
-    misfit: float  # dᵀ (I + S)⁻¹ d
-    log_det: float  # of I + S
-    pull: float  # dᵀ (I + S)⁻¹ S (I + S)⁻¹ d
-    expected_pull: float  # its mean if S is right: the trace of S (I + S)⁻¹
-    squares: Floats | None = None  # with a taper: each reading's d² / (1 + its entry of S)
 
 
 class AnalysisInput(NamedTuple):
@@ -36,15 +28,6 @@ class AnalysisInput(NamedTuple):
     fineness: float  # the steps since the last snapshot, for an analysis that takes steps too
 
 
-class Workload(NamedTuple):
-    """The size of a snapshot. `entries` counts the pairs of a state and a reading in a taper."""
-
-    dim: int
-    readings: int
-    entries: int
-    perturbed: bool
-
-
 class Analysis(ABC):
     """Updates every ensemble on a rank. An ensemble's particles may lie on several ranks."""
 
@@ -53,6 +36,16 @@ class Analysis(ABC):
 
     def __init__(self, subdomain: Subdomain, settings: "FilterSettings") -> None:
         self.subdomain, self.settings = subdomain, settings
+
+    @staticmethod
+    def margin(settings: "FilterSettings") -> float:
+        """How far beyond the taper a reading can act on a state, in radii."""
+        return 0.0
+
+    @staticmethod
+    def obstacle(settings: "FilterSettings", correlated: bool) -> str:
+        """What it cannot take, of these settings and of errors `correlated` from place to place."""
+        return ""
 
     def prepare(self, readings: Readings) -> None:  # noqa: B027
         """Do once, for the next `readings`, what all ensembles share."""

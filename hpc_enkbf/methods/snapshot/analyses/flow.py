@@ -19,13 +19,14 @@ from hpc_enkbf.methods.bucy.fused.patches import patch_order, tapered
 from hpc_enkbf.methods.bucy.gains.tapered import TaperedCovariance
 from hpc_enkbf.methods.bucy.sensors import plain
 from hpc_enkbf.methods.ensemble import Ensemble, empty_batch
-from hpc_enkbf.methods.snapshot.analyses.base import (
-    Analysis,
-    AnalysisInput,
-    InnovationStatistics,
-    Workload,
-)
+from hpc_enkbf.methods.snapshot.analyses.base import Analysis, AnalysisInput
 from hpc_enkbf.methods.snapshot.operator import ObservationOperator, Prediction
+from hpc_enkbf.methods.snapshot.statistics import (
+    InnovationStatistics,
+    localized_statistics,
+    mean_over_step,
+)
+from hpc_enkbf.methods.snapshot.workload import Workload
 from hpc_enkbf.models import Cut
 from hpc_enkbf.noise import normals, round_up
 from hpc_enkbf.observations import Readings
@@ -82,7 +83,8 @@ class Flow(Analysis):
     def seconds(work: Workload, size: int, fineness: float, cut: Cut) -> float:
         width, rows = round_up(size), work.dim + work.readings
         stage = width * 3 * rows * cut.held + (2 + 0.11 * width) * work.entries / cut.shards
-        stages = 2 * (1 + work.perturbed) * math.sqrt(fineness)
+        # A large domain nearly always has a place whose gain needs a few steps.
+        stages = (2 + 4 * (work.dim >= 10_000)) * (1 + work.perturbed) * math.sqrt(fineness)
         return stages * 1e-9 * (1e5 + 5e3 * cut.neighbours + stage)
 
     @staticmethod
@@ -116,10 +118,7 @@ class _Integration:
             errors = self._errors(noise, predict.readings, state.values.shape[1])
         gain, s, log_det = self._gain(x, predict), 0.0, 0.0
         owned = predict.readings.share.owned
-        prior, squares = (
-            gain.seen.white_residual[owned],
-            gain.seen.white_residual**2 / (1 + gain.variances),
-        )
+        prior = gain.seen.white_residual, gain.variances
         while s < 1 and math.isfinite(gain.fastest):
             h = min(1 - s, reach * max(1 / max(gain.fastest, 1e-300), s / OVERESTIMATE))
             s, before = 1.0 if h == 1 - s else s + h, gain.variances
@@ -132,15 +131,11 @@ class _Integration:
                     seen = _weighted(predict(perturbed_stage if second else state), predict, errors)
                     self._pull(state, perturbed_stage, second, seen, length, 1.0)
             gain = self._gain(x, predict, measure=s < 1)
-            log_det += h * _mean_over_step(before[owned], gain.variances[owned])
+            log_det += h * mean_over_step(before[owned], gain.variances[owned])
         if s < 1:
             state.mean[:] = np.nan
-        posterior = gain.seen.white_residual[owned]
-        pull = (prior - posterior) @ posterior
-        self._subdomain.comm.sum(
-            fit := np.array([prior @ posterior, log_det, pull, gain.variances[owned].sum()])
-        )
-        return InnovationStatistics._make([*fit.tolist(), squares])
+        posterior = gain.seen.white_residual, gain.variances
+        return localized_statistics(self._subdomain, predict.readings, *prior, *posterior, log_det)
 
     def _buffer(self, number: int) -> Batch:
         while len(self._buffers) <= number:
@@ -205,10 +200,3 @@ def _weighted(
             residual + present * errors.mean,
         )
     return (anomalies, residual) if mixer is None else (plain(mixer @ anomalies), mixer @ residual)
-
-
-def _mean_over_step(before: Floats, after: Floats) -> float:
-    """The mean of the summed variances over a step, if each falls as 1 / (a + s)."""
-    ratio = np.divide(before, after, out=np.ones_like(before), where=(after > 0) & (before > 0)) - 1
-    shape = np.divide(np.log1p(ratio), ratio, out=np.ones_like(ratio), where=ratio != 0)
-    return float(before @ shape)

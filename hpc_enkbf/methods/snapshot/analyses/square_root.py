@@ -12,13 +12,10 @@ from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.methods.bucy.gains.base import GainInput
 from hpc_enkbf.methods.bucy.gains.ensemble_space import EnsembleGain
 from hpc_enkbf.methods.ensemble import Ensemble
-from hpc_enkbf.methods.snapshot.analyses.base import (
-    Analysis,
-    AnalysisInput,
-    InnovationStatistics,
-    Workload,
-)
+from hpc_enkbf.methods.snapshot.analyses.base import Analysis, AnalysisInput
 from hpc_enkbf.methods.snapshot.operator import Prediction
+from hpc_enkbf.methods.snapshot.statistics import InnovationStatistics
+from hpc_enkbf.methods.snapshot.workload import Workload
 from hpc_enkbf.noise import aligned, normals
 
 

@@ -1,0 +1,158 @@
+"""The transform analysis: walk the cells of a lattice, solve each node once, and move the states.
+
+Cells and nodes are in one order, so that only a window of transforms is held at a time.
+"""
+
+from typing import NamedTuple
+
+from ..core.arrays import Flags, Floats, Indices, Ints
+from .blocks import PATCH, each, put, take
+from .dense import copy, four, tile
+from .jit import Kernel, inline, routine
+from .nearby import Buckets, find_near
+from .simd import NARROW, fma, keep, load, narrow, prefetch, store, total
+from .transform import Scratch, Seen, solve
+
+ROWS = 32
+"""States that are moved at a time."""
+_SHARED = 4
+"""A site with this many states gets a transform of its own, blended from its corners'."""
+
+
+class Cells(NamedTuple):
+    """Each cell has a run of sites, and each site a run of states that share one transform."""
+
+    sites: Ints  # where each cell's run starts
+    corners: Ints  # the nodes of each cell
+    states: Indices  # where each site's run starts
+    rows: Indices  # the states
+    fractions: Floats  # how far each site lies across its cell
+    factors: Ints  # a corner's weight is a product of fractions f: 2 k is 1 - f[k], 2 k + 1 is f[k]
+    nodes: Floats
+
+
+class Transforms(NamedTuple):
+    """What one thread holds. Node k has the place k modulo the length of `used`."""
+
+    transforms: Floats  # T - I of each, and a last one for a blend, one below the other
+    used: Flags
+    anomalies: Floats
+    change: Floats
+    shares: Floats  # of each corner, for each of the states in hand
+    rows: Ints
+    places: Ints  # where the transform of each corner starts
+
+
+@inline
+def _share(cells: Cells, site: int, corner: int) -> float:
+    share = 1.0
+    for axis in range(cells.factors.shape[1]):
+        factor = cells.factors[corner, axis]
+        fraction = cells.fractions[site, factor >> 1]
+        share *= fraction if factor & 1 else 1 - fraction
+    return share
+
+
+@routine
+def _move(
+    x: Floats, mean: Floats, size: int, held: Transforms, count: int, first: int, stop: int
+) -> None:
+    """The states in hand, by the transforms from `places[first]` to `places[stop - 1]`."""
+    width, change = x.shape[1], held.change
+    for i in range(count):
+        for j in range(0, width, NARROW):
+            store(held.anomalies, i, j, load(narrow(), x, held.rows[i], j) - mean[held.rows[i]])
+            store(change, i, j, narrow())
+    for corner in range(first, stop):
+        top, shares = held.places[corner], held.shares[corner]
+        for j in range(0, width if top >= 0 else 0, NARROW):
+            for i in range(0, count, PATCH):
+                block = tile(held.anomalies, i, held.transforms, j, 0, size, top)
+                block = block * each(block, shares, four(i)) + take(block, change, four(i), j)
+                put(change, four(i), j, block)
+    for i in range(count):
+        sums, row = narrow(), held.rows[i]
+        for j in range(0, width, NARROW):
+            step = keep(load(sums, change, i, j), size - j)
+            store(x, row, j, load(sums, x, row, j) + step)
+            sums = sums + step
+        mean[row] += total(sums) / size
+
+
+@routine
+def _blend(cells: Cells, site: int, held: Transforms, size: int, width: int) -> None:
+    corners, transforms, fresh = cells.corners.shape[1], held.transforms, True
+    own = held.places[corners]
+    for corner in range(corners):
+        top, share = held.places[corner], _share(cells, site, corner)
+        for i in range(size if top >= 0 else 0):
+            for j in range(0, width, NARROW):
+                before = narrow() if fresh else load(narrow(), transforms, own + i, j)
+                store(
+                    transforms, own + i, j, fma(load(before, transforms, top + i, j), share, before)
+                )
+        fresh &= top < 0
+
+
+@routine
+def _move_cell(
+    cells: Cells, cell: int, x: Floats, mean: Floats, size: int, held: Transforms
+) -> None:
+    corners, count, width = cells.corners.shape[1], 0, x.shape[1]
+    for site in range(cells.sites[cell], cells.sites[cell + 1]):
+        first, stop = int(cells.states[site]), int(cells.states[site + 1])
+        blended = corners > 1 and stop - first >= _SHARED
+        if blended and count:
+            _move(x, mean, size, held, count, 0, corners)
+            count = 0
+        for k in range(first, stop):
+            held.rows[count] = cells.rows[k]
+            for j in range(0, width, NARROW):
+                prefetch(x, cells.rows[k], j)
+            for corner in range(0 if blended else corners):
+                held.shares[corner, count] = _share(cells, site, corner)
+            count += 1
+            if blended and (count == ROWS or k == stop - 1):
+                if k - first < ROWS:
+                    _blend(cells, site, held, size, width)
+                _move(x, mean, size, held, count, corners, corners + 1)
+                count = 0
+            elif count == ROWS:
+                _move(x, mean, size, held, count, 0, corners)
+                count = 0
+    if count:
+        _move(x, mean, size, held, count, 0, corners)
+
+
+def _transform_cells(
+    cells: Cells,
+    span: tuple[int, int],
+    buckets: Buckets,
+    keys: Ints,
+    seen: Seen,
+    state: tuple[Floats, Floats],
+    work: Scratch,
+    held: Transforms,
+    solved: Ints,
+) -> None:
+    """Update the particles and the mean in this `span` of cells. `solved` is -1 for each place."""
+    (x, mean), size = state, seen.size
+    for cell in range(span[0], span[1]):
+        moves = False
+        for corner in range(cells.corners.shape[1]):
+            node = cells.corners[cell, corner]
+            place = node % len(solved)
+            if solved[place] != node:
+                found = find_near(
+                    buckets, cells.nodes, node, keys[node], work.numbers, work.weights
+                )
+                solved[place], held.used[place] = node, solve(seen, work, found)
+                if held.used[place]:
+                    copy(held.transforms, place * size, 0, work.X, size, x.shape[1])
+            held.places[corner] = place * size if held.used[place] else -1
+            moves |= held.used[place]
+        if moves:
+            _move_cell(cells, cell, x, mean, size, held)
+
+
+transform_cells = Kernel(_transform_cells, "the transform analysis")

@@ -1,0 +1,197 @@
+"""The nodes at which ensemble transforms are solved, and the weights that carry them to the states.
+
+States at one position, a site, share a transform. Without a vertical radius a site is a column.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csc_array, csr_array
+
+from hpc_enkbf.core.arrays import Floats, Indices, Ints
+from hpc_enkbf.kernels.lattice import Cells
+from hpc_enkbf.kernels.nearby import label_rows
+from hpc_enkbf.space.geometry import EARTH_RADIUS, placed
+from hpc_enkbf.space.localization import Localization
+from hpc_enkbf.space.space import Space
+
+SPACING = 1 / 3
+"""The default distance between nodes, in radii."""
+_SAMPLE = 2**16
+
+
+class _Axis(NamedTuple):
+    """`count` equal intervals from `start` on."""
+
+    start: float
+    length: Any
+    count: Any
+
+    def locate(self, values: Floats) -> tuple[Ints, Floats]:
+        exact = (values - self.start) * (self.count / self.length)
+        interval = np.minimum(exact.astype(np.int64), self.count - 1)
+        return interval, exact - interval
+
+    def at(self, lines: Ints) -> Floats:
+        return self.start + lines * (self.length / self.count)
+
+
+class Lattice:
+    """It depends on the whole space, the taper and the `spacing` alone.
+
+    On the sphere its lines are latitudes, each with as many nodes as fit. Where that would not
+    save any solves, or `spacing` is 0, there is a node at every site.
+    """
+
+    def __init__(self, space: Space, taper: Localization, spacing: float | None) -> None:
+        spacing = SPACING if spacing is None else spacing
+        self._space, self._taper, self._sphere = space, taper, space.metric == "sphere"
+        coords, count = space.coords, taper.axes(space)
+        if taper.taper == "blocks":
+            coords, spacing = taper.flat(coords, space)[0], 0.0
+        self._labels, firsts = _distinct(coords, count)
+        self._sites = space.coords[:, :count]
+        if len(firsts) < space.size:
+            self._sites = self._sites[firsts]
+        self._placed, self.sites = placed(self._sites), len(firsts)
+        self.has_unplaced = not self._placed.all()
+        self._axes: dict[int, _Axis] = {}
+        self.nodes = self._lay_out(spacing * taper.radius) if spacing else math.inf
+        """Roughly how many there are."""
+        self.exact = self.nodes >= np.count_nonzero(self._placed)
+        """Whether there is one at every site."""
+        self.nodes = min(self.nodes, self.sites)
+
+    def _lay_out(self, distance: float) -> float:
+        sites, space, nodes = self._sites, self._space, 1.0
+        sites = sites if self._placed.all() else sites[self._placed]
+        steps = distance / self._taper.stretch(space)
+        if self._sphere:
+            steps[:2] = self._degrees = min(30.0, math.degrees(distance / EARTH_RADIUS))
+        self._period = np.zeros(len(steps)) if space.period is None else space.period
+        for k in range(sites.shape[1] if len(sites) else 0):
+            start, length = float(sites[:, k].min()), float(np.ptp(sites[:, k]))
+            if self._period[k] and length:
+                start, length = 0.0, self._period[k]
+            self._axes[k] = _Axis(start, length or 1.0, math.ceil(length / steps[k] - 1e-9))
+            if self._sphere and k == 0:
+                length = min(length, float(np.ptp((sites[:, 0] + 180) % 360)))
+                length *= math.cos(math.radians(np.abs(sites[:, 1]).mean()))
+            lines = (
+                len(np.unique(sites[:: 1 + len(sites) // _SAMPLE | 1, k])) if k > 1 else math.inf
+            )
+            nodes *= min(math.ceil(length / steps[k]) + 1, 2 * lines)
+        keys = math.prod(axis.count + 2 for axis in self._axes.values())
+        return nodes if keys * (720 / steps[0] if self._sphere else 1) < 2**62 else math.inf
+
+    def cells(self, states: Any) -> tuple[Cells, Ints]:
+        """For these `states` of the space, numbered in their order; and those with no position."""
+        labels = self._labels[states]
+        wanted = np.zeros(self.sites, bool)
+        wanted[labels] = True
+        numbers = np.flatnonzero(wanted & self._placed)
+        sites = self._sites if len(numbers) == self.sites else self._sites[numbers]
+        order, starts, corners, fractions, factors, nodes = (
+            self._at_sites(sites) if self.exact or not len(sites) else self._between(sites)
+        )
+        ranks = np.full(self.sites, len(order), np.int32)
+        ranks[numbers[order]] = np.arange(len(order), dtype=np.int32)
+        runs = _runs(ranks[labels], len(order) + 1)
+        first, rows = runs.indptr.astype(np.uint32), runs.indices.astype(np.uint32)
+        nodes = np.ascontiguousarray(self._taper.flat(nodes, self._space)[0])
+        cells = Cells(starts, corners, first, rows, fractions, factors, nodes)
+        return cells, rows[first[-2] :].astype(np.int64)
+
+    def _at_sites(self, sites: Floats) -> tuple[Any, ...]:
+        starts = np.arange(len(sites) + 1)
+        nothing = np.empty((0, 0)), np.empty((1, 0), np.int64)
+        return starts[:-1], starts, starts[:-1, None].copy(), *nothing, sites
+
+    def _between(self, sites: Floats) -> tuple[Any, ...]:
+        """The sites in order of their cells, where each cell starts, and the rest of `Cells`."""
+        key, lines, fractions = np.zeros(len(sites), np.int64), [], []
+        for axis, values in self._crossed(sites):
+            line, fraction = axis.locate(values)
+            key *= int(np.max(axis.count))
+            key += line
+            lines.append(line.astype(np.int32))
+            fractions.append(fraction)
+        order = np.argsort(key, kind="stable")
+        starts = np.flatnonzero(np.diff(key[order], prepend=-1, append=-1))
+        del key
+        table = np.empty((len(sites), len(fractions)))
+        for k, fraction in enumerate(fractions):
+            table[:, k] = fraction[order]
+        corners, factors, nodes = self._corners([line[order[starts[:-1]]] for line in lines])
+        return order, starts, corners, table, factors, nodes
+
+    def _crossed(self, sites: Floats) -> Iterator[tuple[_Axis, Floats]]:
+        """Each axis that has intervals. On the sphere: latitude, its two rings, and any height."""
+        if self._sphere:
+            latitude = self._latitude
+            yield latitude, sites[:, 1]
+            rings, longitude = latitude.locate(sites[:, 1])[0], sites[:, 0] % 360
+            yield from ((self._ring(rings + side), longitude) for side in (0, 1))
+        for k, axis in self._axes.items():
+            if axis.count and k >= 2 * self._sphere:
+                yield axis, sites[:, k] % self._period[k] if self._period[k] else sites[:, k]
+
+    @property
+    def _latitude(self) -> _Axis:
+        axis = self._axes[1]
+        return axis if axis.count else _Axis(axis.start, math.copysign(1e-6, -axis.start), 1)
+
+    def _ring(self, rings: Ints) -> _Axis:
+        latitudes = self._latitude.at(np.arange(self._latitude.count + 1))
+        counts = np.ceil(360 * np.cos(np.radians(latitudes)) / self._degrees).astype(np.int64)
+        return _Axis(0.0, 360.0, np.maximum(counts, 1)[rings])
+
+    def _corners(self, lines: list[Any]) -> tuple[Ints, Ints, Floats]:
+        """From each cell's intervals: its nodes, the factors of their weights, and all nodes."""
+        axes = [k for k, axis in self._axes.items() if axis.count and k >= 2 * self._sphere]
+        axes, places, factors = [1, 0] * self._sphere + axes, [], []
+        for sides in itertools.product((0, 1), repeat=len(axes)):
+            crossed = list(range(len(lines)))
+            if self._sphere:
+                del crossed[2 - sides[0]]
+            places.append([lines[k] + side for k, side in zip(crossed, sides, strict=True)])
+            factors.append([2 * k + side for k, side in zip(crossed, sides, strict=True)])
+        if not axes:
+            places = [[np.zeros(1, np.int64)]]
+        each = np.array(places).transpose(1, 2, 0)
+        shape = each.max(axis=(1, 2)) + 1
+        keys, corners = np.unique(np.ravel_multi_index(tuple(each), shape), return_inverse=True)
+        nodes = np.tile([axis.start for axis in self._axes.values()], (len(keys), 1))
+        for k, line in zip(axes, found := np.unravel_index(keys, shape), strict=False):
+            curved = (self._ring(found[0]), self._latitude) if self._sphere else ()
+            nodes[:, k] = (curved[k] if k < len(curved) else self._axes[k]).at(line)
+        return corners.reshape(each.shape[1:]), np.array(factors, np.int64), nodes
+
+
+def interpolated(cells: Cells, values: Floats, out: Floats) -> None:
+    """Carry `values` at the nodes to the states of the cells."""
+    at_sites = np.zeros(cells.sites[-1])
+    for nodes, factors in zip(cells.corners.T, cells.factors, strict=True):
+        share = np.repeat(values[nodes], np.diff(cells.sites))
+        for axis, side in zip(*np.divmod(factors, 2), strict=True):
+            share *= cells.fractions[:, axis] if side else 1 - cells.fractions[:, axis]
+        at_sites += share
+    out[cells.rows[: cells.states[-2]]] = np.repeat(at_sites, np.diff(cells.states[:-1]))
+
+
+def _distinct(coords: Floats, axes: int) -> tuple[Indices, Indices]:
+    """The number of each row among the distinct ones, and the first row with each number."""
+    labels, firsts = np.empty(len(coords), np.uint32), np.empty(len(coords), np.uint32)
+    table = np.zeros(1 << (3 * len(coords) // 2).bit_length(), np.uint32)
+    bits = np.require(coords, np.float64, ["C", "W"]).view(np.int64)
+    return labels, firsts[: label_rows(bits, axes, table, labels, firsts)].copy()
+
+
+def _runs(groups: Any, count: int) -> csr_array:
+    """The members of each group, by a counting sort."""
+    members = np.arange(len(groups) + 1, dtype=np.int32)
+    ones = np.ones(len(groups), bool)
+    return csc_array((ones, groups, members), (count, len(groups))).tocsr()
