@@ -10,12 +10,14 @@ from hpc_enkbf.core import InputError
 from hpc_enkbf.estimators import Request
 from hpc_enkbf.io.observation_file import is_text, read_observations
 from hpc_enkbf.job.functions import load_function, source_file, user_error
-from hpc_enkbf.job.models import build_model, model_files
+from hpc_enkbf.job.models import build_model, load_functions, model_files
 from hpc_enkbf.job.reader import read_job
 from hpc_enkbf.job.schema import Job, TwinTable
 from hpc_enkbf.methods import FilterSettings, Report
 from hpc_enkbf.models import Model
-from hpc_enkbf.parallel import Comm, Node
+from hpc_enkbf.observations import Points
+from hpc_enkbf.observations.whitening.readings import prepare_for_points
+from hpc_enkbf.parallel import Comm, Node, from_first, made_once
 from hpc_enkbf.run.setup import set_up
 from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.space import Localization
@@ -34,9 +36,8 @@ def open_job(path: Path, comm: Comm, machines: Sequence[Node]) -> Iterator[RunSp
         with comm.agree():
             job = _resolve(read_job(path), path.parent)
         recorded = _recorded(job, comm, files)
+        model = _model(job, path.parent, recorded, comm, machines)
         with comm.agree(), _fitting():
-            room = min(min(node.available // len(node.ranks), node.each) for node in machines)
-            model = build_model(job.model, path.parent, room)
             if job.output.grid:
                 require_grid(model, job.output.components)
             request = _request(job, model, recorded, path.parent)
@@ -57,6 +58,22 @@ def study_of(spec: RunSpec) -> StudySpec:
     table: dict[str, Any] = spec.job.get("study", {})
     table = {key: tuple(v) if isinstance(v, list) else v for key, v in table.items()}
     return StudySpec(**table)
+
+
+def _model(job: Job, folder: Path, recorded: Any, comm: Comm, machines: Sequence[Node]) -> Model:
+    """One rank of each machine builds it, and the others share its arrays. Collective."""
+    room = min(min(node.available // len(node.ranks), node.each) for node in machines)
+    with comm.agree(), _fitting():
+        functions = load_functions(job.model, folder)
+
+    def build() -> Model:
+        with _fitting():
+            model = build_model(job.model, folder, functions, room)
+            if comm.size > 1 and isinstance(recorded, Points):
+                prepare_for_points(model, recorded.snapshot(0))
+        return model
+
+    return made_once(build, comm, list(functions.values()))
 
 
 def _request(job: Job, model: Model, recorded: Any, folder: Path) -> Request:
@@ -130,7 +147,7 @@ def _recorded(job: Job, comm: Comm, files: ExitStack) -> Any:
         if comm.rank == 0 or not text:
             data = read_observations(**job.observations.model_dump(exclude_none=True))
             files.callback(data.close)
-    return comm.broadcast(data) if text else data
+    return from_first(data, comm) if text else data
 
 
 @contextmanager

@@ -36,8 +36,14 @@ _REPLACES = {
 }
 
 
-def build_model(table: ModelTable, folder: Path, room: int) -> Model:
-    """Build the model, of which every rank holds a copy, within `room` bytes."""
+def load_functions(table: ModelTable, folder: Path) -> dict[str, Any]:
+    """Run any code that the table names, and return its functions by their keys."""
+    named = _functions(table) if isinstance(table, OwnModel) else {}
+    return {key: load_function(f"model.{key}", name, folder) for key, name in named.items()}
+
+
+def build_model(table: ModelTable, folder: Path, functions: dict[str, Any], room: int) -> Model:
+    """Build the model, with its loaded `functions`, within `room` bytes."""
     if isinstance(table, OUBlocksModel):
         _require_room(table.dim, max(table.dim, table.block) * table.block * BLOCK_BYTES, room)
         return ou_blocks(table.dim, table.block, table.seed)
@@ -51,7 +57,7 @@ def build_model(table: ModelTable, folder: Path, room: int) -> Model:
     if isinstance(table, Lorenz96Model):
         return lorenz96(**table.model_dump(exclude={"kind"}))
     try:
-        return _own_model(table, folder)
+        return _own_model(table, folder, functions)
     except MemoryError:
         raise InputError(
             f"The model does not fit in memory: each rank has {format_bytes(room)}. Store its "
@@ -77,12 +83,11 @@ def _functions(table: OwnModel) -> dict[str, str]:
     return {key: reference for key, reference in found.items() if reference is not None}
 
 
-def _own_model(table: OwnModel, folder: Path) -> Model:
+def _own_model(table: OwnModel, folder: Path, functions: dict[str, Any]) -> Model:
     """The fields of the model file, if there is one, replaced by those that the job gives."""
     fields: dict[str, Any] = read_fields(table.path) if table.path else {}
     given = {name: value for name in FIELDS if (value := getattr(table, name)) is not None}
-    for key, reference in _functions(table).items():
-        given[key] = load_function(f"model.{key}", reference, folder)
+    given |= functions
     for name in given:
         stem = name.removesuffix("_sqrt")
         for replaced in stem, f"{stem}_sqrt", *_REPLACES.get(stem, ()):
@@ -97,7 +102,7 @@ def _own_model(table: OwnModel, folder: Path) -> Model:
             raise InputError(f"model.transpose names {name}, which the model does not have.")
         fields[name] = fields[name].T if hasattr(fields[name], "T") else np.transpose(fields[name])
     try:
-        require_fields(set(fields) | {_REPLACES[key][0] for key in _functions(table) if key != "b"})
+        require_fields(set(fields) | {_REPLACES[key][0] for key in functions if key != "b"})
         if table.dim and np.ndim(fields.get("m0", ())) == 0:
             fields["m0"] = np.full(table.dim, fields["m0"])
         known = fields.keys() & {"drift", "step", "observe", *FIELDS}

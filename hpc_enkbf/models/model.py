@@ -198,16 +198,16 @@ class Model:
 
     def _secant(self) -> LinearOperator:
         """Good enough to judge steps and costs by. No estimate is computed from it."""
+        shape = self.obs_dim, self.dim
+        return LinearOperator(shape, self._rise, matmat=self._rise, dtype=np.float64)
 
-        def rise(directions: Floats) -> Floats:
-            directions = directions.reshape(self.dim, -1)
-            size = np.abs(directions / self.scales[:, None]).max(axis=0) + 1e-300
-            with np.errstate(all="ignore"):
-                ahead = self.predict(self.m0[:, None] + directions / size).copy()
-                ahead -= self.predict(self.m0[:, None])
-            return np.where(np.isfinite(ahead), ahead, 0.0) * size
-
-        return LinearOperator((self.obs_dim, self.dim), rise, matmat=rise, dtype=np.float64)
+    def _rise(self, directions: Floats) -> Floats:
+        directions = directions.reshape(self.dim, -1)
+        size = np.abs(directions / self.scales[:, None]).max(axis=0) + 1e-300
+        with np.errstate(all="ignore"):
+            ahead = self.predict(self.m0[:, None] + directions / size).copy()
+            ahead -= self.predict(self.m0[:, None])
+        return np.where(np.isfinite(ahead), ahead, 0.0) * size
 
     @property
     def state_coords(self) -> Floats | None:
@@ -275,8 +275,10 @@ class Model:
     @cached_property
     def scales(self) -> Floats:
         """A typical size for each state, in its own unit: the first that the model gives."""
-        sizes = row_norms(self.P0_sqrt), row_norms(self.R1_sqrt), np.abs(self.m0)
-        return np.select([size > 0 for size in sizes], sizes, 1.0)
+        sizes = np.where(self.m0 != 0, np.abs(self.m0), 1.0)
+        for size in map(row_norms, (self.R1_sqrt, self.P0_sqrt)):
+            np.copyto(sizes, size, where=size > 0)
+        return sizes
 
     def tendency(self, x: Floats, t: float = 0.0) -> Floats:
         """The drift at a (d, n) batch `x`, with the forcing at time `t`, by default 0."""

@@ -12,6 +12,7 @@ from hpc_enkbf.models.model import Model
 from hpc_enkbf.space import Localization, Space, placed
 
 _SAMPLE = 2000
+_ROWS = 2**14  # of C, that are judged at a time
 _WIDE = 0.5
 """A sensor is wider than the taper if that covers less than this share of what it reads."""
 
@@ -26,6 +27,9 @@ def covered(taper: Localization, model: Model, C: Operator | None, coords: Float
     if C is None or isinstance(C, LinearOperator):
         near = taper.between(coords, states[placed(states)], model)
         return (np.diff(near.indptr) > 0).astype(np.float64)
+    if len(coords) > _ROWS:
+        runs = (slice(top, top + _ROWS) for top in range(0, len(coords), _ROWS))
+        return np.concatenate([covered(taper, model, C[rows], coords[rows]) for rows in runs])
     entries = coo_array(C)
     size = np.abs(entries.data) * model.scales[entries.col]
     within = taper.pairwise(states[entries.col], coords[entries.row], space) > 0

@@ -5,7 +5,7 @@ from hpc_enkbf.parallel.halo import Halo
 from hpc_enkbf.parallel.launcher import Launch, detect_launch, limit_threads, world
 from hpc_enkbf.parallel.members import Members
 from hpc_enkbf.parallel.nodes import Node, available_memory, nodes
-from hpc_enkbf.parallel.one_copy import keep_one_copy
+from hpc_enkbf.parallel.one_copy import from_first, keep_one_copy, made_once, release_freed
 from hpc_enkbf.parallel.partition import shard
 from hpc_enkbf.parallel.slabs import Slabs
 from hpc_enkbf.parallel.transpose import Transpose

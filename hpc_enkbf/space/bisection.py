@@ -17,7 +17,7 @@ class Bisection:
         self._cuts: dict[tuple[int, int], tuple[int, float]] = {}
         self.owners: Ints = np.zeros(len(points), np.int32)
         """The piece of each point."""
-        axes = [np.nan_to_num(column) for column in points.T]
+        axes = (np.nan_to_num(points) if np.isnan(points[:, 0]).any() else points).T
         groups = [(0, parts, np.arange(len(points), dtype=np.uint32))]
         while groups:
             first, count, members = groups.pop()

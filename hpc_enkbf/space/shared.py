@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator
 
 from hpc_enkbf.core import Flags, Floats, Ints
-from hpc_enkbf.parallel import Comm, Halo, Transpose
+from hpc_enkbf.parallel import Comm, Halo, Transpose, made_once
 from hpc_enkbf.space.bisection import Bisection, near_box
 from hpc_enkbf.space.localization import Localization
 from hpc_enkbf.space.space import Space
@@ -44,12 +44,15 @@ class SharedSubdomain(Subdomain):
         """Readings act on it from as far as `margin` radii beyond the taper."""
         Subdomain.__init__(self, space.size, space)
         self.comm, self._taper, self._reach = comm, taper, taper.reach * (1 + margin)
-        points = taper.flat(space.coords, space)[0]
-        self._cuts = Bisection(points, comm.size, 0.5 if taper.taper == "blocks" else 0.003)
+        slack = 0.5 if taper.taper == "blocks" else 0.003
+        self._cuts = made_once(
+            lambda: Bisection(taper.flat(space.coords, space)[0], comm.size, slack), comm
+        )
         self.owners = self._cuts.owners
         """The rank of each state of the whole."""
         own = np.flatnonzero(self.owners == comm.rank)
-        self.own, self._box = len(own), np.array([points[own].min(axis=0), points[own].max(axis=0)])
+        points = taper.flat(space.coords[own], space)[0]
+        self.own, self._box = len(own), np.array([points.min(axis=0), points.max(axis=0)])
         self.states = IndexSet(own)
         self._hold(own[:0])
 
@@ -71,6 +74,13 @@ class SharedSubdomain(Subdomain):
         found = owned | near_box(points, np.vstack([self._box, points[owned]]), self._reach, period)
         found[:1] |= not found.any()  # No array is then empty.
         return found, owners
+
+    def flagged(self, states: Ints) -> Flags:
+        owners = self.owners[states]
+        mine = self.comm.alltoall([states[owners == rank] for rank in range(self.comm.size)])
+        found = np.zeros(self.held, bool)
+        found[np.searchsorted(self.states.numbers[: self.own], np.concatenate(mine))] = True
+        return found
 
     def readers(self, coords: Floats, C: Any) -> tuple[IndexSet, LinearOperator]:
         """This piece's share of some readings, and their rows of the sparse C."""

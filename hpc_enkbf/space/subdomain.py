@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpc_enkbf.core import Floats, Ints
+from hpc_enkbf.core import Flags, Floats, Ints
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.space.space import Space
 
@@ -43,6 +43,16 @@ class Subdomain:
         """The positions of the states that it owns. Not collective."""
         assert self.space is not None
         return self.space.coords[self.states.numbers][: self.own]
+
+    def near(self, coords: Floats, owners: Ints | None = None) -> tuple[Flags, Ints]:
+        """Which of these readings may act here, and the ranks that own them. Not collective."""
+        return np.ones(len(coords), bool), np.zeros(len(coords), np.int64)
+
+    def flagged(self, states: Ints) -> Flags:
+        """Which of the states here are owned, and among those that any rank names."""
+        found = np.zeros(self.size, bool)
+        found[states] = True
+        return found
 
     def readers(self, coords: Floats, C: Any) -> tuple[IndexSet, Any]:
         """Those of some readings that act here, and their rows of the sparse C."""

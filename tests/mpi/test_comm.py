@@ -9,7 +9,7 @@ import pytest
 from hpc_enkbf import DivergenceError, InputError
 from hpc_enkbf.parallel import comm as comm_module
 from hpc_enkbf.parallel import is_shared, nodes
-from hpc_enkbf.parallel.one_copy import keep_one_copy
+from hpc_enkbf.parallel.one_copy import from_first, keep_one_copy, made_once
 
 pytestmark = [pytest.mark.mpi(min_size=2), pytest.mark.timeout(60)]
 
@@ -93,3 +93,28 @@ def test_ranks_that_hold_an_array_alike_keep_one_copy(comm):
     same.x[comm.rank] = -1.0  # A write stays on its rank.
     comm.barrier()
     assert list(np.flatnonzero(same.x != np.arange(2.0**18))) == [comm.rank]
+
+
+def test_one_rank_makes_what_all_share(comm):
+    def own():
+        return comm.rank
+
+    rank, array, function = made_once(lambda: (comm.rank, np.arange(2.0**18), own), comm, [own])
+    assert (rank, function(), array[-1], array.flags.owndata) == (0, comm.rank, 2**18 - 1, False)
+    assert made_once(lambda: own, comm)() == comm.rank  # It has no pickle, so each makes its own.
+    table = from_first(None if comm.rank else np.full(2**18, "name"), comm)
+    assert (table[-1], table.flags.owndata) == ("name", False)
+
+
+def test_all_hear_why_it_could_not_be_made(comm):
+    def make():
+        raise InputError(f"from {comm.rank}")
+
+    with pytest.raises(InputError, match="from 0"):
+        made_once(make, comm)
+
+
+def test_without_shared_memory_each_rank_has_its_own(comm, monkeypatch):
+    monkeypatch.delattr(os, "memfd_create", raising=False)
+    assert made_once(lambda: comm.rank, comm) == comm.rank
+    assert from_first(comm.rank + 5, comm) == 5

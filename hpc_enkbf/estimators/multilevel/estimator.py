@@ -13,7 +13,7 @@ from hpc_enkbf.estimators.multilevel.recorder import Recorder
 from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.estimators.problem import Problem
 from hpc_enkbf.methods import Ensemble
-from hpc_enkbf.parallel import Comm, keep_one_copy
+from hpc_enkbf.parallel import Comm, keep_one_copy, release_freed
 from hpc_enkbf.schedule import Clock
 from hpc_enkbf.twin.continuous import Twin
 
@@ -46,6 +46,7 @@ class MultilevelEstimator(Estimator):
         self.coarsest = self.pool.coarsest
         self._monitor = DivergenceMonitor(problem, plan, self.pool, comm)
         self._recorder = Recorder(problem, plan, self.pool, self._monitor)
+        release_freed()
 
     def continued_as(self, problem: Problem) -> "MultilevelEstimator":
         """The same ensembles, to be stepped with other settings from now on. It closes this one."""

@@ -53,7 +53,7 @@ class Analyses(Assimilation):
         offset, self._last_step = source.offset(number), self.due()
         since = offset - (source.offset(number - 1) if number else 0.0)
         when = Instant(source.start + offset, since, number)
-        readings = given = self.method.network.readings(source.snapshot(number))
+        readings = given = self.method.network.readings(source.snapshot(number), step.subdomain)
         if (gate := self.method.settings.gate) is not None:
             far = too_far(given, self._expected(groups, given, when.time), gate)
             readings = self.method.network.without(given, far) if far.any() else given

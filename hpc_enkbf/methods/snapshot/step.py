@@ -109,13 +109,15 @@ class AnalysisStep:
 
     def _read(self, readings: Readings) -> Flags:
         """The states that make up most of some reading."""
-        C, found = readings.C, np.zeros(self.subdomain.size, bool)
+        C, found = readings.C, np.empty(0, np.int64)
         if C is not None and not isinstance(C, LinearOperator):
-            entries = csr_array(C).tocoo()
+            local = self._local
+            own = local.share.listed(len(local.values))[local.share.owned]
+            entries = csr_array(C if self.subdomain.comm.size == 1 else C[own]).tocoo()
             size = np.abs(entries.data) * self._sizes(entries.col)
             share = size / np.bincount(entries.row, size)[entries.row]
-            found[entries.col[(share > 0.75) & readings.present[entries.row]]] = True
-        return found[self.subdomain.states.numbers]
+            found = entries.col[(share > 0.75) & readings.present[own][entries.row]]
+        return self.subdomain.flagged(found)
 
     def _reached(self, local: Readings) -> Flags:
         """The states within reach of a reading that is present."""

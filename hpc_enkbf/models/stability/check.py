@@ -18,6 +18,7 @@ from hpc_enkbf.models.stability.modes import Modes, modes_at, modes_near_prior
 _FIRST_GROWTH = 1.0  # Finer levels correct the first, if it stays bounded.
 _LAST_GROWTH = {True: 0.1, False: 0.25}  # A nonlinear drift's modes hold only for a while.
 _DISTORTION = 0.5
+_ROWS = 2**15  # of A, that are copied at a time
 
 
 class Flaw(NamedTuple):
@@ -118,9 +119,13 @@ class StabilityCheck:
         A = self._model.A
         if not isinstance(A, csr_array):
             return math.inf
-        damping = -A.diagonal()
-        ruled = (abs(A).sum(axis=1) <= 2 * damping * (1 + 1e-12)).all()
-        return 2 * float(damping.max()) if ruled else math.inf
+        rate = 0.0
+        for top in range(0, A.shape[0], _ROWS):
+            damping = -(rows := A[top : top + _ROWS]).diagonal(top)
+            if not (abs(rows).sum(axis=1) <= 2 * damping * (1 + 1e-12)).all():
+                return math.inf
+            rate = max(rate, 2 * float(damping.max()))
+        return rate
 
     def _flaw(self, name: str, longest: float, shortest: float, blind: float) -> Flaw | None:
         (rates, forgetting, _), linear = self._spectrum

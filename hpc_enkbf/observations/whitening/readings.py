@@ -1,11 +1,12 @@
 """A snapshot's readings, with what predicts them and what whitens them."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
 from hpc_enkbf.core import Cache, Flags, Floats, InputError, Ints
 from hpc_enkbf.linalg.block_layout import BlockLayout
@@ -14,7 +15,10 @@ from hpc_enkbf.linalg.operators import Operator, stored_bytes
 from hpc_enkbf.linalg.roots import correlation_modes
 from hpc_enkbf.models import Model
 from hpc_enkbf.observations.instants import Snapshot
-from hpc_enkbf.space import ALL, IndexSet, Interpolation, Space, require_axes
+from hpc_enkbf.space import ALL, IndexSet, Interpolation, Space, Subdomain, require_axes
+
+_PIECE = 2**14
+"""Readings that are interpolated at a time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,19 +73,59 @@ def interpolation_in(space: Space | None) -> Interpolation:
     return space.interpolator
 
 
-def located(snapshot: Snapshot, space: Space | None, dim: int) -> Readings:
-    """Readings that bring their own positions, less those that lie outside the domain."""
-    values, variance, coords, C, fields = snapshot
+def prepare_for_points(model: Model, snapshot: Snapshot) -> None:
+    """Have the model build now the tables that such readings need. Faults are left for later."""
+    model.scales  # noqa: B018
+    if snapshot.C is None and snapshot.coords is not None and len(snapshot.coords):
+        fields = snapshot.fields
+        rows = np.zeros(1, int) if fields is None else np.unique(fields, return_index=True)[1]
+        with suppress(InputError):
+            _interpolated(snapshot, model.space, model.dim, rows)
+
+
+def _interpolated(snapshot: Snapshot, space: Space | None, dim: int, rows: Ints) -> csr_array:
+    """The matrix that reads the states at these `rows`, which rise. Any others are empty."""
+    coords, fields, parts = np.asarray(snapshot.coords), snapshot.fields, [csr_array((0, dim))]
+    for top in range(0, len(rows), _PIECE):
+        at = rows[top : top + _PIECE]
+        parts.append(interpolation_in(space)(coords[at], None if fields is None else fields[at]))
+    C = vstack(parts, format="csr")
+    starts = np.zeros(len(coords) + 1, C.indptr.dtype)
+    starts[rows + 1] = np.diff(C.indptr)
+    return csr_array((C.data, C.indices, starts.cumsum(out=starts)), (len(coords), dim))
+
+
+def _first_states(C: csr_array) -> Floats:
+    """For each row, 1 more than its first column, or 0 if it is empty."""
+    first, rows = np.zeros(C.shape[0]), np.flatnonzero(np.diff(C.indptr))
+    first[rows] = C.indices[C.indptr[rows]] + 1.0
+    return first
+
+
+def located(
+    snapshot: Snapshot, space: Space | None, dim: int, subdomain: Subdomain | None = None
+) -> Readings:
+    """Readings that bring their own positions, less those that lie outside the domain.
+
+    With a `subdomain` it is collective, and interpolates only to those that may act there. The
+    other rows of C are then empty.
+    """
+    values, variance, coords, C, _ = snapshot
     assert coords is not None and variance is not None
     if space is not None:
         require_axes(coords, space)
-    if C is None:
-        C = interpolation_in(space)(coords, fields) if len(coords) else csr_array((0, dim))
-    elif C.shape[1] != dim:
+    if C is not None and C.shape[1] != dim:
         raise InputError(f"The readings' C has {C.shape[1]} columns; expected d = {dim}.")
+    if C is None and subdomain is not None and subdomain.comm.size > 1 and len(coords):
+        near, owners = subdomain.near(coords)
+        with subdomain.comm.agree():
+            C = _interpolated(snapshot, space, dim, np.flatnonzero(near))
+        subdomain.comm.sum(first := _first_states(C) * (owners == subdomain.comm.rank))
+    else:
+        C = _interpolated(snapshot, space, dim, np.arange(len(coords))) if C is None else C
+        first = _first_states(C)
     # An order of their own makes the table's irrelevant, and keeps neighbours close in memory.
-    rows = np.flatnonzero(np.diff(C.indptr))
-    rows = rows[np.lexsort((variance[rows], values[rows], C.indices[C.indptr[rows]]))]
+    rows = np.lexsort((variance, values, first))[np.count_nonzero(first == 0) :]
     scale, outside = variance[rows] ** -0.5, len(coords) - len(rows)
     return Readings(values[rows], scale, C[rows], coords[rows], outside=outside, rows=rows)
 
@@ -93,10 +137,10 @@ class Network:
         self._model = model
         self._mixers = Cache[tuple[csr_array, float]](2**26, lambda found: stored_bytes(found[0]))
 
-    def readings(self, snapshot: Snapshot) -> Readings:
-        """Raises `InputError` for readings that do not fit the model."""
+    def readings(self, snapshot: Snapshot, subdomain: Subdomain | None = None) -> Readings:
+        """Raises `InputError` for readings that do not fit the model. See `located`."""
         if snapshot.coords is not None:
-            return located(snapshot, self._model.space, self._model.dim)
+            return located(snapshot, self._model.space, self._model.dim, subdomain)
         model, present = self._model, ~np.isnan(snapshot.values)
         variance = model.R2.diagonal() if snapshot.variance is None else snapshot.variance
         scale = present / np.sqrt(np.where(present, variance, 1.0))
