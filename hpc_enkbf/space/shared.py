@@ -82,20 +82,31 @@ class SharedSubdomain(Subdomain):
         found[np.searchsorted(self.states.numbers[: self.own], np.concatenate(mine))] = True
         return found
 
+    def owns(self, coords: Floats) -> Flags:
+        return self._cuts.locate(self._taper.flat(coords, self.space)[0]) == self.comm.rank
+
     def readers(self, coords: Floats, C: Any) -> tuple[IndexSet, LinearOperator]:
-        """This piece's share of some readings, and their rows of the sparse C."""
+        """Each reading is predicted by its owner, which passes that on to the others near it."""
         near, owners = self.near(coords)
         numbers, own = np.flatnonzero(near), self.states.numbers[: self.own]
-        C = C[numbers]
+        owned = owners[numbers] == self.comm.rank
+        copies = Halo(self.comm, numbers, numbers[~owned], owners[numbers[~owned]])
+        copied = np.flatnonzero(~owned)[copies.order]
+        C = C[numbers[owned]]
         far = np.unique(C.indices[self.owners[C.indices] != self.comm.rank]).astype(np.int64)
         halo = Halo(self.comm, own, far, self.owners[far])
         C = compacted(C, np.append(own, far[halo.order]))
         here, there = C[:, : self.own], C[:, self.own :]
-        product = Collective(
-            (len(numbers), self.held),
-            lambda x: here @ x[: self.own] + there @ halo.fetch(x),
-        )
-        return IndexSet(numbers, owners[numbers] == self.comm.rank), product
+
+        def product(x: Floats) -> Floats:
+            mine = here @ x[: self.own]
+            mine += there @ halo.fetch(x)
+            read = np.empty((len(numbers), x.shape[1]))
+            read[owned] = mine
+            copies.fill(copied, read)
+            return read
+
+        return IndexSet(numbers, owned), Collective((len(numbers), self.held), product)
 
     @cached_property
     def _transpose(self) -> Transpose:

@@ -44,9 +44,9 @@ class Subdomain:
         assert self.space is not None
         return self.space.coords[self.states.numbers][: self.own]
 
-    def near(self, coords: Floats, owners: Ints | None = None) -> tuple[Flags, Ints]:
-        """Which of these readings may act here, and the ranks that own them. Not collective."""
-        return np.ones(len(coords), bool), np.zeros(len(coords), np.int64)
+    def owns(self, coords: Floats) -> Flags:
+        """Which of these readings it answers for. Not collective."""
+        return np.ones(len(coords), bool)
 
     def flagged(self, states: Ints) -> Flags:
         """Which of the states here are owned, and among those that any rank names."""

@@ -24,8 +24,11 @@ from hpc_enkbf import (
 from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.estimators.problem import Problem
 from hpc_enkbf.methods.report import Report
+from hpc_enkbf.observations.instants import Snapshot
+from hpc_enkbf.observations.whitening.readings import located
 from hpc_enkbf.parallel import world
 from hpc_enkbf.schedule.outputs import Outputs
+from hpc_enkbf.space import SharedSubdomain
 
 pytestmark = [pytest.mark.mpi, pytest.mark.timeout(180)]
 
@@ -166,6 +169,11 @@ JOBS = {
     "snapshots, observe": (squared, fixed, LEARNING),
     "snapshots, no position": (unplaced, fixed, LEARNING),
     "points": (lambda: masked_and_shuffled().without_sensors(), moving, LEARNING),
+    "points, transforms": (
+        lambda: grid().without_sensors(),
+        moving,
+        LEARNING | {"analysis": "letkf"},
+    ),
     "points on the sphere": (
         lambda: sphere().without_sensors(),
         moving,
@@ -250,6 +258,19 @@ def test_replicas_on_teams_of_their_own_agree_with_one_rank(name):
     assert ran.layout.shards == shards
     for field in alone:
         np.testing.assert_allclose(shared[field], alone[field], rtol=0, atol=1e-10, err_msg=field)
+
+
+def test_each_reading_is_interpolated_on_one_rank_alone():
+    space, comm, rng = grid().space, world(), np.random.default_rng(0)
+    places = rng.uniform(0, 10, (200, 2))
+    snapshot = Snapshot(rng.normal(size=200), np.ones(200), places)
+    subdomain = SharedSubdomain(space, Localization("gaspari-cohn", 3.0), comm, 0.0)
+    whole, part = (located(snapshot, space, space.size, one) for one in (None, subdomain))
+    assert np.array_equal(part.rows, whole.rows)
+    assert sum(comm.allgather(part.C.nnz)) == whole.C.nnz
+    x = rng.normal(size=(space.size, 3))
+    share, C = subdomain.readers(part.coords, part.C)
+    assert np.allclose(C @ x[subdomain.states.numbers], (whole.C @ x)[share.numbers], atol=1e-13)
 
 
 def test_python_gets_whole_estimates_and_whole_particles():

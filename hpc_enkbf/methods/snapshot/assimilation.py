@@ -13,12 +13,15 @@ from hpc_enkbf.methods.ensemble import Ensemble
 from hpc_enkbf.methods.report import Report
 from hpc_enkbf.methods.snapshot.step import TALLY, Instant, too_far
 from hpc_enkbf.observations import Instants, Readings, StepData
-from hpc_enkbf.parallel import Comm
+from hpc_enkbf.parallel import Comm, release_freed
 from hpc_enkbf.schedule import Clock, Stretch
 from hpc_enkbf.space import IndexSet
 
 if TYPE_CHECKING:
     from hpc_enkbf.methods.snapshot.method import Sequential
+
+_MANY = 2**16
+"""The work arrays of this many readings are worth giving back before the next forecast."""
 
 
 class Analyses(Assimilation):
@@ -74,6 +77,8 @@ class Analyses(Assimilation):
                     fineness = max(1.0, since / self.clock.length(ensemble.steps - 1, level))
                 if not step.assimilate(ensemble, when, fineness):
                     group.fail(level, step.take_failure())
+        if len(given.values) >= _MANY:
+            release_freed()
 
     def analysed_at(self, step: int) -> bool:
         return step == self._last_step

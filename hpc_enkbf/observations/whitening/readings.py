@@ -107,8 +107,8 @@ def located(
 ) -> Readings:
     """Readings that bring their own positions, less those that lie outside the domain.
 
-    With a `subdomain` it is collective, and interpolates only to those that may act there. The
-    other rows of C are then empty.
+    With a `subdomain` it is collective, and interpolates only to those that it owns. The other
+    rows of C are then empty.
     """
     values, variance, coords, C, _ = snapshot
     assert coords is not None and variance is not None
@@ -117,10 +117,9 @@ def located(
     if C is not None and C.shape[1] != dim:
         raise InputError(f"The readings' C has {C.shape[1]} columns; expected d = {dim}.")
     if C is None and subdomain is not None and subdomain.comm.size > 1 and len(coords):
-        near, owners = subdomain.near(coords)
         with subdomain.comm.agree():
-            C = _interpolated(snapshot, space, dim, np.flatnonzero(near))
-        subdomain.comm.sum(first := _first_states(C) * (owners == subdomain.comm.rank))
+            C = _interpolated(snapshot, space, dim, np.flatnonzero(subdomain.owns(coords)))
+        subdomain.comm.sum(first := _first_states(C))
     else:
         C = _interpolated(snapshot, space, dim, np.arange(len(coords))) if C is None else C
         first = _first_states(C)
