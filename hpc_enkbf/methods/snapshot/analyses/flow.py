@@ -7,19 +7,19 @@ second copy of the particles along, with the same gains and the innovation y + n
 """
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hpc_enkbf.core import Floats
 from hpc_enkbf.kernels.draw import Draw
+from hpc_enkbf.kernels.flow import Drift, Gain, Stacks, advance, weighted_sums
 from hpc_enkbf.kernels.tables import Batch
-from hpc_enkbf.kernels.tapered import Taper, row_sums
-from hpc_enkbf.methods.bucy.fused.patches import patch_order, tapered
-from hpc_enkbf.methods.bucy.gains.tapered import TaperedCovariance
 from hpc_enkbf.methods.bucy.sensors import plain
 from hpc_enkbf.methods.ensemble import Ensemble, empty_batch
 from hpc_enkbf.methods.snapshot.analyses.base import Analysis, AnalysisInput
+from hpc_enkbf.methods.snapshot.analyses.stacks import TILE, Columns, Sweep
 from hpc_enkbf.methods.snapshot.operator import ObservationOperator, Prediction
 from hpc_enkbf.methods.snapshot.statistics import (
     InnovationStatistics,
@@ -31,6 +31,7 @@ from hpc_enkbf.models import Cut
 from hpc_enkbf.noise import normals, round_up
 from hpc_enkbf.observations import Readings
 from hpc_enkbf.parallel import Comm, Members
+from hpc_enkbf.parallel.threads import in_threads
 from hpc_enkbf.space import Subdomain
 
 if TYPE_CHECKING:
@@ -40,28 +41,22 @@ OVERESTIMATE = 16.0
 """How far the bound on the gain may exceed 1 / s, which no true gain does, and still be heeded."""
 
 
-class _Gain(NamedTuple):
-    seen: Prediction
-    variances: Floats  # of the whitened readings
-    rates: Floats  # for each state, a bound on the gain around it
-    fastest: float  # a bound on it anywhere
-
-
 class Flow(Analysis):
-    """Holds the taper's weight for each pair of a state and a reading."""
+    """Holds the taper's weight for each pair of a column and a reading, and no covariances."""
 
     tapered = True
 
     def __init__(self, subdomain: Subdomain, settings: "FilterSettings") -> None:
         super().__init__(subdomain, settings)
-        self._rows, self._fixed = patch_order(subdomain.coords, subdomain.own), False
+        taper, space, coords = settings.taper, subdomain.space, subdomain.coords
+        assert taper is not None and space is not None and coords is not None
+        self._columns, self._fixed = Columns(taper, space, coords[: subdomain.own]), False
         self._integrations: dict[tuple[int, Comm], _Integration] = {}
 
     def prepare(self, readings: Readings) -> None:
         if not (readings.fixed and self._fixed):
-            taper, place, self._fixed = self.settings.taper, self.subdomain, readings.fixed
-            assert taper is not None
-            self._taper = tapered(taper, place.space, place.coords, self._rows, readings.coords)
+            assert readings.coords is not None
+            self._taper, self._fixed = self._columns.tapered(readings.coords), readings.fixed
 
     def update(self, ensemble: Ensemble, given: AnalysisInput) -> InnovationStatistics:
         if (key := (ensemble.size, ensemble.comm)) not in self._integrations:
@@ -72,7 +67,7 @@ class Flow(Analysis):
 
     def nearby(self, values: Floats) -> Floats:
         sums = np.zeros(self.subdomain.held)
-        row_sums(self._taper, self._taper.weights.value, values, True, sums)
+        weighted_sums(self._taper, plain(values), sums)
         return sums
 
     @staticmethod
@@ -89,7 +84,7 @@ class Flow(Analysis):
 
     @staticmethod
     def _shared_doubles(work: Workload, size: int) -> int:
-        return 5 * work.entries
+        return 2 * work.entries + 8 * work.dim + min(TILE, 2 * work.entries)
 
 
 class _Integration:
@@ -98,43 +93,46 @@ class _Integration:
     def __init__(self, subdomain: Subdomain, members: Members, centred: bool) -> None:
         self._members, self._subdomain, self._centred = members, subdomain, centred
         self._dim, self._buffers = subdomain.held, list[Batch]()
-        self._K: TaperedCovariance
+        self._sweep: Sweep
+        self._rates, self._lengths, *self._shifts = np.zeros((4, self._dim))
 
     def __call__(
         self,
         state: Batch,
         predict: ObservationOperator,
-        taper: Taper,
+        taper: Stacks,
         reach: float,
         noise: Draw | None,
     ) -> InnovationStatistics:
         """Update `state` in place. `reach` is each step's length times the gain. Collective."""
-        if not hasattr(self, "_K") or self._K.taper is not taper:
-            self._K = TaperedCovariance(taper, self._dim, self._members)
-        x, stage = state, self._buffer(0)
+        if not hasattr(self, "_sweep") or self._sweep.taper is not taper:
+            self._sweep = Sweep(taper, self._members.comm)
+        paths, errors = [(state, self._buffer(0))], None
         if noise is not None:
-            x, perturbed_stage = self._buffer(1), self._buffer(2)
-            x.values[:], x.mean[:] = state
+            paths = [(self._buffer(1), self._buffer(0)), (state, self._buffer(2))]
+            paths[0][0].values[:], paths[0][0].mean[:] = state
             errors = self._errors(noise, predict.readings, state.values.shape[1])
-        gain, s, log_det = self._gain(x, predict), 0.0, 0.0
-        owned = predict.readings.share.owned
-        prior = gain.seen.white_residual, gain.variances
-        while s < 1 and math.isfinite(gain.fastest):
-            h = min(1 - s, reach * max(1 / max(gain.fastest, 1e-300), s / OVERESTIMATE))
-            s, before = 1.0 if h == 1 - s else s + h, gain.variances
-            for second in False, True:
-                gain = self._gain(stage, predict) if second else gain
-                # Only a reading that its own correction does not reach needs this limit.
-                length = h / np.maximum(1, h * gain.rates / 1.5)
-                self._pull(x, stage, second, _weighted(gain.seen, predict), length, 0.5)
-                if noise is not None:
-                    seen = _weighted(predict(perturbed_stage if second else state), predict, errors)
-                    self._pull(state, perturbed_stage, second, seen, length, 1.0)
-            gain = self._gain(x, predict, measure=s < 1)
-            log_det += h * mean_over_step(before[owned], gain.variances[owned])
+        x, stage = paths[0]
+        seen, s, log_det = predict(x), 0.0, 0.0
+        variances, owned = predict.variances(seen.white), predict.readings.share.owned
+        prior = seen.white_residual, variances
+        while s < 1:
+            self._stage(paths, predict, seen, variances, errors, 0.0)
+            # A reading of many states is closer to itself than to any of them.
+            fastest = self._subdomain.comm.max(np.maximum(self._rates.max(), variances.max()))
+            if not math.isfinite(fastest):
+                break
+            h = min(1 - s, reach * max(1 / max(fastest, 1e-300), s / OVERESTIMATE))
+            s, before = 1.0 if h == 1 - s else s + h, variances
+            self._advance(paths, h)
+            seen = predict(stage)
+            self._stage(paths, predict, seen, predict.variances(seen.white), errors, h)
+            seen = predict(x)
+            variances = predict.variances(seen.white)
+            log_det += h * mean_over_step(before[owned], variances[owned])
         if s < 1:
             state.mean[:] = np.nan
-        posterior = gain.seen.white_residual, gain.variances
+        posterior = seen.white_residual, variances
         return localized_statistics(self._subdomain, predict.readings, *prior, *posterior, log_det)
 
     def _buffer(self, number: int) -> Batch:
@@ -151,41 +149,43 @@ class _Integration:
         errors.mean[:] *= not self._centred
         return errors
 
-    def _gain(self, x: Batch, predict: ObservationOperator, measure: bool = True) -> _Gain:
-        """Without `measure`, the readings' side alone. Collective."""
-        seen, mixer = predict(x), predict.readings.mixer
-        variances = predict.variances(seen.white)
-        if not measure:
-            return _Gain(seen, variances, np.empty(0), 0.0)
-        self._K.measure([x], [seen.anomalies])
-        # Row sums of the tapered C P Cᵀ R⁻¹, with each state standing in for a reading of it.
-        spread = np.sqrt(variances)
+    def _stage(
+        self,
+        paths: list[tuple[Batch, Batch]],
+        predict: ObservationOperator,
+        seen: Prediction,
+        variances: Floats,
+        errors: Batch | None,
+        h: float,
+    ) -> None:
+        """Find the rates and the velocities or, given its length `h`, end a step. Collective.
+
+        A path is some particles and their stage. The first path makes the gain, and is `seen`.
+        """
+        # Rates are row sums of the tapered C P Cᵀ R⁻¹, with a state standing in for its reading.
+        spread, mixer, at = np.sqrt(variances), predict.readings.mixer, int(h > 0)
         if mixer is not None:
             spread = abs(mixer) @ (abs(mixer) @ np.sqrt(predict.variances(seen.anomalies)))
-        rates = self._K.dot(spread, absolute=True) / (np.sqrt(self._K.variance) + 1e-300)
-        # A reading of many states is closer to itself than to any of them.
-        return _Gain(
-            seen,
-            variances,
-            rates,
-            self._subdomain.comm.max(np.maximum(rates.max(), variances.max())),
-        )
+        pulls = [(*_weighted(seen, predict), 0.5)]
+        if errors is not None:
+            pulls.append((*_weighted(predict(paths[1][at]), predict, errors), 1.0))
+        drifts = [
+            Drift(*pull, stage.values, x.values, shift)
+            for pull, (x, stage), shift in zip(pulls, paths, self._shifts, strict=False)
+        ]
+        sizes = self._members.count, self._members.size - 1.0
+        gain = Gain(paths[0][at], seen.anomalies, spread, self._rates, self._lengths, *sizes)
+        self._sweep(gain, drifts, float(h))
+        if h:
+            for (x, stage), shift in zip(paths, self._shifts, strict=False):
+                x.mean[:] = (stage.mean + self._lengths * shift + x.mean) / 2
 
-    def _pull(
-        self,
-        x: Batch,
-        stage: Batch,
-        second: bool,
-        seen: tuple[Floats, Floats],
-        length: Floats,
-        slope: float,
-    ) -> None:
-        """Half of a Heun step: from `x` to the `stage`, or from there on and averaged into `x`."""
-        (anomalies, residual), (source, target) = seen, (stage, x) if second else (x, stage)
-        shift = length * self._K.dot(residual)
-        self._K.add(source.values, shift, -slope * length, anomalies, target.values, second)
-        mean = source.mean + shift
-        target.mean[:] = (mean + target.mean) / 2 if second else mean
+    def _advance(self, paths: list[tuple[Batch, Batch]], h: float) -> None:
+        """Follow the velocities to the stages."""
+        for (x, stage), shift in zip(paths, self._shifts, strict=False):
+            work = partial(advance, x.values, stage.values, self._rates, self._lengths, float(h))
+            in_threads(work, self._subdomain.own, 5e-10 * x.values.size)
+            stage.mean[:] = x.mean + self._lengths * shift
 
 
 def _weighted(
