@@ -84,7 +84,11 @@ class Flow(Analysis):
 
     @staticmethod
     def _shared_doubles(work: Workload, size: int) -> int:
-        return 2 * work.entries + 8 * work.dim + min(TILE, 2 * work.entries)
+        taper, pairs = work.settings.taper, work.entries
+        if pairs and taper is not None and taper.taper != "blocks":  # Its sites are whole tiles.
+            pairs = pairs * work.lattice[0] // work.dim
+        # The weights, with zeros where a stack's columns differ; vectors; and one tile.
+        return 2 * pairs + 8 * work.dim + min(TILE, 2 * work.entries)
 
 
 class _Integration:
