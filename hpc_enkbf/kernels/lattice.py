@@ -34,13 +34,14 @@ class Cells(NamedTuple):
 class Transforms(NamedTuple):
     """What one thread holds. Node k has the place k modulo the length of `used`."""
 
-    transforms: Floats  # T - I of each, and a last one for a blend, one below the other
+    transforms: Floats  # T - I of each, one below the other
     used: Flags
     anomalies: Floats
     change: Floats
     shares: Floats  # of each corner, for each of the states in hand
     rows: Ints
-    places: Ints  # where the transform of each corner starts
+    places: Ints  # where the transform of each corner starts, and that of a blend
+    blank: int  # where one of zeros does
 
 
 @inline
@@ -79,19 +80,24 @@ def _move(
         mean[row] += total(sums) / size
 
 
+@inline
+def _term(cells: Cells, site: int, held: Transforms, corner: int) -> tuple[int, float]:
+    """Where a corner's transform starts, and its share. One that has none gets the blank one."""
+    known = corner < cells.corners.shape[1] and held.places[corner] >= 0
+    return (held.places[corner], _share(cells, site, corner)) if known else (held.blank, 0.0)
+
+
 @routine
 def _blend(cells: Cells, site: int, held: Transforms, size: int, width: int) -> None:
-    corners, transforms, fresh = cells.corners.shape[1], held.transforms, True
-    own = held.places[corners]
-    for corner in range(corners):
-        top, share = held.places[corner], _share(cells, site, corner)
-        for i in range(size if top >= 0 else 0):
+    T, own = held.transforms, held.places[cells.corners.shape[1]]
+    for first in range(0, cells.corners.shape[1], 4):
+        (a, wa), (b, wb) = _term(cells, site, held, first), _term(cells, site, held, first + 1)
+        (c, wc), (d, wd) = _term(cells, site, held, first + 2), _term(cells, site, held, first + 3)
+        for i in range(size):
             for j in range(0, width, NARROW):
-                before = narrow() if fresh else load(narrow(), transforms, own + i, j)
-                store(
-                    transforms, own + i, j, fma(load(before, transforms, top + i, j), share, before)
-                )
-        fresh &= top < 0
+                one = fma(load(narrow(), T, a + i, j), wa, load(narrow(), T, b + i, j) * wb)
+                one = fma(load(one, T, c + i, j), wc, fma(load(one, T, d + i, j), wd, one))
+                store(T, own + i, j, one + load(one, T, own + i, j) if first else one)
 
 
 @routine

@@ -58,7 +58,9 @@ class Ensemble:
             for top in range(first, stop, _CHUNK) or [first]:  # Any conversion takes little room.
                 part = slice(top, min(top + _CHUNK, stop))
                 fill(
-                    state.values[part], state.mean[part], np.require(rows[part], np.float64, "CWAE")
+                    state.values[part],
+                    state.mean[part],
+                    np.require(rows[part], np.float64, ["C", "W", "A"]),
                 )
 
         in_threads(copy, len(rows), 2e-9 * rows.size)

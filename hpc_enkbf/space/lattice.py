@@ -18,8 +18,9 @@ from hpc_enkbf.space.geometry import EARTH_RADIUS, placed
 from hpc_enkbf.space.localization import Localization
 from hpc_enkbf.space.space import Space
 
-SPACING = 1 / 3
-"""The default distance between nodes, in radii."""
+SPACING, _FINER, _SITES = 1 / 3, 1 / 4, 6.5
+"""The distance between nodes in radii, and that which is taken if they would be so many sites
+apart that more of them cost little."""
 _SAMPLE = 2**16
 
 
@@ -47,7 +48,6 @@ class Lattice:
     """
 
     def __init__(self, space: Space, taper: Localization, spacing: float | None) -> None:
-        spacing = SPACING if spacing is None else spacing
         self._space, self._taper, self._sphere = space, taper, space.metric == "sphere"
         coords, count = space.coords, taper.axes(space)
         if taper.taper == "blocks":
@@ -59,13 +59,17 @@ class Lattice:
         self._placed, self.sites = placed(self._sites), len(firsts)
         self.has_unplaced = not self._placed.all()
         self._axes: dict[int, _Axis] = {}
-        self.nodes = self._lay_out(spacing * taper.radius) if spacing else math.inf
+        self.nodes = math.inf if spacing == 0 else self._lay_out(spacing or SPACING)
         """Roughly how many there are."""
+        axes = sum(axis.count > 0 for axis in self._axes.values())
+        if spacing is None and self.sites > _SITES**axes * self.nodes:
+            self.nodes = self._lay_out(_FINER)
         self.exact = self.nodes >= np.count_nonzero(self._placed)
         """Whether there is one at every site."""
         self.nodes = min(self.nodes, self.sites)
 
-    def _lay_out(self, distance: float) -> float:
+    def _lay_out(self, spacing: float) -> float:
+        distance = spacing * self._taper.radius
         sites, space, nodes = self._sites, self._space, 1.0
         sites = sites if self._placed.all() else sites[self._placed]
         steps = distance / self._taper.stretch(space)
@@ -90,8 +94,9 @@ class Lattice:
     def cells(self, states: Any) -> tuple[Cells, Ints]:
         """For these `states` of the space, numbered in their order; and those with no position."""
         labels = self._labels[states]
-        wanted = np.zeros(self.sites, bool)
-        wanted[labels] = True
+        wanted = np.full(self.sites, len(labels) == len(self._labels))
+        if len(labels) < len(self._labels):
+            wanted[labels] = True
         numbers = np.flatnonzero(wanted & self._placed)
         sites = self._sites if len(numbers) == self.sites else self._sites[numbers]
         order, starts, corners, fractions, factors, nodes = (
@@ -99,7 +104,7 @@ class Lattice:
         )
         ranks = np.full(self.sites, len(order), np.int32)
         ranks[numbers[order]] = np.arange(len(order), dtype=np.int32)
-        runs = _runs(ranks[labels], len(order) + 1)
+        runs = _runs(ranks.take(labels), len(order) + 1)
         first, rows = runs.indptr.astype(np.uint32), runs.indices.astype(np.uint32)
         nodes = np.ascontiguousarray(self._taper.flat(nodes, self._space)[0])
         cells = Cells(starts, corners, first, rows, fractions, factors, nodes)

@@ -170,15 +170,19 @@ class Letkf(Analysis):
                 *_lists(buckets),
                 matrix(max(BATCH, width), width + NARROW),
                 matrix(width, 2 * width),
-                *map(matrix, (width, width, PATCH)),
+                matrix(width),
+                matrix(width),
+                matrix(PATCH),
             )
             held = Transforms(
-                matrix((places + 1) * size),
+                matrix((places + 2) * size),
                 np.zeros(places, bool),
-                *map(matrix, (ROWS, ROWS)),
+                matrix(ROWS),
+                matrix(ROWS),
                 np.ones((corners + 1, ROWS)),
                 np.zeros(ROWS, np.int64),
                 np.full(corners + 1, places * size),
+                (places + 1) * size,
             )
             solved = np.full(places, -1)
             transform_cells(cells, (first, stop), buckets, keys, seen, (*x,), scratch, held, solved)
