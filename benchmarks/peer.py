@@ -26,7 +26,7 @@ SIZE, LEVEL, RADIUS = 128, 5, 4.0
 RUNS = {1000: 16, 4000: 16, 16_000: 2, 32_000: 2}
 """Steps for each d. The largest only find how far DAPPER goes."""
 TIME_LIMIT = 90
-PEERS = {"dapper": ["dapper==1.7.1"], "nedas": ["NEDAS==1.3.2", "numba"]}
+PEERS = {"dapper": ["dapper==1.7.1"]}
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 

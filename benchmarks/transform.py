@@ -91,7 +91,7 @@ def ranks() -> dict:
 
 
 def turbulence(seed: int, side: int = 32, cycles: int = 300) -> tuple:
-    """Lorenz-96 along both axes of a torus, which is chaotic, with a quarter of it read."""
+    """Lorenz-96 along both axes of a torus, which is chaotic, with half of it read."""
 
     def drift(x: np.ndarray) -> np.ndarray:
         z = x.reshape(side, side, -1)
@@ -101,7 +101,7 @@ def turbulence(seed: int, side: int = 32, cycles: int = 300) -> tuple:
     x, coords = np.random.default_rng(seed).normal(size=side**2), np.indices((side, side))
     for _ in range(2000):
         x = x + 0.005 * drift(x + 0.0025 * drift(x))
-    coords, read = coords.reshape(2, -1).T, np.flatnonzero(~(coords % 2).any(axis=0))
+    coords, read = coords.reshape(2, -1).T, np.flatnonzero(coords.sum(axis=0) % 2)
     fields = {
         "C": np.eye(side**2)[read],
         "obs_coords": coords[read],

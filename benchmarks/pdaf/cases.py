@@ -1,4 +1,4 @@
-"""Seven analyses: members and a truth drawn from one Matérn field of unit variance, and readings."""
+"""Seven analyses: members and a truth drawn from a Matérn field of variance 1, and readings."""
 
 from typing import NamedTuple
 

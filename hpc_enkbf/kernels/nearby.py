@@ -34,8 +34,12 @@ def label_rows(bits: Ints, axes: int, table: Indices, labels: Indices, firsts: I
     """
     count, mask = 0, len(table) - 1
     for row in range(len(bits)):
-        if row and _same(bits, row, row - 1, axes):
-            labels[row] = labels[row - 1]
+        last = int(labels[row - 1]) if row else 0
+        if row and _same(bits, row, row - 1, axes):  # the next level of a column
+            labels[row] = last
+            continue
+        if last + 1 < count and _same(bits, row, firsts[last + 1], axes):  # or column of a level
+            labels[row] = last + 1
             continue
         slot = 0
         for axis in range(axes):
