@@ -53,7 +53,7 @@ def _timed(call: object) -> float:
 def _cases() -> dict:
     from .pdaf.cases import make
 
-    found = {name: make(name, 7) for name in "CG"}
+    found = {name: make(name, 7) for name in "CEG"}
     return {
         name: (one.members, one.points(), one.space(), enkbf.FilterSettings(localization=one.taper))
         for name, one in found.items()
@@ -63,7 +63,7 @@ def _cases() -> dict:
 def threads() -> dict:
     def speed_up(given: tuple) -> float:
         times = []
-        for count in "12" * 10:
+        for count in "12" * 8:
             os.environ["NUMBA_NUM_THREADS"] = count
             times.append(_timed(lambda: enkbf.analyse(*given)))
         return float(np.median(np.divide(times[2::2], times[3::2])))
@@ -79,7 +79,7 @@ def ranks() -> dict:
 
     def speed_up(given: tuple) -> float:
         times = []
-        for _ in range(10):
+        for _ in range(8):
             alone = _timed(lambda: enkbf.analyse(*given)) if world.rank == 0 else 0.0
             waiting = world.Ibarrier()
             while not waiting.Test():
@@ -90,7 +90,7 @@ def ranks() -> dict:
     return {"on": "2 ranks"} | {name: speed_up(given) for name, given in _cases().items()}
 
 
-def turbulence(seed: int, side: int = 32, cycles: int = 300) -> tuple:
+def turbulence(seed: int, side: int = 32, cycles: int = 160) -> tuple:
     """Lorenz-96 along both axes of a torus, which is chaotic, with half of it read."""
 
     def drift(x: np.ndarray) -> np.ndarray:
@@ -117,9 +117,9 @@ def turbulence(seed: int, side: int = 32, cycles: int = 300) -> tuple:
 
 
 def cycled() -> list[dict]:
-    def score(run: tuple, analysis: str, radius: float, size: int) -> float:
+    def score(run: tuple, radius: float, size: int, **keys: object) -> float:
         taper = enkbf.Localization("gaspari-cohn", radius)
-        settings = enkbf.FilterSettings(inflation="auto", localization=taper, analysis=analysis)
+        settings = enkbf.FilterSettings(inflation="auto", localization=taper, **keys)
         plan = {"first": 0, "particles": size, "unit": 0.05, "outputs": "data", "progress": False}
         with warnings.catch_warnings(action="ignore"):
             return scores.score(
@@ -136,8 +136,10 @@ def cycled() -> list[dict]:
     } | {"32 × 32 torus": ([turbulence(k) for k in SEEDS], 9.0, 40)}
     rows = []
     for name, (runs, *rest) in cases.items():
-        flow, letkf = (np.mean([score(run, k, *rest) for run in runs]) for k in ("flow", "letkf"))
-        rows.append({"model": name, "flow": flow, "letkf": letkf, "ratio": letkf / flow})
+        ways = {"analysis": "flow"}, {"analysis": "letkf"}, {"analysis": "letkf", "lattice": 1 / 3}
+        flow, *others = (np.mean([score(run, *rest, **keys) for run in runs]) for keys in ways)
+        ratios = dict(zip(("letkf / flow", "with lattice = 1/3"), others / flow, strict=True))
+        rows.append({"model": name, "error of the flow": flow} | ratios)
     return rows
 
 

@@ -48,7 +48,7 @@ def identity(spec: RunSpec, like: Mapping[str, Any] | None = None) -> dict[str, 
         "the tracked sensors": problem.report.sensors and list(problem.report.sensors),
         "output.forecast": problem.report.forecast or None,
         "model.metric": None if problem.model.metric == "euclidean" else problem.model.metric,
-        "model.state_fields": fields if fields is None else zlib.crc32("\n".join(fields).encode()),
+        "model.state_fields": fields if fields is None else _names_checksum(fields),
         "levels.coupling": options.pop("coupling"),
         **{f"filter.{name}": value for name, value in options.items()},
     }
@@ -65,6 +65,14 @@ def identity(spec: RunSpec, like: Mapping[str, Any] | None = None) -> dict[str, 
         return {"settings": settings, "model": _fingerprints(spec, False), "covariances": True}
     found = {"settings": settings, "model": _fingerprints(spec, True)}
     return found | ({"slack": 1e-3} if problem.model.smooth else {})  # Such factors were noisy.
+
+
+def _names_checksum(names: Any) -> int:
+    checksum = 0
+    for top in range(0, len(names), 2**16):
+        lines = "\n" * bool(top) + "\n".join(names[top : top + 2**16].tolist())
+        checksum = zlib.crc32(lines.encode(), checksum)
+    return checksum
 
 
 def _given(items: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Validate where the state components and the sensors sit."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -115,6 +116,9 @@ def as_names(labels: Any) -> NDArray[np.str_]:
     array = np.asarray(labels)
     if array.dtype.kind == "f" and (array == np.rint(array)).all():
         array = array.astype(np.int64)
+    if array.dtype.kind == "S":
+        with suppress(UnicodeDecodeError):  # ASCII needs no Python object for each name.
+            return array.astype(np.str_)
     if array.dtype.kind in "OS":
         texts = [one.decode() if isinstance(one, bytes) else one for one in array.ravel().tolist()]
         array = np.reshape(texts, array.shape)

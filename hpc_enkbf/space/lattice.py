@@ -18,9 +18,10 @@ from hpc_enkbf.space.geometry import EARTH_RADIUS, placed
 from hpc_enkbf.space.localization import Localization
 from hpc_enkbf.space.space import Space
 
-SPACING, _FINER, _SITES = 1 / 3, 1 / 4, 6.5
-"""The distance between nodes in radii, and that which is taken if they would be so many sites
-apart that more of them cost little."""
+SPACING = 1 / 3
+"""The distance between nodes, in radii. It is less where more of them cost little: half of it
+below `_FEW` states, and three quarters if they would be more than `_SITES` sites apart."""
+_FEW, _SITES = 20_000, 6.5
 _SAMPLE = 2**16
 
 
@@ -59,11 +60,12 @@ class Lattice:
         self._placed, self.sites = placed(self._sites), len(firsts)
         self.has_unplaced = not self._placed.all()
         self._axes: dict[int, _Axis] = {}
-        self.nodes = math.inf if spacing == 0 else self._lay_out(spacing or SPACING)
+        usual = SPACING / 2 if space.size < _FEW else SPACING
+        self.nodes = math.inf if spacing == 0 else self._lay_out(spacing or usual)
         """Roughly how many there are."""
         axes = sum(axis.count > 0 for axis in self._axes.values())
         if spacing is None and self.sites > _SITES**axes * self.nodes:
-            self.nodes = self._lay_out(_FINER)
+            self.nodes = self._lay_out(min(usual, 0.75 * SPACING))
         self.exact = self.nodes >= np.count_nonzero(self._placed)
         """Whether there is one at every site."""
         self.nodes = min(self.nodes, self.sites)

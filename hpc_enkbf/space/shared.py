@@ -119,9 +119,15 @@ class SharedSubdomain(Subdomain):
         return self._transpose.gather(x[: self.own])
 
     def everywhere(self, x: Floats) -> Floats:
-        whole = np.empty((self.size, x.shape[1]))
-        for rank, rows in enumerate(self.comm.allgather(np.ascontiguousarray(x[: self.own]))):
-            whole[self.owners == rank] = rows
+        whole, own, comm = np.empty((self.size, x.shape[1])), x[: self.own], self.comm
+        whole[self.states.numbers[: self.own]] = own = np.ascontiguousarray(own)
+        for turn in range(1, comm.size):
+            rows = np.flatnonzero(self.owners == (source := (comm.rank - turn) % comm.size))
+            run = rows[-1] - rows[0] < len(rows)  # which needs no copy
+            into = whole[rows[0] : rows[-1] + 1] if run else np.empty((len(rows), x.shape[1]))
+            comm.trade([((comm.rank + turn) % comm.size, own)], [(source, into)])
+            if not run:
+                whole[rows] = into
         return whole
 
     def collect(self, values: Floats, everywhere: bool = True) -> Floats:

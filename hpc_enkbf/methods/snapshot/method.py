@@ -27,7 +27,7 @@ _PLACE = 1e-6
 
 
 class Sequential(Method):
-    """Every rank prepares all of a snapshot."""
+    """Every rank reads all of a snapshot, and places the readings that it owns."""
 
     source: Instants
 

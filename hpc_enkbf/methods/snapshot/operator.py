@@ -9,7 +9,6 @@ from hpc_enkbf.core import Floats
 from hpc_enkbf.kernels.rows import centre, squares
 from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.methods.bucy.sensors import plain
-from hpc_enkbf.noise import aligned
 from hpc_enkbf.observations import Readings
 from hpc_enkbf.parallel import Members
 
@@ -34,12 +33,11 @@ class ObservationOperator:
     ) -> None:
         self.readings, self._members = readings, members
         self.raw = read
-        """The readings of each particle, without noise."""
+        """The readings of each particle, without noise, in a new array."""
 
     def __call__(self, state: Batch) -> Prediction:
-        readings, (values, mean) = self.readings, self.raw(state)
-        anomalies = aligned(*values.shape)
-        centre(anomalies, 0, values, self._members.count, mean, readings.scale)
+        readings, (anomalies, mean) = self.readings, self.raw(state)
+        centre(anomalies, 0, anomalies, self._members.count, mean, readings.scale)
         residual = (readings.values - mean) * readings.scale
         if readings.mixer is None:
             return Prediction(anomalies, residual, anomalies, residual)

@@ -7,7 +7,11 @@ from hpc_enkbf.models.integrators.euler import Euler as Euler
 from hpc_enkbf.models.integrators.own import OwnStep
 from hpc_enkbf.models.model import Model
 
-_HOMES = {"euler": "euler.Euler", "rk4": "rk4.RungeKutta", "implicit": "implicit.Implicit"}
+_HOMES = {
+    "euler": "euler.Euler",
+    "rk4": "rk4.RungeKutta",
+    "implicit": "implicit.Implicit",
+}
 INTEGRATORS: dict[str, type[Integrator]] = {
     name: resolve_name(f"{__name__}.{home}") for name, home in _HOMES.items()
 }

@@ -21,6 +21,7 @@ from hpc_enkbf.methods.bucy.sensors import plain
 from hpc_enkbf.methods.ensemble import Ensemble
 from hpc_enkbf.methods.snapshot.analyses.base import Analysis, AnalysisInput
 from hpc_enkbf.methods.snapshot.analyses.square_root import Spectrum
+from hpc_enkbf.methods.snapshot.operator import ObservationOperator
 from hpc_enkbf.methods.snapshot.statistics import InnovationStatistics, localized_statistics
 from hpc_enkbf.methods.snapshot.workload import Workload
 from hpc_enkbf.methods.variants import VARIANTS
@@ -104,7 +105,14 @@ class Letkf(Analysis):
             self._searches.clear()
 
     def update(self, ensemble: Ensemble, given: AnalysisInput) -> InnovationStatistics:
-        state, members, predict = ensemble.state, ensemble.members, given.predict
+        predict = given.predict
+        before, after = self._transform(ensemble, predict), predict(ensemble.state)
+        left = after.white_residual, predict.variances(after.white)
+        return localized_statistics(self.subdomain, predict.readings, *before, *left)
+
+    def _transform(self, ensemble: Ensemble, predict: ObservationOperator) -> tuple[Floats, Floats]:
+        """Returns the whitened readings' innovations and variances from before."""
+        state, members = ensemble.state, ensemble.members
         before, part = predict(state), self._part(members.comm)
         variances, Y = predict.variances(before.white), before.white
         if part.transpose is None:
@@ -121,14 +129,7 @@ class Letkf(Analysis):
         if part.transpose is not None:
             ensemble.particles[:] = part.transpose.gather(x.values[:, : members.size])
             members.average(state)
-        after = predict(state)
-        path = (
-            before.white_residual,
-            variances,
-            after.white_residual,
-            predict.variances(after.white),
-        )
-        return localized_statistics(self.subdomain, predict.readings, *path)
+        return before.white_residual, variances
 
     def nearby(self, values: Any) -> Floats:
         (cells, unplaced, _), out = self._whole, np.zeros(self.subdomain.held)
