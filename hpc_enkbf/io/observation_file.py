@@ -52,6 +52,7 @@ def read_observations(path: Any, **keys: Any) -> Observations | Points:
         date_order, date_format: Likewise "day-first" or "month-first", and such as "%y-%m-%d %H%M".
         station: For CSV with a row for each time and station, the stations' column. By default
             none.
+        keep: The flags to accept, such as {"TEMP_QC": [1, 2]}. By default all.
 
     Example:
         >>> import pandas as pd

@@ -1,6 +1,6 @@
 """Snapshots and points from the named columns of a file, whatever its format."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,14 +14,32 @@ _UNCLEAR = ("error", "err", "sd", "std", "sigma", "uncertainty", "stderr")
 _HEIGHTS = ("z", "height", "depth", "altitude", "level")
 
 
+def _unstated(name: str) -> Mapping[str, Any]:
+    return {}
+
+
 @dataclass(frozen=True)
 class Contents:
-    """What a reader found. `table` gives variables side by side, with a row for each time."""
+    """The labelled table that every reader gives. Flags, units and matching come after it.
+
+    Attributes:
+        names: Those of its columns.
+        table: Numbers side by side, with a row for each time or reading and NaN for a gap, from
+            their names and the key that gave those. It applies `Options.codes_for` that key.
+        whole: A column as it is stored. One of `Options.labels` may hold text.
+        attributes: What the file states of a column, in CF's words: "units", "positive", "axis",
+            "standard_name", "flag_values". A column whose name says that it has flags needs none.
+        place: Where a row is, such as "line 12". Points skip a row whose time or position is NaN.
+        notes: Warnings about how it was read.
+    """
 
     origin: str
     names: Collection[str]
-    table: Callable[[list[str], str], Any]  # from the names, and the key that gave them
-    whole: Callable[[str], Any]  # a variable as it is stored
+    table: Callable[[list[str], str], Any]
+    whole: Callable[[str], Any]
+    attributes: Callable[[str], Mapping[str, Any]] = _unstated
+    place: Callable[[int], str] = "row {}".format
+    notes: Sequence[str] = ()
 
     def start(self, options: Options) -> Any:
         """From the job, or else from the file."""

@@ -43,6 +43,16 @@ class Options:
     date_format: str | None = None
     station: str | None = None
     match: Literal["labels", "position"] = "labels"
+    keep: dict[str, Any] | None = None  # the flags to accept, by the name that holds them
+
+    @property
+    def labels(self) -> list[str]:
+        """The columns that may hold text: those of fields and of flags."""
+        return ["field", *([self.field] if self.field else []), *(self.keep or ())]
+
+    def codes_for(self, key: str) -> list[float]:
+        """Those for the columns of this key. A position or a flag may equal a code by chance."""
+        return [] if key in ("coords", "keep") else self.codes
 
     @property
     def codes(self) -> list[float]:
