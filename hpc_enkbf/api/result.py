@@ -1,12 +1,14 @@
 """The estimates of a whole run, in memory."""
 
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from hpc_enkbf.api.labelled import as_dataset
 from hpc_enkbf.core import Floats
+from hpc_enkbf.diagnostics.offsets import lasting
 from hpc_enkbf.estimators import Estimate, Estimator, Plan
 from hpc_enkbf.planning import Planned
 from hpc_enkbf.planning.verdict import Verdict, verdict
@@ -71,5 +73,5 @@ def collected(estimates: list[Estimate], estimator: Estimator, final_ensemble: b
         axes=Axes.of(problem),
         grid=problem.model.grid,
         analysis=problem.method.analysis if estimator.has_levels else "",
-        notice=next((one.notice for one in estimates if one.notice), ""),
+        notice=reduce(lasting, (one.notice for one in estimates), ""),
     )

@@ -20,7 +20,7 @@ def pooled(ratio: Floats, count: Floats) -> list[tuple[float, float]]:
 def health_warnings(ratio: Floats, count: Floats, notice: str = "") -> list[str]:
     """Warnings for statistics shaped (output, window): over the run, and over its last quarter.
 
-    A `notice` of a step that is too long explains large innovations, and takes their place.
+    A `notice`, as of a long step or an offset, explains large innovations and takes their place.
     """
     if notice:
         return [notice]

@@ -56,6 +56,7 @@ class Held(NamedTuple):
     writes: bool  # whether this rank saves it, with those that hold the other subdomains
     columns: IndexSet | int = 0  # or the first of them
     rows: IndexSet | None = None
+    optional: bool = False  # whether a checkpoint may lack it
 
 
 class Estimator(ABC):

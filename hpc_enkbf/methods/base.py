@@ -8,6 +8,7 @@ from typing import Any, Protocol, Self
 
 from hpc_enkbf.core import Floats
 from hpc_enkbf.diagnostics.innovations import Innovations
+from hpc_enkbf.diagnostics.offsets import OffsetWatch
 from hpc_enkbf.methods.bucy.forecaster import Forecaster
 from hpc_enkbf.methods.ensemble import Ensemble
 from hpc_enkbf.methods.report import Report
@@ -32,6 +33,7 @@ class Group(Protocol):
     ensembles: dict[int, Ensemble]  # by level
     weights: tuple[float, ...]  # of each in the estimate
     divergence: Any
+    leads: bool  # whether it is the first replica of the first level
 
     def fail(self, level: int, cause: str) -> None:
         """Give them up. Collective."""
@@ -170,6 +172,8 @@ class Assimilation(ABC):
     """The data as they reach a rank's ensembles, and the account that is kept of them."""
 
     innovations: Innovations
+    watch: OffsetWatch | None = None
+    """Kept up to date only on the ranks of the group that leads."""
 
     def __init__(self, method: Method, clock: Clock, report: Report, comm: Comm) -> None:
         self.method, self.clock, self._report, self._comm = method, clock, report, comm

@@ -5,7 +5,7 @@ import numpy as np
 from hpc_enkbf.core import InputError
 from hpc_enkbf.models import Model, likely_cause, reach_warnings
 from hpc_enkbf.observations.instants import Instants, Snapshot
-from hpc_enkbf.observations.survey import Survey, code_warnings, missing_warnings
+from hpc_enkbf.observations.survey import Extremes, Survey, code_warnings, missing_warnings
 from hpc_enkbf.observations.whitening.readings import Network
 from hpc_enkbf.space import Localization, Space
 
@@ -16,12 +16,12 @@ def survey_instants(
     """Read these snapshots. Raises `InputError` if a run could not use them."""
     network, origin = Network(model), getattr(data, "origin", "the twin")
     used = outside = entries = 0
-    low, high, cause = np.inf, -np.inf, ""
+    extremes, cause = Extremes(), ""
     unreached: list[str] = []
     for k in numbers:
         snapshot = data.snapshot(k)
         values = snapshot.values[~np.isnan(snapshot.values)]
-        low, high = values.min(initial=low), values.max(initial=high)
+        extremes.add(values)
         used, entries = used + len(values), entries + len(snapshot.values)
         if snapshot.coords is None:
             continue
@@ -32,7 +32,7 @@ def survey_instants(
         if taper is not None and readings.coords is not None and readings.count and not unreached:
             what = f"readings at time {data.start + data.offset(k):.12g}"
             unreached = reach_warnings(taper, model, readings.C, readings.coords, what)
-    warnings = [*code_warnings(origin, low, high), *unreached, *getattr(data, "notes", ())]
+    warnings = [*code_warnings(origin, extremes), *unreached, *getattr(data, "notes", ())]
     warnings += missing_warnings(origin, entries - used, entries) if used else []
     if outside:
         text = f"{outside:,} of the {used:,} readings in {origin} lie outside the domain"
@@ -42,7 +42,7 @@ def survey_instants(
     elif not used:
         warnings.append(f"{origin} has no reading up to the horizon, so the run is a forecast.")
     line = f"{len(numbers):,} snapshots with {used:,} readings"
-    return Survey((line + f" from {low:.4g} to {high:.4g}" * bool(used),), tuple(warnings))
+    return Survey((f"{line} {extremes}".rstrip(),), tuple(warnings))
 
 
 def why_outside(space: Space | None, snapshot: Snapshot) -> str:

@@ -8,6 +8,7 @@ from functools import partial
 
 from hpc_enkbf.core import DivergenceError, EnkbfError, Stopped, StorageError
 from hpc_enkbf.core.progress import progress_on
+from hpc_enkbf.diagnostics.offsets import lasting
 from hpc_enkbf.estimators import Estimator, Projection
 from hpc_enkbf.run.context import Context
 from hpc_enkbf.run.driver import Pause, drive
@@ -143,8 +144,8 @@ class _Writer:
             used = json.dumps(self._digest.until(offset))
             self._file.append(pause.estimate.time, pause.estimate.fields)
             self._file.attributes["data"] = used
-            if pause.estimate.notice:
-                self._file.attributes.setdefault("notice", pause.estimate.notice)
+            if notice := lasting(self._file.attributes.get("notice", ""), pause.estimate.notice):
+                self._file.attributes["notice"] = notice
         self._file.publish_if_due()
         self._progress.update(pause.done)
 

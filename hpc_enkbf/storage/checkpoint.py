@@ -56,7 +56,7 @@ def remove(work: Path, keep: tuple[Path | None, ...] = ()) -> None:
 def _parts(state: Iterable[Held], subdomain: Submodel) -> Iterator[Part]:
     """What this rank owns of those. One that all of a team hold comes from its first rank."""
     lists: dict[int, str] = {}
-    for name, values, writes, columns, rows in state:
+    for name, values, writes, columns, rows, _ in state:
         share, first = rows or columns, columns if isinstance(columns, int) else 0
         if not writes:
             continue
@@ -168,7 +168,9 @@ class Checkpoint:
         reader, twin = self.reader, estimator.twin
         with estimator.comm.agree():
             try:
-                for name, out, _, columns, rows in estimator.state():
+                for name, out, _, columns, rows, optional in estimator.state():
+                    if optional and name not in reader:
+                        continue
                     listed = columns if isinstance(columns, int) else _numbers(columns)
                     reader.read(name, out, _numbers(rows), 0 if listed is None else listed)
                 if twin is not None:

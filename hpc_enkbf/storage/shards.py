@@ -75,6 +75,9 @@ class ShardReader:
             for piece in shard["pieces"]:
                 self._pieces.setdefault(piece["name"], []).append((folder / shard["file"], piece))
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._pieces
+
     def read(self, name: str, out: Any, rows: Ints | None = None, columns: Ints | int = 0) -> None:
         """Fill `out`, an array or an HDF5 dataset, with these rows and columns of `name`.
 

@@ -91,6 +91,9 @@ class MultilevelEstimator(Estimator):
         yield Held("innovations/clock", data.innovations.clock, leads)
         for name, (values, columns) in data.memory().items():
             yield Held(name, values, leads, columns or 0)
+        if data.watch is not None:
+            keeps = any(one.leads and one.comm.rank == 0 for one in self.pool.running)
+            yield Held("snapshots/offsets", data.watch.state, keeps, optional=True)
 
     def ensembles(self) -> dict[tuple[int, int, int], Floats]:
         whole = self.subdomain.whole_particles

@@ -86,6 +86,13 @@ class DivergenceMonitor:
             f"{finest + halvings_for(gain, 1 / 8)} or finer, or check that R2 is not too small."
         )
 
+    def offset(self) -> str:
+        """A warning if readings differ from their forecasts by a constant offset or factor."""
+        if (watch := self._pool.assimilation.watch) is None:
+            return ""
+        leads = any(running.leads for running in self._pool.running)
+        return max(self._comm.allgather(watch.notice() if leads else ""))
+
     def _explain(self, divergence: Divergence) -> str:
         problem, (offset, level, particles, cause) = self._problem, divergence
         if cause:

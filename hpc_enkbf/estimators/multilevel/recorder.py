@@ -46,7 +46,8 @@ class Recorder:
         fields |= self._phi() | self._on_grid() | self._diagnostics() | self._data.close(offset)
         if not problem.model.obs_dim:
             del fields["sensor_variance"]
-        return Estimate(problem.source.start + offset, fields, notice=notice or gate_notice(fields))
+        notice = self._monitor.offset() or notice or gate_notice(fields)
+        return Estimate(problem.source.start + offset, fields, notice=notice)
 
     def _sensor_means(self, fields: dict[str, Floats]) -> dict[str, Floats]:
         tracked, found = self._tracked, self._tracked.means(fields)

@@ -69,6 +69,7 @@ class RunningTerm:
         self.term, self.comm, self._subdomain = term, comm, assimilation.method.subdomain
         self._problem, self._clock, self._step = problem, assimilation.clock, step
         self.weights: tuple[float, ...] = ()
+        self.leads = not term.coupled and term.replica == 0
         draw = address(problem.seed, purpose, term.level, term.coupled, term.replica)
         draw = draw._replace(particle=term.offset)
         fine = Ensemble.initial(self._subdomain, term.particles, draw, comm)

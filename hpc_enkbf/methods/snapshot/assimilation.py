@@ -12,6 +12,7 @@ from hpc_enkbf.methods.base import Assimilation, Group
 from hpc_enkbf.methods.ensemble import Ensemble
 from hpc_enkbf.methods.report import Report
 from hpc_enkbf.methods.snapshot.step import TALLY, Instant, too_far
+from hpc_enkbf.methods.snapshot.watch import FieldWatch
 from hpc_enkbf.observations import Instants, Readings, StepData
 from hpc_enkbf.parallel import Comm, release_freed
 from hpc_enkbf.schedule import Clock, Stretch
@@ -28,6 +29,7 @@ class Analyses(Assimilation):
     """Counts the readings, and keeps the latest of the tracked sensors."""
 
     method: "Sequential"
+    watch: FieldWatch
     tally_columns = None
 
     def __init__(self, method: "Sequential", clock: Clock, report: Report, comm: Comm) -> None:
@@ -35,6 +37,7 @@ class Analyses(Assimilation):
         assert isinstance(method.data, Instants)
         self._source, self._sensors = method.data, report.tracked(method.model)
         self.innovations = Misfits(method.subdomain)
+        self.watch = FieldWatch(method.model)
         self._last_step: float | None = None
         self._counts = np.zeros((1, 4))
         """Snapshots taken; readings used, rejected, and outside the domain."""
@@ -56,8 +59,14 @@ class Analyses(Assimilation):
         offset, self._last_step = source.offset(number), self.due()
         since = offset - (source.offset(number - 1) if number else 0.0)
         when = Instant(source.start + offset, since, number)
-        readings = given = self.method.network.readings(source.snapshot(number), step.subdomain)
-        if (gate := self.method.settings.gate) is not None:
+        snapshot, gate = source.snapshot(number), self.method.settings.gate
+        readings = given = self.method.network.readings(snapshot, step.subdomain)
+        for group in (one for one in groups if one.leads and not one.divergence and given.count):
+            local, (ensemble,) = step.local(given), group.ensembles.values()
+            seen, parts = step.expected(ensemble, local, when.time), step.subdomain.comm
+            self.watch.compare(snapshot, given, local, seen, gate is not None, parts)
+        del snapshot
+        if gate is not None:
             far = too_far(given, self._expected(groups, given, when.time), gate)
             readings = self.method.network.without(given, far) if far.any() else given
         self._counts[0] += 1, readings.count, given.count - readings.count, given.outside
