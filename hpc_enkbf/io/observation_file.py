@@ -125,9 +125,10 @@ def _read(path: Path, options: Options, on_failure: ExitStack) -> Observations |
         if head.startswith(mark):
             raise InputError(f"{path} is {advice}.")
     if is_text(path):
+        from hpc_enkbf.io.text.obs_seq import is_obs_seq, read_obs_seq
         from hpc_enkbf.io.text.observations import read_csv
 
-        return read_csv(path, options)
+        return (read_obs_seq if is_obs_seq(path) else read_csv)(path, options)
     if not _CLASSIC.match(head):
         file = on_failure.enter_context(open_hdf5(path))
         if "_NCProperties" not in file.attrs and not path.suffix.lower().startswith(".nc"):

@@ -74,7 +74,7 @@ REFUSED = {
         {"variables": ["a"]},
     ),
     "once for each time": ("time,site,a\n0,x,1\n0,x,2\n1,x,3\n", {"station": "site"}),
-    "line 3: time is": ("time,a\n2023-01-01,7\n,8\n2023-01-03,9\n", DAYS),
+    "line 3: time is": ("time,a\n2023-01-01,7\nsoon,8\n2023-01-03,9\n", DAYS),
     "line 4: time is": ("time,a\n2023-01-01,7\n2023-01-02,8\n2023-02-30,9\n", DAYS),
     "all or none": ("time,a\n2023-01-01 00:00,7\n2023-01-02 00:00Z,8\n", DAYS),
     "with and without a time zone": ("time,a\n2023-01-01 00:00Z,7\n2023-01-02 00:00,8\n", DAYS),

@@ -18,6 +18,7 @@ TIME_NAMES = ("time", "t", "date", "datetime", "timestamp")
 # A comma comes late, because files with any other delimiter may hold decimal commas.
 _DELIMITERS = ";\t|, "
 _SAMPLE = 1000
+_REMARKS = re.compile(r"(remark|comment|note|commentaire|remarque|comentario)s?|bemerkung(en)?")
 Row = tuple[int, list[str]]
 """A line's number and its cells."""
 
@@ -30,6 +31,17 @@ class Layout:
     names: list[str]
     first: int  # the line of the first row of data
     sample: list[list[str]]  # the first of those
+    units: list[str]  # from the names' brackets, or from a row below them
+
+    @property
+    def remarks(self) -> list[int]:
+        """The columns that are named as such, and do not hold mostly numbers."""
+        named = (k for k, name in enumerate(self.names) if _REMARKS.fullmatch(bare(name)))
+        return [k for k in named if 2 * self.numbers_in(k) <= len(self.sample)]
+
+    def numbers_in(self, column: int) -> int:
+        """How many the sample has there."""
+        return sum(cells.is_number(row[column]) for row in self.sample if column < len(row))
 
 
 def bare(name: str) -> str:
@@ -46,8 +58,14 @@ def delimiter_of(text: bytes) -> str:
     lines = (line.strip(" ") for line in tail.rsplit("\n", 200)[-200:])
     sample = [re.sub(r'"[^"]*"', "", line) for line in lines if re.search(r"\d", line)]
     sample = [line for line in sample if not line.startswith("#")]
-    common = (d for d in _DELIMITERS if 2 * sum(d in line for line in sample) > len(sample))
-    return next(common, ",")
+    common = [d for d in _DELIMITERS if 2 * sum(d in line for line in sample) > len(sample)]
+    # Remarks may hold another delimiter in most rows, but then the header has none of it.
+    top = text[: 2**16].decode(errors="ignore").split("\n")[:50]
+    for delimiter in (d for d in common if d != " "):
+        split = (line.split(delimiter) for line in top if delimiter in line)
+        if any(bare(cell.strip(' "')) in TIME_NAMES for row in split for cell in row):
+            return delimiter
+    return [*common, ","][0]
 
 
 def rows_of(text: bytes, delimiter: str, path: Path) -> Iterator[Row]:
@@ -56,7 +74,7 @@ def rows_of(text: bytes, delimiter: str, path: Path) -> Iterator[Row]:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
-            if any(row := [cell.strip() for cell in row]):
+            if any(row := [cell.strip(" \t") for cell in row]):
                 yield reader.line_num, row
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}: {error}. Check its quotes.") from None
@@ -68,7 +86,9 @@ def filled(row: list[str]) -> int:
 
 
 def is_comment(row: list[str]) -> bool:
-    """A spreadsheet's error, such as #N/A or #DIV/0!, is no comment."""
+    """A code fence is one. A spreadsheet's error, such as #N/A or #DIV/0!, is not."""
+    if row[0].startswith("```"):
+        return True
     return row[0].startswith("#") and not re.fullmatch(r"#N/A|#[A-Z/0]+[!?]|#{3,}", row[0])
 
 
@@ -115,7 +135,17 @@ def find_layout(text: bytes, delimiter: str, path: Path, options: Options) -> La
             header = start - 1
     numbered = re.search(rb'\n"[01]"', text[: 2**20]) is not None
     names = [""] * width if header is None else _names(rows[header][1], body, usual, numbered)
-    return Layout(delimiter, names, rows[start][0], body)
+    between = [] if header is None else [_uncommented(row) for _, row in rows[header + 1 : start]]
+    return Layout(delimiter, names, rows[start][0], body, _units(names, between))
+
+
+def _units(names: list[str], between: list[list[str]]) -> list[str]:
+    """Of each column, given the rows between the header and the data."""
+    row = next((row for row in between if filled(row) <= len(names) <= len(row)), [""] * len(names))
+    found = (re.search(r"[(\[](.*)[)\]]$", name) for name in names)
+    units = (own[1] if own else cell for own, cell in zip(found, row, strict=False))
+    plain = (re.sub(r"^[(\[]([^()]*)[)\]]$", r"\1", unit).strip() for unit in units)
+    return ["" if unit.lower() in cells.MISSING else unit for unit in plain]
 
 
 def _above_units(rows: list[Row], wide: list[int]) -> int:

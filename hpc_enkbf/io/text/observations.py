@@ -1,5 +1,6 @@
 """Observations from a CSV file: a column of times and one for each sensor, or a long table."""
 
+import re
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hpc_enkbf.core import Floats, InputError
+from hpc_enkbf.core import SECONDS, Floats, InputError, Reckoning
 from hpc_enkbf.io.readings import Contents, points_in, snapshot_keys
 from hpc_enkbf.io.text import cells
 from hpc_enkbf.io.text.dates import Dates, compact_dates, looks_like_date, plain_format
@@ -16,28 +17,33 @@ from hpc_enkbf.io.text.table import Table
 from hpc_enkbf.observations import Labels, Observations, Options, Points, Stamps
 
 _NAME_THE_TIME = 'Name it in observations.time, such as "Day" or, for two columns, ["Day", "Hour"]'
+_BACKWARDS = re.compile(r"(?i)(°|deg(rees?)?)[ _]?((?P<west>w(est)?)|s(outh)?)")
 
 
 def read_csv(path: Path, options: Options, name: str = "") -> Observations | Points:
     """Read the whole file into memory."""
-    table, notes = Table(path, options, name), list[str]()
-    clocks, origin = _clocks(table, options), table.origin
+    table = Table(path, options, name)
+    clocks, origin, notes = _clocks(table, options), table.origin, table.notes
     given = [*np.ravel(options.variance).tolist(), *np.ravel(options.sd).tolist()]
     others = [table.find(name, "variance") for name in given if isinstance(name, str)]
     if options.form == "snapshot":
-        others += [k for k, name in enumerate(table.names) if name == "variance"]
+        others += [k for k, name in enumerate(table.names) if bare(name) == "variance"]
     station = [table.find(options.station, "station")] if options.station else []
-    sensors = _sensors(table, [*clocks, *others, *station], options)
+    flags = [table.find(name, "keep") for name in options.keep or ()]
+    sensors = _sensors(table, [*clocks, *others, *station, *flags, *table.remarks], options)
     names = [table.names[k] for k in sensors] if all(table.names[k] for k in sensors) else []
     form = options.form_of(names, origin)
 
     stamps = [row[clocks[0]] for row in table.sample]
     guessed = len(clocks) == 1 and not options.date_format
+    stamps = [cell for cell in stamps if cell.lower() not in cells.MISSING] or stamps
     plain = guessed and 2 * sum(map(cells.is_number, stamps)) > len(stamps)
-    fields = "field", bare(options.field or "field")
+    wanted = {bare(name) for name in options.variables or ()}
+    fields = {"field", bare(options.field or "field")} - wanted
     labels = {k for k, name in enumerate(table.names) if bare(name) in fields}
-    unlabelled = set(range(len(table.names))) - labels - set(clocks)
-    numeric = unlabelled if form == "points" else {*sensors, *others}
+    optional = set(range(len(table.names)) if form == "points" else flags) - labels - set(clocks)
+    numeric = set(filter(table.is_numeric, optional))
+    numeric |= {*others, *(sensors if options.variables or form != "points" else ())}
     iso = plain_format(stamps[0]) if guessed else None
     table.load(sorted(numeric | set(clocks[:plain])), {clocks[0]: iso} if iso and not plain else {})
     expected = (
@@ -46,36 +52,58 @@ def read_csv(path: Path, options: Options, name: str = "") -> Observations | Poi
         f"observations.variables. Is it the time? {_NAME_THE_TIME}"
     )
 
-    def numbers(columns: list[int]) -> Floats:
+    instants = form in ("points", "snapshot")
+    timeless = np.any([table.gaps(k) for k in clocks], axis=0) & instants
+    timed = table.without(timeless & ~timeless.all())
+    times = _times(timed, clocks, plain, options, notes)
+    if form == "snapshot" and timeless.any():
+        notes.append(_skipped(table, timeless))
+        table = timed
+
+    def numbers(columns: list[int], key: str = "variables") -> Floats:
         values = np.empty((len(columns), len(table)))
         for out, column in zip(values, columns, strict=True):
             out[:] = table.numbers(column, expected)
-            out[np.isin(out, options.codes)] = np.nan
+            out[np.isin(out, options.codes_for(key))] = np.nan
+            if key == "coords" and _BACKWARDS.fullmatch(table.units[column]):
+                out *= -1
         return values.T
 
     values = np.empty((0, 0)) if form == "points" else numbers(sensors)
-    times, rows = _times(table, clocks, plain, options, notes), np.arange(len(table))
+    rows = np.arange(len(table))
     arranged: Any = np.asarray
     if station:
         times, rows, names, arranged = _widened(table, station[0], times, form, len(sensors))
 
     def named(wanted: list[str], key: str) -> Floats:
         """One column of errors beside several sensors serves them all."""
-        found = arranged(numbers([table.find(name, key) for name in wanted]))
+        found = arranged(numbers([table.find(name, key) for name in wanted], key))
         if form == "snapshot" and len(wanted) == 1:
             return np.repeat(found, len(sensors), axis=1)
         return found
 
     def whole(name: str) -> Any:
-        if name in ("field", options.field):
-            return table.text(table.find(name, "field")).fillna("").str.strip().to_numpy(str)
-        return named([name], "variance")
+        column = table.find(name, "keep" if name in (options.keep or ()) else "field")
+        if column in labels or (column in flags and column not in numeric):
+            return arranged(table.labels(column)[:, None]) if station else table.labels(column)
+        return named([name], "keep" if column in flags else "variance")
 
-    known = {*map(bare, table.names), *([options.field] if options.field in table.names else [])}
-    listed = sorted(name for name in known if name and name != "start")
-    contents = Contents(origin, listed, named, whole)
+    def stated(name: str) -> dict[str, str]:
+        known = bare(name) in map(bare, table.names)
+        unit = table.units[table.find(name, "variables")] if known else ""
+        if backwards := _BACKWARDS.fullmatch(unit):
+            unit = "degrees_east" if backwards["west"] else "degrees_north"
+        return {"units": unit} if unit else {}
+
+    listed = {bare(name) for name in table.names} - {"", "start"} | set(options.keep or ())
+    if options.field and bare(options.field) in wanted:  # It names the field, and no labels.
+        listed -= {options.field}
+    elif options.field and bare(options.field) in listed:
+        listed |= {options.field}
+    contents = Contents(origin, sorted(listed), named, whole, stated, table.line, notes)
     if form == "points":
-        time, attributes = times.in_model_units(times.values)
+        time = np.full(len(table), np.nan)
+        time[~timeless], attributes = times.in_model_units(times.values)
         return points_in(contents, time, options, time_attributes=attributes)
     values, edges = arranged(values), times.values
     _require_increasing(table, clocks[0], edges, rows)
@@ -95,6 +123,12 @@ def read_csv(path: Path, options: Options, name: str = "") -> Observations | Poi
     return Observations(edges, **data, labels=found, notes=notes)
 
 
+def _skipped(table: Table, timeless: Any) -> str:
+    rows = np.flatnonzero(timeless)
+    lines = ", ".join(table.line(row) for row in rows[:5]) + ", ..." * (len(rows) > 5)
+    return f"{table.origin}: skipped {len(rows)} of {len(table)} rows for lack of a time ({lines})."
+
+
 def _widened(table: Table, column: int, times: Stamps, form: str, values: int) -> Any:
     """For a long table: its times, a row of each, its stations, and what spreads out a column."""
     if values != 1 or form == "points":
@@ -102,16 +136,21 @@ def _widened(table: Table, column: int, times: Stamps, form: str, values: int) -
             f"observations.station is for a table of time, station and value, and not for points. "
             f"Name the one column of values of {table.origin} in observations.variables."
         )
-    codes, spellings = pd.factorize(table.text(column).fillna(""))
-    names, sensor = np.unique(spellings.str.strip().to_numpy(str), return_inverse=True)
-    sensor = sensor[codes]
+    sensor, names = pd.factorize(table.labels(column), sort=True)
     distinct, rows, when = np.unique(times.values, return_index=True, return_inverse=True)
     repeated = pd.Index(when * len(names) + sensor).duplicated()
     for row in np.flatnonzero(repeated | (names == "")[sensor])[:1]:
         table.fail(column, int(row), "a station's name, once for each time. Merge the repeats")
+    spelt: dict[str, int] = {}
+    for k, name in enumerate(names):
+        other = spelt.setdefault(" ".join(name.casefold().rstrip(".").split()), k)
+        if other != k and not np.intersect1d(when[sensor == k], when[sensor == other]).size:
+            fix = "Spell a station in one way, or give two stations names that differ more"
+            table.fail(column, int(np.argmax(sensor == k)), f"{str(names[other])!r}. {fix}")
 
-    def spread(column: Floats) -> Floats:
-        wide = np.full((len(distinct), len(names)), np.nan)
+    def spread(column: Any) -> Any:
+        gap = "" if column.dtype.kind == "U" else np.nan
+        wide = np.full((len(distinct), len(names)), gap, column.dtype)
         wide[when, sensor] = column[:, 0]
         return wide
 
@@ -180,11 +219,15 @@ def _times(
     times = table.numbers(clocks[0], expected)
     dates = compact_dates(times) if np.isfinite(times).all() else None
     if options.time_unit is not None:
+        stated = {"units": table.units[clocks[0]]}
+        if dates is None and (own := Reckoning.of(stated)) and (own.epoch or own.unit in SECONDS):
+            return Stamps.of_cf(times, stated, options, origin)
         if dates is None:
             raise InputError(
                 f"observations.time_unit is set, but the times in {origin} are plain numbers, such "
                 f"as {table.cell(clocks[0], 0)}. Remove the key, write dates such as 2024-01-31, "
-                "or give observations.date_format."
+                "or give observations.date_format. A spreadsheet's serial numbers are read under "
+                'the heading "time (days since 1899-12-30)".'
             )
         return Stamps.of_dates(dates, options, origin)
     steps = np.diff(times[:2000])

@@ -1,7 +1,9 @@
 """The cells of a delimited text file, parsed by pandas and checked."""
 
+import copy
 import csv
 import io
+import unicodedata
 import warnings
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
@@ -13,6 +15,7 @@ import pandas as pd
 
 from hpc_enkbf.core import Floats, InputError
 from hpc_enkbf.io.text import cells
+from hpc_enkbf.io.text.dates import looks_like_date
 from hpc_enkbf.io.text.decoding import decode
 from hpc_enkbf.io.text.layout import (
     Row,
@@ -28,7 +31,7 @@ from hpc_enkbf.observations import Options
 LARGEST_CSV = 2**30
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("\u00a0\u202f\u2009", " ") | dict.fromkeys("\ufeff\u200b\x1a", "") | {"−": "-"}
-)
+) | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F) if chr(wide) not in "，；｜＂"}
 _SHAPES = bytes.maketrans(b"123456789.,E", b"00000000000e")
 
 
@@ -43,9 +46,15 @@ class Table:
             self._text = _transposed(rows_of(self._text, delimiter, path), delimiter)
         layout = find_layout(self._text, delimiter, path, options)
         self.names, self.sample, self._layout = layout.names, layout.sample, layout
+        self.units, self.remarks, self.notes = layout.units, layout.remarks, list[str]()
         texts = (gap.lower() for gap in options.missing or () if isinstance(gap, str))
         self._gaps, self.decimal = cells.MISSING | set(texts), "."
         self.sample = [row + [""] * (len(self.names) - len(row)) for row in self.sample]
+
+    def is_numeric(self, column: int) -> bool:
+        """Whether it holds mostly numbers. A few among text say nothing of the decimal mark."""
+        found = [row[column] for row in self.sample if row[column].lower() not in self._gaps]
+        return column not in self.remarks and 2 * sum(map(cells.is_number, found)) >= len(found)
 
     def find(self, name: str, key: str) -> int:
         """The column of this name, ignoring case and then a unit in brackets if need be."""
@@ -93,6 +102,28 @@ class Table:
         """As a pandas Series."""
         return self._frame[column]
 
+    def labels(self, column: int) -> Any:
+        """As an array of text without spaces at its ends."""
+        codes, spellings = pd.factorize(self._frame[column].fillna(""))
+        return spellings.astype(str).str.strip().to_numpy(str)[codes]
+
+    def gaps(self, column: int) -> Any:
+        """Which of its cells are empty, or say that they are."""
+        found = self._frame[column]
+        if found.dtype.kind in "iufM":
+            return found.isna().to_numpy()
+        codes, spellings = pd.factorize(found.fillna(""))
+        return spellings.astype(str).str.strip().str.lower().isin(self._gaps)[codes]
+
+    def without(self, rows: Any) -> "Table":
+        """The rows where this mask is false."""
+        if not rows.any():
+            return self
+        rest = copy.copy(self)
+        rest._frame = self._frame[~rows].reset_index(drop=True)
+        rest._lines = np.asarray(self._lines)[~rows]
+        return rest
+
     def numbers(self, column: int, expected: str) -> Floats:
         """With NaN for a gap."""
         found = self._frame[column]
@@ -112,8 +143,11 @@ class Table:
 
     def place(self, row: int) -> str:
         """Where a row is in the file."""
-        kind = "column" if self._options.transposed else "line"
-        return f"{self.origin}, {kind} {self._lines[row]}"
+        return f"{self.origin}, {self.line(row)}"
+
+    def line(self, row: int) -> str:
+        """The same without the file's name."""
+        return f"{'column' if self._options.transposed else 'line'} {self._lines[row]}"
 
     def cell(self, column: int, row: int) -> str:
         """About as it was written."""
@@ -129,17 +163,38 @@ class Table:
 
     def _body(self) -> Iterator[Row]:
         """The rows of data, each of the header's length."""
-        width = len(self.names)
-        for line, row in rows_of(self._text, self._layout.delimiter, self._path):
-            if line < self._layout.first or is_comment(row):
+        width, delimiter = len(self.names), self._layout.delimiter
+        needed = 1 + max(set(range(width)) - set(self.remarks), default=0)
+        labelled = not self._layout.numbers_in(0) and not looks_like_date(self.sample[0][0])
+        for line, row in rows_of(self._text, delimiter, self._path):
+            if line < self._layout.first:
                 continue
-            if len(row) < width or filled(row) > width:
+            if is_comment(row):
+                if labelled and len(row) == width and not self.notes:
+                    self.notes.append(
+                        f"{self.origin}, line {line}, and others that begin with # are skipped as "
+                        "comments. If the # is part of a name, remove it."
+                    )
+                continue
+            if "\n" in "".join(row):
+                self._require_closed_quotes(line, row)
+            if len(row) < needed or filled(row) > width:
                 raise InputError(
                     f"{self.origin}, line {line}, has {len(row)} cells; expected {width}. Give "
                     "every row a cell for each column, empty or NA where there is no reading, and "
                     "put a number that has a comma in quotes."
                 )
-            yield line, row[:width]
+            yield line, row[:width] + [""] * (width - len(row))
+
+    def _require_closed_quotes(self, line: int, row: list[str]) -> None:
+        """A lone quote, such as a ditto mark, makes one cell of the rows that follow."""
+        for part in (part for cell in row for part in cell.split("\n")[1:]):
+            inner = [cell.strip() for cell in part.split(self._layout.delimiter)]
+            if len(inner) >= len(self.names) - 1 and any(map(cells.is_number, inner[1:])):
+                raise InputError(
+                    f"{self.origin}, line {line}, is inside a quote that opens on an earlier line; "
+                    'expected a row of its own. Remove the lone ", or close it.'
+                )
 
     def _parsed(self, text: bytes, start: int, delimiter: str, numeric: Collection[int]) -> Any:
         stream, width = io.BytesIO(text), len(self.names)
@@ -170,7 +225,10 @@ class Table:
             )
 
     def _regular(self, frame: Any, start: int) -> bool:
-        """Whether no row was short or blank, which pandas fills with gaps and does not report."""
+        """Whether each row was one full line. pandas fills a short one with gaps, and is silent."""
+        quoted = self._text.find(b'"', start) >= 0
+        if quoted and self._text.count(b"\n", start, -1) + 1 != len(frame):
+            return False
         open_ended = frame[frame.columns[-1]].isna()
         if not open_ended.any():
             return True
@@ -198,7 +256,7 @@ def _read_text(path: Path) -> bytes:
         text = decode(raw[:cut].decode("cp1252", errors="replace").encode())
     if "\0" in text:
         raise InputError(f"{path} is binary, or in an unknown encoding. Save it as CSV in UTF-8.")
-    head = text.translate(_TYPOGRAPHY).encode()
+    head = unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY).encode()
     if head != raw[:cut] or b"\r" in raw:
         raw = head + raw[cut:].replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return raw.rstrip(b"\n") if raw.endswith(b"\n\n") else raw
