@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from hpc_enkbf.core import Floats, InputError
+from hpc_enkbf.core.time_axis import holds_dates
 from hpc_enkbf.estimators import Problem, Request
 from hpc_enkbf.models import Model
 from hpc_enkbf.observations import Instants, Observations, time_tolerance
 from hpc_enkbf.observations.instants import Snapshot
 from hpc_enkbf.observations.matching import matched
 from hpc_enkbf.observations.survey_instants import survey_instants
-from hpc_enkbf.observations.time_units import holds_dates
 from hpc_enkbf.observations.validate import real_array, with_masks
 from hpc_enkbf.schedule import Clock
 

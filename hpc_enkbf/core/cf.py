@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpc_enkbf.core.arrays import Floats
+from hpc_enkbf.core.errors import InputError
 
 _UNITS = {  # Each one's length in seconds, if that is fixed, and its short spellings.
     "nanoseconds": (1e-9, "ns nsec"),
@@ -68,13 +69,26 @@ class Reckoning(NamedTuple):
         found = {"units": f"{self.unit} since {self.epoch}", "calendar": self.calendar}
         return {key: value for key, value in found.items() if value and self.epoch}
 
+    def origin(self) -> Any:
+        """The epoch as one of cftime's dates, in UTC."""
+        import cftime
+
+        whole = self.epoch + "-01" * (2 - min(2, self.epoch.count("-")))
+        try:
+            return cftime.num2date(0, f"days since {whole}", self.calendar or "standard")
+        except (ValueError, TypeError) as error:
+            raise InputError(
+                f"{self.epoch} is no date in the calendar {self.calendar or 'standard'} ({error}). "
+                "Correct it, or the attribute calendar."
+            ) from error
+
     def dates(self, values: Floats) -> Any:
         """As datetime64 or, in another calendar than ours, as cftime's dates."""
         import cftime
 
         seconds, own = self.converted(values, "seconds")
         calendar = self.calendar or "standard"
-        found = cftime.num2date(seconds, f"seconds since {own.epoch}", calendar, False)
+        found = cftime.num2date(seconds, f"seconds since {own.origin()}", calendar, False)
         if len(found) and isinstance(found[0], cftime.datetime):
             return found
         return found.astype("datetime64[us]")

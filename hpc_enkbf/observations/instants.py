@@ -50,13 +50,15 @@ class Instants(ABC):
         raise InputError("These observations are readings at instants, and have no increments.")
 
 
-def checked_start(start: Any, first: float, origin: str) -> float:
+def checked_start(start: Any, first: float, origin: str, resolution: float = 0.0) -> float:
     """When the prior holds: at `start`, or by default at the `first` reading."""
     if start is None:
         return first
     if np.ndim(start) or np.asarray(start).dtype.kind not in "iuf" or not np.isfinite(start):
-        raise InputError(f"{origin}: start is {start!r}; expected a finite time, as a number.")
-    if first < start - time_tolerance(start, 0.0):
+        raise InputError(
+            f"{origin}: start is {start!r}; expected a finite time, as a number or a date."
+        )
+    if first < start - time_tolerance(start, 0.0) - resolution:
         raise InputError(
             f"{origin}: a reading at time {first:.12g} is before start = {start:.12g}, when the "
             "prior holds. Remove the earlier readings, or move start back."

@@ -1,18 +1,21 @@
 """A table of readings from anywhere, in any order, served one analysis at a time."""
 
+import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core import Cache, Floats, InputError, Ints
+from hpc_enkbf.core import Cache, Floats, InputError, Reckoning
+from hpc_enkbf.core.time_axis import as_duration, axis_of, on_axis
 from hpc_enkbf.linalg import canonical, checked_matrix
 from hpc_enkbf.observations.instants import Instants, Snapshot, checked_start, require_variances
-from hpc_enkbf.observations.source import Closable, time_tolerance
-from hpc_enkbf.observations.time_units import numbered
+from hpc_enkbf.observations.ordering import Batches, Windows, sorted_rows
+from hpc_enkbf.observations.source import Closable
+from hpc_enkbf.observations.time_units import numbered, resolution_of
 from hpc_enkbf.observations.validate import as_floats, real_array
 from hpc_enkbf.space import as_names
 
@@ -24,19 +27,24 @@ class Points(Instants, Closable):
     """A table of n readings from anywhere, in any order. All columns but `time` may stay on disk.
 
     Args:
-        time, value: When each was taken and what it read, shaped (n,). NaN is no value.
+        time, value: When each was taken and what it read, shaped (n,). NaN is no value. A reading
+            with no time or no position is skipped, and counted in `skipped`.
         variance: That of its error: a number, or (n,).
         coords: Its position, shaped (n, k), or (n,) on a line.
         C: What it measures, as a row of an (n, d) matrix. By default the state, interpolated there.
-        start: When the prior holds. By default at the first time.
+        start: When the prior holds, as a number or a date. By default at the first time.
         field: Without `C`, which of the `state_fields` it reads: a name, or (n,). By default the
             only one.
-        window: Gathers a reading with all that follow within this time, into one analysis at their
-            mean time. By default only those of one instant.
+        window: Gathers a reading with all that follow by less than this number or duration, into
+            one analysis at their mean time. By default only those of one instant.
         time_unit: The model's unit, such as "days", if `time` holds dates. By default None.
         origin, on_close: The data's name in errors, and what `close` calls, by default nothing.
         time_attributes, axes: For readers, and empty by default: the time's CF attributes, and what
             each column of `coords` is, such as "X".
+        units, axis_units, positive: Likewise the unit of each field's values (under None without
+            fields), that of each column of `coords`, and whether the vertical is "up" or "down".
+        notes, skipped, resolution: Likewise warnings, how many readings were left out already, and
+            how far single precision may have moved a time.
 
     Example:
         >>> Points([0.0, 0.5, 3.0], [1.2, 0.9, 1.4], 0.1, coords=[2.0, 7.5, 4.0], window=1.0).time
@@ -52,19 +60,28 @@ class Points(Instants, Closable):
         variance: Any,
         coords: Any,
         C: Any = None,
-        start: float | None = None,
+        start: Any = None,
         *,
         field: Any = None,
-        window: float | None = None,
+        window: Any = None,
         origin: str = "points",
         on_close: Callable[[], None] | None = None,
         time_attributes: dict[str, str] | None = None,
         time_unit: Any = None,
         axes: Sequence[str] = (),
+        units: Mapping[str | None, str] | None = None,
+        axis_units: Sequence[str] = (),
+        positive: str = "",
+        notes: Sequence[str] = (),
+        skipped: int = 0,
+        resolution: float = 0.0,
     ) -> None:
-        time, start, dated = numbered(time, start, time_unit, origin)
-        self.time_attributes, self.axes = time_attributes or dated, tuple(axes)
+        time, start, axis = numbered(time, start, time_unit, origin, time_attributes)
+        self.time_attributes, self.axes = axis.attributes(), tuple(axes)
+        self.units, self.axis_units, self.positive = dict(units or {}), tuple(axis_units), positive
+        self.notes, self.skipped = list(notes), skipped
         self.axis_order: Any = slice(None)
+        self._conversions: tuple[tuple[Any, Any], ...] = ()
         self.origin, self.on_close = origin, on_close
         times = _times(time, origin)
         self.count = count = len(times)
@@ -74,62 +91,124 @@ class Points(Instants, Closable):
         self.has_rows = C is not None
         if field is not None and C is not None:
             raise InputError(f"{origin} has both C and field; expected one. Remove the other.")
-        if window is not None and not 0 <= window < math.inf:
+        window = as_duration(0.0 if window is None else window, axis, "window")
+        if not 0 <= window < math.inf:
             raise InputError(f"window is {window}; expected a time of 0 or more.")
-        self._order = np.argsort(times, kind="stable")
-        times = times[self._order]
-        self.start = checked_start(start, float(times[0]), origin)
-        self._bounds = _gathered(times, self.start, window or 0.0)
+        self._skip_unplaced(times)
+        self._order, self._times = sorted_rows(times, PIECE_ROWS)
+        self.resolution = resolution or resolution_of(time, self._times)
+        self.start = checked_start(start, float(self._times[0]), origin, self.resolution)
+        self._gather(Windows(float(window)))
+
+    def _skip_unplaced(self, times: Floats) -> None:
+        """Take the time from each reading that has no position, and count those with none."""
+        lost = []
+        for top in range(0, self.count, PIECE_ROWS):
+            span = slice(top, min(top + PIECE_ROWS, self.count))
+            unplaced = np.isnan(self._numbers(span, self._columns[2:])).any(axis=1)
+            if (rows := np.flatnonzero(unplaced | np.isnan(times[span]))).size:
+                lost.append(top + rows[~np.isnan(self._numbers(span, self._columns[:1])[rows, 0])])
+        self._lost = rows = np.concatenate([np.empty(0, np.int64), *lost])
+        times[rows] = np.nan
+        if np.isnan(times).all():
+            raise InputError(
+                f"{self.origin}: no reading has both a time and a position; expected finite time "
+                "and coords, not NaN. Check which columns hold them."
+            )
+        if len(rows):
+            self.skipped += len(rows)
+            self.notes.append(
+                f"{len(rows):,} of the readings in {self.origin} have no time or no position, and "
+                f"are skipped: rows {', '.join(map(str, rows[:5]))}{', ...' * (len(rows) > 5)}, "
+                "counted from 0."
+            )
+
+    def _gather(self, windows: Windows) -> None:
+        self.windows, times = windows, self._times
+        self._bounds = windows.bounds(times, self.start, self.resolution)
         first, sizes = times[self._bounds[:-1]], np.diff(self._bounds)
-        late = np.add.reduceat(times - np.repeat(first, sizes), self._bounds[:-1])
+        late = np.repeat(first, sizes)
+        late = np.add.reduceat(np.subtract(times, late, out=late), self._bounds[:-1])
         self.time: Floats = first + late / sizes
         """The times of the analyses."""
         self.largest = int(sizes.max())
         self.duration = float(self.time[-1] - self.start)
-        self._batch_of = self._bounds[:-1] // PIECE_ROWS
-        self._batches = Cache[tuple[int, Floats, Any]](0, len)
+        pieces = self._bounds[:-1] // PIECE_ROWS
+        _, firsts, self._batch_of = np.unique(pieces, return_index=True, return_inverse=True)
+        self._edges = np.append(self._bounds[firsts], len(times))
+        self._batches = Batches(self._order, self._edges, PIECE_ROWS)
+        self._cache = Cache[tuple[Floats, Any]](0, len)
+
+    def on(self, axis: Reckoning) -> "Points":
+        """The same readings, with their times on another axis of the same unit."""
+        moved, own = copy.copy(self), axis_of(self)
+        moved.time_attributes = axis.attributes()
+        times = on_axis(np.append(self.start, self._times), axis, self.origin, own)
+        moved.start, moved._times = float(times[0]), times[1:]
+        moved._gather(self.windows)
+        return moved
+
+    def gathered(self, closed: bool, cuts: Sequence[int]) -> "Points":
+        """The same readings, in the `Windows` that a stored run had."""
+        other = copy.copy(self)
+        other._gather(Windows(self.windows.length, closed, tuple(cuts)))
+        return other
+
+    def windows_until(self, analyses: int) -> dict[str, Any]:
+        """What `gathered` needs to repeat this many analyses, after more rows have come."""
+        ends = {*self.windows.cuts, len(self._times)}
+        cuts = sorted(end for end in ends if end <= self._bounds[analyses])
+        return {"closed": self.windows.closed, "cuts": cuts}
+
+    def converted(self, values: Any = None, coords: Any = None) -> "Points":
+        """A copy whose rows go through these functions.
+
+        `values` maps (value, variance, fields) to (value, variance). `coords` maps positions, with
+        their columns in the order of `axes`.
+        """
+        other = copy.copy(self)
+        other._conversions, other.notes = (*self._conversions, (values, coords)), list(self.notes)
+        return other
 
     def offset(self, k: int) -> float:
         return float(self.time[k] - self.start) if k < len(self.time) else math.inf
 
     def snapshot(self, k: int) -> Snapshot:
         batch = int(self._batch_of[k])
-        base, table, fields = self._batches.get(batch, partial(self._gather, batch))
-        rows = np.arange(*self._bounds[k : k + 2]) - base
+        table, fields = self._cache.get(batch, partial(self._batches.get, batch, self._read))
+        rows = np.arange(*self._bounds[k : k + 2]) - self._edges[batch]
         rows = rows[~np.isnan(table[rows, 0])]
-        C = None if self._C is None else self._C[self._order[base + rows]]
-        fields = None if fields is None else fields[rows]
-        coords = table[rows, 2:][:, self.axis_order]
-        return Snapshot(table[rows, 0], table[rows, 1], coords, C, fields)
+        C = None if self._C is None else self._C[self._order[self._edges[batch] + rows]]
+        return self._served(table[rows], C, None if fields is None else fields[rows])
 
     def table(self) -> Snapshot:
-        """All rows at once and in their own order, those without a value too."""
-        table = self._read(slice(0, self.count))
-        fields = None if self._field is None else as_names(self._field[:])
-        return Snapshot(table[:, 0], table[:, 1], table[:, 2:][:, self.axis_order], self._C, fields)
+        """All rows at once and in their own order. Those that are skipped have no value."""
+        table, fields = self._read(slice(0, self.count))
+        return self._served(table, self._C, fields)
 
-    def _gather(self, batch: int) -> tuple[int, Floats, Any]:
-        """Where a run of analyses starts in order of time, their rows, and their fields."""
-        base, stop = self._bounds[np.searchsorted(self._batch_of, [batch, batch + 1])]
-        places = np.argsort(self._order[base:stop])
-        wanted, tables, fields = self._order[base:stop][places], [], []
-        for rows in np.split(wanted, np.flatnonzero(np.diff(wanted // PIECE_ROWS)) + 1):
-            span = slice(int(rows[0]), int(rows[-1]) + 1)
-            tables.append(self._read(span)[rows - span.start])
-            if self._field is not None:
-                fields.append(as_names(self._field[span])[rows - span.start])
-        back = np.argsort(places)
-        return int(base), np.vstack(tables)[back], np.concatenate(fields)[back] if fields else None
+    def _served(self, table: Floats, C: csr_array | None, fields: Any) -> Snapshot:
+        value, variance, coords = table[:, 0].copy(), table[:, 1].copy(), table[:, 2:]
+        for of_values, of_coords in self._conversions:
+            value, variance = of_values(value, variance, fields) if of_values else (value, variance)
+            coords = of_coords(coords) if of_coords else coords
+        return Snapshot(
+            value, variance, np.ascontiguousarray(coords[:, self.axis_order]), C, fields
+        )
 
-    def _read(self, span: slice) -> Floats:
+    def _numbers(self, span: slice, columns: Sequence[Any]) -> Floats:
         try:
-            table = np.column_stack([as_floats(column[span]) for column in self._columns])
+            return np.column_stack([as_floats(column[span]) for column in columns])
         except (OSError, RuntimeError, ValueError) as error:
             raise InputError(
                 f"{self.origin}: cannot read rows {span.start} to {span.stop - 1} ({error}). The "
                 "file is damaged, cut short or closed; restore it and run again."
             ) from error
+
+    def _read(self, span: slice) -> tuple[Floats, Any]:
+        table = self._numbers(span, self._columns)
         value, coords = table[:, 0], table[:, 2:]
+        low, high = np.searchsorted(self._lost, [span.start, span.stop])
+        value[self._lost[low:high] - span.start] = np.nan
         require_variances(table[:, 1], value, span.start, self.origin)
         for k in np.flatnonzero(np.isinf(value))[:1]:
             raise InputError(
@@ -139,9 +218,9 @@ class Points(Instants, Closable):
         for k in np.flatnonzero(~np.isfinite(coords).all(axis=1) & ~np.isnan(value))[:1]:
             raise InputError(
                 f"{self.origin}: coords[{span.start + k}] is {coords[k]}; expected a finite "
-                "position, not NaN. Correct it, or remove that reading."
+                "position. Correct it, or remove that reading."
             )
-        return table
+        return table, None if self._field is None else as_names(self._field[span])
 
 
 def _times(time: Any, origin: str) -> Floats:
@@ -149,7 +228,7 @@ def _times(time: Any, origin: str) -> Floats:
     if len(time.shape) != 1 or not time.shape[0]:
         raise InputError(f"{origin}: time has shape {time.shape}; expected one for each reading.")
     times = as_floats(time[:])
-    for k in np.flatnonzero(~np.isfinite(times))[:1]:
+    for k in np.flatnonzero(np.isinf(times))[:1]:
         raise InputError(f"{origin}: time[{k}] is {times[k]}; expected a finite number.")
     return times
 
@@ -188,12 +267,3 @@ def _rows(C: Any, count: int, origin: str) -> csr_array | None:
             f"for each of the {count} readings."
         )
     return canonical(matrix)
-
-
-def _gathered(times: Floats, start: float, window: float) -> Ints:
-    """Where each analysis begins among sorted times, and where the last ends."""
-    reach = times + window + time_tolerance(start, times - start)
-    following, bounds = np.searchsorted(times, reach, side="right"), [0]
-    while bounds[-1] < len(times):
-        bounds.append(int(following[bounds[-1]]))
-    return np.array(bounds)

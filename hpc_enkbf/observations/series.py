@@ -1,5 +1,6 @@
 """Recorded observations, served in pieces from memory or from disk."""
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from operator import attrgetter
@@ -7,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core import Cache, Floats, InputError, Ints
+from hpc_enkbf.core import Cache, Floats, InputError, Ints, Reckoning
+from hpc_enkbf.core.time_axis import axis_of, holds_dates, on_axis
 from hpc_enkbf.observations.columns import SomeColumns
 from hpc_enkbf.observations.instants import Instants, Snapshot, checked_start, require_variances
 from hpc_enkbf.observations.labels import Labels
 from hpc_enkbf.observations.objects import with_labels
 from hpc_enkbf.observations.outages import WithOutages
 from hpc_enkbf.observations.source import Closable, time_tolerance
-from hpc_enkbf.observations.time_units import numbered
+from hpc_enkbf.observations.time_units import numbered, resolution_of
 from hpc_enkbf.observations.validate import as_floats, check_shape, checked_time, real_array
 
 PIECE_BYTES = 8 * 2**20
@@ -33,13 +35,14 @@ class Observations(Closable):
         Y: The path at each edge, shaped (n + 1, d_y).
         snapshot: The readings at each instant, shaped (n, d_y).
         variance: That of the snapshots' errors: a number, (d_y,) or (n, d_y). By default R2.
-        start: For snapshots, when the prior holds. By default at the first.
+        start: For snapshots, when the prior holds, as a number or a date. By default at the first.
         time_unit: The model's unit, such as "days", if `time` holds dates. By default None.
         names: The columns' sensors, shaped (d_y,). By default a table's own, or they go by order.
         origin, on_close: The data's name in errors, and what `close` calls, by default nothing.
         time_attributes, stamped, labels, notes: For readers, and empty by default: the time's CF
             attributes, whether edges were inferred from one time per row, the columns' labels, and
             warnings about how the data were read.
+        resolution: Likewise how far single precision may have moved a time. By default by its type.
 
     Example:
         >>> data = Observations([0.0, 0.5, 2.0], rate=[[1.2, 0.3], [1.1, np.nan]])
@@ -59,7 +62,7 @@ class Observations(Closable):
         rate: Any = None,
         snapshot: Any = None,
         variance: Any = None,
-        start: float | None = None,
+        start: Any = None,
         origin: str = "observations",
         on_close: Callable[[], None] | None = None,
         time_attributes: dict[str, str] | None = None,
@@ -68,8 +71,9 @@ class Observations(Closable):
         time_unit: Any = None,
         labels: Labels | None = None,
         notes: Sequence[str] = (),
+        resolution: float = 0.0,
     ) -> None:
-        time, start, dated = numbered(time, start, time_unit, origin)
+        time, start, axis = numbered(time, start, time_unit, origin, time_attributes)
         forms = {"dY": dY, "Y": Y, "rate": rate, "snapshot": snapshot}
         given = [form for form, values in forms.items() if values is not None]
         if len(given) != 1:
@@ -79,7 +83,7 @@ class Observations(Closable):
                 "sensor readings as rate, or readings at instants as snapshot."
             )
         self.origin, self.stamped, self.notes = origin, stamped, list(notes)
-        self.time_attributes, self.form = time_attributes or dated, given[0]
+        self.time_attributes, self.form = axis.attributes(), given[0]
         forms[self.form], own = with_labels(forms[self.form], origin)
         self.labels = labels or own._replace(names=tuple(names) or own.names)
         self.names = self.labels.names
@@ -92,13 +96,13 @@ class Observations(Closable):
         self._values = real_array(forms[self.form], f"{origin}: {self.form}")
         check_shape(tuple(self._values.shape or ()), self.form, len(self.time), origin)
 
-        self.start = checked_start(start, float(self.time[0]), origin)
+        self.resolution = resolution or resolution_of(time, self.time)
+        self.start = checked_start(start, float(self.time[0]), origin, self.resolution)
         shape = self._values.shape
-        self._variance = None if variance is None else _variances(variance, shape, origin)
+        self._variance = (
+            None if variance is None else _variances(variance, shape, self.labels, origin)
+        )
         self._edges = self.time - self.start
-        single = getattr(time, "dtype", None) == np.float32
-        self.resolution = float(np.abs(self.time).max()) * 2.0**-22 * single
-        """How far single precision may have moved a time."""
         self._edges.flags.writeable = False
         self.dim = int(shape[1])
         self.duration = float(self._edges[-1])
@@ -117,6 +121,15 @@ class Observations(Closable):
             increments = self._cache.get(base, partial(self._read_piece, base))
             yield self._edges[row : end + 1], increments[row - base : end - base]
             row = end
+
+    def on(self, axis: Reckoning) -> "Observations":
+        """The same data, with their times on another axis of the same unit."""
+        moved = copy.copy(self)
+        times = on_axis(np.append(self.start, self.time), axis, self.origin, axis_of(self))
+        moved.start, moved.time, moved._edges = float(times[0]), times[1:], times[1:] - times[0]
+        moved.duration, moved.time_attributes = float(moved._edges[-1]), axis.attributes()
+        moved._cache = Cache[Floats](_CACHED_PIECES * PIECE_BYTES, attrgetter("nbytes"))
+        return moved
 
     def only(self, sensors: Ints) -> "Observations":
         """The same data for these columns alone. It leaves any file to this one to close."""
@@ -218,9 +231,41 @@ class Snapshots(Instants, Observations):
         return np.stack([values, variance])
 
 
-def _variances(variance: Any, shape: tuple[int, int], origin: str) -> Any:
+def _by_label(variance: Any, shape: tuple[int, int], labels: Labels, origin: str) -> Any:
+    """A pandas or xarray object as an array, with its sensors in the order of the readings'."""
+    if not hasattr(variance, "to_numpy") or not variance.ndim:
+        return variance
+    if hasattr(variance, "dims"):
+        timed = "time" in variance.dims or any(variance[v].dtype.kind == "M" for v in variance.dims)
+        if not timed and (variance.ndim == 1 or variance.size == shape[1]):
+            variance = variance.drop_vars("time", errors="ignore").expand_dims("time")
+    elif variance.ndim == 1:
+        timed = holds_dates(variance.index) or variance.index.name == "time"
+        variance = variance.to_frame(0) if timed else variance.to_frame().T
+    table, own = with_labels(variance, origin)
+    table = as_floats(real_array(table, f"{origin}: variance"))
+    theirs: list[Any] = []
+    ours: list[Any] = []
+    if own.names and labels.names:
+        theirs, ours = list(own.names), list(labels.names)
+    elif own.axes and sorted(own.axes) == sorted(labels.axes):
+        turned = np.asarray(own.coords)[:, [*map(own.axes.index, labels.axes)]]
+        theirs, ours = ([*map(tuple, np.asarray(one).tolist())] for one in (turned, labels.coords))
+    if theirs != ours:
+        column = {label: k for k, label in enumerate(theirs)}
+        for label in (one for one in ours if one not in column or len(column) < len(theirs)):
+            raise InputError(
+                f"{origin}: variance has the labels {theirs[:8]}; expected each of the readings' "
+                f"once, such as {label!r}. Correct them, or give a plain array."
+            )
+        table = table[:, [column[label] for label in ours]]
+    fits = all(size in (1, full) for size, full in zip(table.shape, shape, strict=True))
+    return np.broadcast_to(table, shape) if fits else table
+
+
+def _variances(variance: Any, shape: tuple[int, int], labels: Labels, origin: str) -> Any:
     """A table of this shape, which stays on disk if it is there."""
-    table = real_array(variance, f"{origin}: variance")
+    table = real_array(_by_label(variance, shape, labels, origin), f"{origin}: variance")
     if tuple(table.shape) not in ((), shape[1:], shape):
         raise InputError(
             f"{origin}: variance has shape {table.shape}; expected a number, {shape[1:]} for each "

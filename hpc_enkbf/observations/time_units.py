@@ -1,6 +1,5 @@
 """From a file's times, or from dates, to numbers in the model's unit of time."""
 
-import math
 from collections.abc import Mapping
 from datetime import timedelta
 from typing import Any, NamedTuple
@@ -8,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpc_enkbf.core import SECONDS, Floats, InputError, Reckoning
+from hpc_enkbf.core.time_axis import holds_dates, holds_durations, on_axis, since_earliest
 from hpc_enkbf.observations.options import Options
 
 
@@ -18,24 +18,16 @@ class Stamps(NamedTuple):
     options: Options
     stated: str = ""  # their unit, if they need scaling
     attributes: Mapping[str, str] = {}
-    epoch: Any = None  # the date at 0, if they are seconds from dates
+    epoch: Reckoning | None = None  # their axis, if they are seconds from dates
 
     @classmethod
     def of_dates(cls, dates: Any, options: Options, origin: str) -> "Stamps":
         """From anything that pandas takes as dates, or from cftime's."""
-        import pandas as pd
-
-        unit, first = options.unit_for_dates(origin), np.asarray(dates).flat[0]
-        if calendar := getattr(first, "calendar", ""):
-            seconds = np.array([(one - first).total_seconds() for one in np.asarray(dates)])
-            attributes = {"units": f"seconds since {first}", "calendar": calendar}
-            return cls.of_cf(seconds, attributes, options, origin)
-        index = pd.DatetimeIndex(dates)
-        seconds = ((index - index[0]) / pd.Timedelta(seconds=1)).to_numpy(np.float64)
-        if unit == "months":
-            units = f"seconds since {index[0].tz_localize(None)}"
-            return cls.of_cf(seconds, {"units": units}, options, origin)
-        return cls(seconds, options, "seconds", epoch=index[0].to_pydatetime(warn=False))
+        unit, (seconds, own) = options.unit_for_dates(origin), since_earliest(dates, origin)
+        if unit != "months":
+            return cls(seconds, options, "seconds", epoch=own)
+        seconds, own = _from_earliest(seconds, own, options.start)
+        return cls.of_cf(seconds, own.attributes(), options, origin)
 
     @classmethod
     def of_cf(
@@ -65,40 +57,46 @@ class Stamps(NamedTuple):
     def in_model_units(self, edges: Floats) -> tuple[Floats, dict[str, str]]:
         """These values, or edges made from them; and the CF attributes of the result."""
         unit = self.options.time_unit or ""
-        if self.epoch is not None:  # Dates count from the earliest edge.
-            first = float(np.nanmin(edges))
-            since = self.epoch + timedelta(seconds=first if math.isfinite(first) else 0)
-            return (edges - first) / SECONDS[unit], {"units": f"{unit} since {since}"}
+        if self.epoch is not None:
+            seconds, own = _from_earliest(edges, self.epoch, self.options.start)
+            return seconds / SECONDS[unit], own._replace(unit=unit).attributes()
         scaled = edges * SECONDS[self.stated] / SECONDS[unit] if self.stated else edges
         return scaled, dict(self.attributes)
 
 
-def holds_dates(values: Any) -> bool:
-    """Whether these are dates of NumPy, pandas, cftime or the standard library."""
-    kind = getattr(getattr(values, "dtype", None), "kind", "O")
-    if kind != "O" or (hasattr(values, "attrs") and not hasattr(values, "values")):
-        return kind == "M"
-    first = next(iter(np.ravel(np.asarray(values, object))), None)
-    return isinstance(first, np.datetime64) or hasattr(first, "year")
+def _from_earliest(seconds: Floats, own: Reckoning, start: Any) -> tuple[Floats, Reckoning]:
+    """Dates count from the earliest edge, or from a dated start before it."""
+    first = float(np.nanmin(seconds))
+    if holds_dates(start):
+        first = min(first, on_axis(start, own, "start"))
+    zone = "+00:00" * own.epoch.endswith("+00:00")
+    return seconds - first, own._replace(epoch=f"{own.origin() + timedelta(seconds=first)}{zone}")
 
 
-def numbered(time: Any, start: Any, unit: Any, origin: str) -> tuple[Any, Any, dict[str, str]]:
-    """Times and a start that may be dates, as numbers in `unit`, with their CF attributes."""
-    if not holds_dates(time):
-        if unit is not None:
+def numbered(
+    time: Any, start: Any, unit: Any, origin: str, attributes: Mapping[str, str] | None = None
+) -> tuple[Any, Any, Reckoning]:
+    """Times and a start as numbers, and their axis. Numbers may bring CF `attributes`."""
+    axis = Reckoning.of(attributes or {})
+    if holds_dates(time) or holds_durations(time):
+        if unit is None:
             raise InputError(
-                f"{origin}: time_unit is set, but the times are plain numbers. Remove it."
+                f"{origin}: time holds dates or durations, but nothing says what one unit of the "
+                'model\'s time is. Give time_unit, such as "days".'
             )
-        return time, start, {}
-    if unit is None:
-        raise InputError(
-            f"{origin}: time holds dates, but nothing says what one unit of the model's time is. "
-            'Give time_unit, such as "days".'
-        )
-    import pandas as pd
+        options = Options(time_unit=unit, start=start)
+        if holds_durations(time):
+            time = on_axis(time, axis := Reckoning(unit), f"{origin}: time")
+        else:
+            stamps = Stamps.of_dates(time, options, origin)
+            time, attributes = stamps.in_model_units(stamps.values)
+            axis = Reckoning.of(attributes)
+    elif unit is not None:
+        raise InputError(f"{origin}: time_unit is set, but the times are plain numbers. Remove it.")
+    return time, on_axis(start, axis, f"{origin}: start"), axis
 
-    dated = start is not None and holds_dates([start])
-    dates = pd.Index([start]).append(pd.Index(time)) if dated else time
-    stamps = Stamps.of_dates(dates, Options(time_unit=unit), origin)
-    values, attributes = stamps.in_model_units(stamps.values)
-    return values[dated:], values[0] if dated else start, attributes
+
+def resolution_of(stored: Any, times: Floats) -> float:
+    """How far `times` may be off, if they were `stored` in single precision."""
+    single = getattr(stored, "dtype", None) == np.float32
+    return float(np.nanmax(np.abs(times))) * 2.0**-22 if single else 0.0

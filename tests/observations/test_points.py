@@ -137,7 +137,7 @@ def test_readings_outside_the_domain_are_counted_and_explained():
     ("keys", "message"),
     [
         ({"variance": [1, -2]}, r"variance of reading \[1\] is -2"),
-        ({"coords": [[1, 1], [np.nan, 1]]}, r"coords\[1\] is .*not NaN"),
+        ({"coords": [[1, 1], [np.inf, 1]]}, r"coords\[1\] is .*finite position"),
         ({"coords": [1, 2]}, "have 1 columns; expected 2"),
         ({"start": 0.5}, "before start"),
     ],
