@@ -99,3 +99,27 @@ def test_a_station_has_one_spelling(read):
 def test_a_name_that_looks_like_a_comment_is_warned_of(read):
     data = read("site,time,v\nx,0,1\n#2,0,2\nx,1,3\n", station="site")
     assert "line 3" in data.notes[0]
+
+
+def test_a_field_named_t_is_no_header(read):
+    found = read(f"{HEAD},field\n1,0,0,5,1,T\n1,0,0,6,1,S\n", "points").snapshot(0)
+    assert (found.values.tolist(), found[4].tolist()) == ([5, 6], ["T", "S"])
+
+
+@pytest.mark.parametrize(
+    ("names", "cells"),
+    [
+        ("Date,Hour", "2024-01-13,10"),
+        ("year,month", "2024,3"),
+        ("id,n", "1,2"),
+        ("n,obs_time", "1,2"),
+    ],
+)
+def test_a_doubtful_column_is_not_taken_for_the_time(read, names, cells):
+    with pytest.raises(InputError, match="which holds the time"):
+        read(f"{names},x,value,variance\n{cells},0,5,1\n", "points")
+
+
+def test_a_hemisphere_in_its_own_column_is_not_lost(read):
+    with pytest.raises(InputError, match="Make those with W negative"):
+        read("time,lon,EW,lat,NS,value,variance\n1,28,W,36,N,5,1\n", "points")

@@ -109,6 +109,10 @@ def find_layout(text: bytes, delimiter: str, path: Path, options: Options) -> La
                 f"observations.header is {options.header}, but that line of {path} is blank."
             )
     start = next((k for k, (_, row) in enumerate(rows) if _is_data(row, False)), len(rows))
+    if options.header is None and start in named:  # A field or a flag T in the first row of data.
+        width = filled(rows[start][1])
+        if any(k < start and filled(rows[k][1]) >= width for k in named):
+            named.remove(start)
     # A header that names the time may come after a title that holds numbers.
     later = (k for k in named if k < 50 and not _is_data(rows[k][1], False))
     header = max((k for k in named if k <= start), default=next(later, None))
@@ -141,7 +145,8 @@ def find_layout(text: bytes, delimiter: str, path: Path, options: Options) -> La
 
 def _units(names: list[str], between: list[list[str]]) -> list[str]:
     """Of each column, given the rows between the header and the data."""
-    row = next((row for row in between if filled(row) <= len(names) <= len(row)), [""] * len(names))
+    fitting = (row for row in between if 1 < filled(row) <= len(names) <= len(row))
+    row = next(fitting, [""] * len(names))
     found = (re.search(r"[(\[](.*)[)\]]$", name) for name in names)
     units = (own[1] if own else cell for own, cell in zip(found, row, strict=False))
     plain = (re.sub(r"^[(\[]([^()]*)[)\]]$", r"\1", unit).strip() for unit in units)

@@ -11,26 +11,26 @@ import pandas as pd
 from hpc_enkbf.core import SECONDS, Floats, InputError, Reckoning
 from hpc_enkbf.io.readings import Contents, points_in, snapshot_keys
 from hpc_enkbf.io.text import cells
-from hpc_enkbf.io.text.dates import Dates, compact_dates, looks_like_date, plain_format
-from hpc_enkbf.io.text.layout import TIME_NAMES, bare
+from hpc_enkbf.io.text.columns import NAME_THE_TIME, clocks_of, require_signs, sensors_of
+from hpc_enkbf.io.text.dates import Dates, compact_dates, plain_format
+from hpc_enkbf.io.text.layout import bare
 from hpc_enkbf.io.text.table import Table
 from hpc_enkbf.observations import Labels, Observations, Options, Points, Stamps
 
-_NAME_THE_TIME = 'Name it in observations.time, such as "Day" or, for two columns, ["Day", "Hour"]'
 _BACKWARDS = re.compile(r"(?i)(°|deg(rees?)?)[ _]?((?P<west>w(est)?)|s(outh)?)")
 
 
 def read_csv(path: Path, options: Options, name: str = "") -> Observations | Points:
     """Read the whole file into memory."""
     table = Table(path, options, name)
-    clocks, origin, notes = _clocks(table, options), table.origin, table.notes
+    clocks, origin, notes = clocks_of(table, options), table.origin, table.notes
     given = [*np.ravel(options.variance).tolist(), *np.ravel(options.sd).tolist()]
     others = [table.find(name, "variance") for name in given if isinstance(name, str)]
     if options.form == "snapshot":
         others += [k for k, name in enumerate(table.names) if bare(name) == "variance"]
     station = [table.find(options.station, "station")] if options.station else []
     flags = [table.find(name, "keep") for name in options.keep or ()]
-    sensors = _sensors(table, [*clocks, *others, *station, *flags, *table.remarks], options)
+    sensors = sensors_of(table, [*clocks, *others, *station, *flags, *table.remarks], options)
     names = [table.names[k] for k in sensors] if all(table.names[k] for k in sensors) else []
     form = options.form_of(names, origin)
 
@@ -49,7 +49,7 @@ def read_csv(path: Path, options: Options, name: str = "") -> Observations | Poi
     expected = (
         f"a number with the decimal mark '{table.decimal}', or an empty cell or NA. Correct it, "
         "add it to observations.missing, or list only the sensors' columns in "
-        f"observations.variables. Is it the time? {_NAME_THE_TIME}"
+        f"observations.variables. Is it the time? {NAME_THE_TIME}"
     )
 
     instants = form in ("points", "snapshot")
@@ -65,8 +65,9 @@ def read_csv(path: Path, options: Options, name: str = "") -> Observations | Poi
         for out, column in zip(values, columns, strict=True):
             out[:] = table.numbers(column, expected)
             out[np.isin(out, options.codes_for(key))] = np.nan
-            if key == "coords" and _BACKWARDS.fullmatch(table.units[column]):
-                out *= -1
+            if key == "coords":
+                require_signs(table, column)
+                out *= -1 if _BACKWARDS.fullmatch(table.units[column]) else 1
         return values.T
 
     values = np.empty((0, 0)) if form == "points" else numbers(sensors)
@@ -89,8 +90,7 @@ def read_csv(path: Path, options: Options, name: str = "") -> Observations | Poi
         return named([name], "keep" if column in flags else "variance")
 
     def stated(name: str) -> dict[str, str]:
-        known = bare(name) in map(bare, table.names)
-        unit = table.units[table.find(name, "variables")] if known else ""
+        unit = table.unit(name)
         if backwards := _BACKWARDS.fullmatch(unit):
             unit = "degrees_east" if backwards["west"] else "degrees_north"
         return {"units": unit} if unit else {}
@@ -172,38 +172,6 @@ def _require_increasing(table: Table, column: int, times: Floats, rows: Any) -> 
             f"{table.place(rows[k])}: the time is {table.cell(column, rows[k])!r}; expected "
             f"strictly increasing times. {fix}"
         )
-
-
-def _clocks(table: Table, options: Options) -> list[int]:
-    """The column of times, or those of a date's parts."""
-    if options.clocks:
-        return [table.find(name, "time") for name in options.clocks]
-    names, first = table.names, [row[0] for row in table.sample]
-    taken = options.variables or ()
-    named = [k for k, name in enumerate(names) if bare(name) in TIME_NAMES and name not in taken]
-    if len(named) > 1:  # Beside another name for the time, T is a temperature.
-        named = [k for k in named if names[k] != "T"] or named
-    numbering = any(names) and not names[0] and all(cell.isdigit() for cell in first)
-    timely = cells.is_number(first[0]) or looks_like_date(first[0])
-    texts = not timely and any(map(looks_like_date, table.sample[0]))
-    if len(named) > 1 or (not named and (numbering or texts)):
-        raise InputError(
-            f"{table.origin} has the columns {', '.join(name or '(row numbers)' for name in names)}"
-            f", and it is not clear which holds the time. {_NAME_THE_TIME}, and the sensors in "
-            "observations.variables."
-        )
-    return named or [0]
-
-
-def _sensors(table: Table, taken: list[int], options: Options) -> list[int]:
-    if options.variables:
-        return [table.find(name, "variables") for name in options.variables]
-    # An unnamed first column before a named time column numbers the rows.
-    skip = {*taken, 0} if not table.names[0] else set(taken)
-    sensors = [k for k in range(len(table.names)) if k not in skip]
-    if not sensors:
-        raise InputError(f"{table.origin} has a column of times but none of data. Add the sensors.")
-    return sensors
 
 
 def _times(

@@ -68,6 +68,12 @@ class Table:
             f"observations.{key}, or give the header's line in observations.header."
         )
 
+    def unit(self, name: str) -> str:
+        """That of the column of this name, if there is one and it states any."""
+        with suppress(InputError):
+            return self.units[self.find(name, "")]
+        return ""
+
     def load(self, numeric: Collection[int], dated: Mapping[int, str]) -> None:
         """Parse all rows. Other columns stay text, as does a `dated` one of mixed formats."""
         self._dated = dict(dated)
