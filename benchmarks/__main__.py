@@ -24,6 +24,7 @@ NAMES = (
     "scores",
     "long_records",
     "csv_files",
+    "point_tables",
     "tapers",
 )
 DOCS = Path(__file__).parents[1] / "docs"

@@ -10,7 +10,7 @@ from typing import Any
 from hpc_enkbf.api.messages import Log, warn
 from hpc_enkbf.api.pilot import piloted
 from hpc_enkbf.api.result import Result, collected
-from hpc_enkbf.core import DivergenceError, Floats
+from hpc_enkbf.core import DivergenceError
 from hpc_enkbf.core.progress import progress_on
 from hpc_enkbf.diagnostics.health import health_warnings
 from hpc_enkbf.estimators import Request
@@ -29,9 +29,9 @@ def run_filter(
     model: Model,
     observations: Source | None = None,
     *,
-    horizon: float | None = None,
-    output_every: float | None = None,
-    outputs: Sequence[float] | Floats | str | None = None,
+    horizon: Any = None,
+    output_every: Any = None,
+    outputs: Any = None,
     first: int | None = None,
     particles: int | Sequence[int] | None = None,
     replicas: int | Sequence[int] | None = None,
@@ -58,6 +58,7 @@ def run_filter(
             step).
         output_every, outputs: The time between outputs; or their times, shaped (K,), or "data" for
             every data time. The start and the horizon are always outputs, by default the only ones.
+            With dated data, times may be dates, and these and the horizon may be durations.
         first, particles: The coarsest level, and the ensemble size at it and at each finer one.
         replicas: Copies of each term, a number (by default 1) or one per level. Two give `stderr`.
         tolerance: In place of those three, the RMS error wanted. A pilot run then chooses them.

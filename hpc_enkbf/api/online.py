@@ -10,10 +10,11 @@ from hpc_enkbf.api.streams import (
     Stream,
     batch_of,
     likely_stream,
-    require_numbers,
+    starting,
     stream_for,
 )
 from hpc_enkbf.core import InputError
+from hpc_enkbf.core.time_axis import axis_of
 from hpc_enkbf.estimators import Estimate, Projection, Request
 from hpc_enkbf.estimators.multilevel.advice import integrator_note
 from hpc_enkbf.estimators.multilevel.estimator import MultilevelEstimator
@@ -37,7 +38,9 @@ class OnlineFilter:
         model, settings: A `Model`, and `FilterSettings`, by default `FilterSettings()`.
         first, particles: The coarsest level, and the ensemble size at it and at each finer one.
         replicas: Copies of each term, a number (by default 1) or one per level. Two give `stderr`.
-        start: The time at which the prior holds, by default 0.
+        start: The time at which the prior holds, by default 0. It may be a date, which is then time
+            0. Otherwise the first batch with dates sets the time axis for all later ones.
+        time_unit: With a date as `start`, the model's unit, such as "days". By default None.
         unit, seed: Level l steps by at most unit · 2^-l; the noise's seed. By default 1 and 0.
         phi, components, forecast: What to report, as in `run_filter`. By default every state.
         comm, state_shards: The ranks and their layout, as in `run_filter`. By default one process.
@@ -58,7 +61,7 @@ class OnlineFilter:
         particles: int | Sequence[int],
         replicas: int | Sequence[int] = 1,
         settings: FilterSettings = DEFAULTS,
-        start: float = 0.0,
+        start: Any = 0.0,
         unit: float = 1.0,
         seed: int = 0,
         phi: Phi | None = None,
@@ -66,6 +69,7 @@ class OnlineFilter:
         forecast: bool = False,
         comm: Any = None,
         state_shards: int | None = None,
+        time_unit: Any = None,
     ) -> None:
         self._comm, self._said, self._settled = Comm(comm), set[str](), False
         self._latest: Estimate | None = None
@@ -83,8 +87,8 @@ class OnlineFilter:
             state_shards=state_shards,
         )
         with self._comm.agree():
-            require_numbers("start", start)
-        expected = self._begin(likely_stream(self._request, start))
+            start, self._axis = starting(start, time_unit)
+        expected = self._begin(likely_stream(self._request, start, self._axis))
         self._say(expected.warnings, "plan", depth=4)
 
     def observe(
@@ -99,20 +103,21 @@ class OnlineFilter:
         """Take in the data up to a time. NaN means not observed.
 
         Args:
-            time: A number; or n times, with a row of data for each; or a `Points`, given alone.
+            time: A number or date; or n times, with a row of data for each; or a `Points`, given alone.
             rate, dY, snapshot: One of the mean reading since the last time, the increment since
                 then, and the reading at this instant. It is shaped (d_y,), or (n, d_y).
             variance: That of a snapshot's errors: a number, (d_y,) or (n, d_y). By default R2.
         """
         values = {"rate": rate, "dY": dY, "snapshot": snapshot, "variance": variance}
         with self._comm.agree():
-            data = batch_of(time, values, self._stream.end, self._request.model)
-            if (b := self._request.model.b) is not None:
+            data = batch_of(time, values, self._stream.end, self._request.model, self._axis)
+            if (b := self._estimator.problem.model.b) is not None:
                 b.require_span(self._stream.start, float(data.time[-1]))
-        self._expect(stream_for(data, self._stream.start))
+        self._expect(stream_for(data, self._stream.start, self._axis))
         stream, clock = self._stream, self._estimator.clock
         with self._comm.agree():
             self._say(stream.extend(data, self._estimator.problem, clock), "data")
+        self._axis = self._axis if self._axis.epoch else axis_of(data)
         if not self._settled:
             self._choose_analysis()
         self._settled = True

@@ -6,32 +6,47 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core import Floats, InputError
-from hpc_enkbf.core.time_axis import holds_dates
+from hpc_enkbf.core import Floats, InputError, Reckoning
+from hpc_enkbf.core.time_axis import axis_of, holds_dates, on_axis
 from hpc_enkbf.estimators import Problem, Request
 from hpc_enkbf.models import Model
 from hpc_enkbf.observations import Instants, Observations, time_tolerance
 from hpc_enkbf.observations.instants import Snapshot
 from hpc_enkbf.observations.matching import matched
 from hpc_enkbf.observations.survey_instants import survey_instants
+from hpc_enkbf.observations.time_units import numbered
 from hpc_enkbf.observations.validate import real_array, with_masks
 from hpc_enkbf.schedule import Clock
 
 
-def require_numbers(name: str, time: Any) -> None:
-    """Refuse dates."""
-    if holds_dates(time):
-        raise InputError(
-            f"{name} holds dates, expected numbers in the model's unit of time. Convert them, as "
-            'in (date - first) / np.timedelta64(1, "D").'
-        )
+def starting(start: Any, unit: Any) -> tuple[float, Reckoning]:
+    """A filter's start as a number, and its axis if it is a date."""
+    if not holds_dates(start) and unit is None:
+        return start, Reckoning("")
+    if not holds_dates(start):
+        raise InputError(f"time_unit is set, but start is {start!r}; expected a date. Give one.")
+    times, _, axis = numbered([start], None, unit, "start")
+    return float(times[0]), axis
 
 
-def batch_of(time: Any, values: dict[str, Any], end: float, model: Model) -> Any:
-    """The arguments of `observe` as data that follow the time `end`, in the model's order."""
-    if isinstance(data := time, Instants):
+def batch_of(time: Any, values: dict[str, Any], end: float, model: Model, axis: Reckoning) -> Any:
+    """The arguments of `observe` as data after `end`, on `axis` and in the model's order."""
+    if isinstance(time, Instants):
+        data: Any = time
+        if axis.epoch and (own := axis_of(data)).epoch and own != axis:
+            if own.unit != axis.unit:
+                raise InputError(
+                    f'The new data have the time_unit "{own.unit}"; expected that of the filter, '
+                    f'"{axis.unit}". Read them with it.'
+                )
+            data = data.on(axis)
         return matched(data, model) if _labelled(data) else data
-    require_numbers("time", time)
+    if holds_dates(time) and not axis.epoch:
+        raise InputError(
+            "time holds dates, but the filter began at a number. Give OnlineFilter a date as its "
+            "start, and a time_unit."
+        )
+    time = on_axis(time, axis, "time")
     if np.ndim(time) == 0:
         time, values = [time], {k: v if k == "variance" else _as_row(v) for k, v in values.items()}
     if values["snapshot"] is None and values["variance"] is None:
@@ -54,23 +69,24 @@ def _as_row(values: Any) -> Any:
     return None if values is None else np.ma.atleast_1d(with_masks(values))[None]
 
 
-def stream_for(data: Any, start: float) -> "Stream | SnapshotStream":
+def stream_for(data: Any, start: float, axis: Reckoning) -> "Stream | SnapshotStream":
     """An empty one, for data of this kind."""
-    return (SnapshotStream if isinstance(data, Instants) else Stream)(data.dim, start)
+    return (SnapshotStream if isinstance(data, Instants) else Stream)(data.dim, start, axis)
 
 
-def likely_stream(request: Request, start: float) -> "Stream | SnapshotStream":
+def likely_stream(request: Request, start: float, axis: Reckoning) -> "Stream | SnapshotStream":
     """Before any data, the kind that the arguments point to."""
     settings, sensors = request.settings, request.model.obs_dim
     analysed = settings.gate or settings.inflation == "auto" or settings.analysis != "auto"
     instants = analysed or request.report.forecast or not sensors
-    return (SnapshotStream if instants else Stream)(sensors, start)
+    return (SnapshotStream if instants else Stream)(sensors, start, axis)
 
 
 class SnapshotStream(Instants):
     """Snapshots that come in batches. It keeps the last batch, and the time before it."""
 
-    def __init__(self, dim: int, start: float) -> None:
+    def __init__(self, dim: int, start: float, axis: Reckoning) -> None:
+        self.time_attributes = axis.attributes()
         self.dim, self.start, self.duration, self.end = dim, float(start), 0.0, float(start)
         self._first, self._offsets = -1, [0.0]
 
@@ -109,7 +125,8 @@ class SnapshotStream(Instants):
 class Stream:
     """A `Source` that grows at one end and forgets at the other, with the same methods."""
 
-    def __init__(self, dim: int, start: float) -> None:
+    def __init__(self, dim: int, start: float, axis: Reckoning) -> None:
+        self.time_attributes = axis.attributes()
         self.dim, self.start, self.duration, self.end = dim, float(start), 0.0, float(start)
         self._pieces: deque[tuple[Floats, Floats]] = deque()
 

@@ -25,8 +25,8 @@ class Request:
     seed: int
     unit: float
     report: Report
-    horizon: float | None = None
-    output_every: float | None = None
+    horizon: Any = None
+    output_every: Any = None
     outputs: Any = None
     endless: bool = False  # whether the data are yet to come
     first: Any = None
@@ -89,4 +89,6 @@ class Request:
             "levels.centred": self.settings.centred,
             "levels.first": self.first,
         }
-        return frozenset(key for key, value in values.items() if value in (None, "auto"))
+        return frozenset(
+            key for key, value in values.items() if value is None or str(value) == "auto"
+        )

@@ -12,6 +12,8 @@ from scipy.sparse import csr_array, issparse
 from scipy.sparse.linalg import LinearOperator
 
 from hpc_enkbf.core import InputError, StorageError
+from hpc_enkbf.core.cf import text
+from hpc_enkbf.core.time_axis import holds_dates
 from hpc_enkbf.io.hdf5.opening import open_hdf5
 from hpc_enkbf.io.matrices import is_matlab, limit_size, matlab_fields, npz_fields, reading
 from hpc_enkbf.linalg import check_csr, real_array
@@ -97,6 +99,8 @@ def _storable(name: str, value: Any) -> Any:
         )
     if isinstance(value, Grid):
         return value
+    if name == "b_time" and holds_dates(value):
+        return np.array([text(one) for one in np.ravel(value)], "S")
     if name in TEXTS:
         return np.char.encode(as_names(value), "utf-8")
     return csr_array(value) if issparse(value) else real_array(name, value)

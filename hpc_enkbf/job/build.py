@@ -20,6 +20,7 @@ from hpc_enkbf.observations.whitening.readings import prepare_for_points
 from hpc_enkbf.parallel import Comm, Node, from_first, made_once
 from hpc_enkbf.run.setup import set_up
 from hpc_enkbf.run.spec import RunSpec
+from hpc_enkbf.run.time_axis import as_begun
 from hpc_enkbf.space import Localization
 from hpc_enkbf.storage.on_grid import require_grid
 from hpc_enkbf.study import StudySpec
@@ -27,7 +28,9 @@ from hpc_enkbf.twin.simulation import Simulation
 
 
 @contextmanager
-def open_job(path: Path, comm: Comm, machines: Sequence[Node]) -> Iterator[RunSpec]:
+def open_job(
+    path: Path, comm: Comm, machines: Sequence[Node], resume: bool = False
+) -> Iterator[RunSpec]:
     """Read and validate a job and its inputs, keeping the data open inside the block.
 
     Collective on entry: a mistake that any rank finds is raised on all.
@@ -36,6 +39,8 @@ def open_job(path: Path, comm: Comm, machines: Sequence[Node]) -> Iterator[RunSp
         with comm.agree():
             job = _resolve(read_job(path), path.parent)
         recorded = _recorded(job, comm, files)
+        if resume:
+            recorded = as_begun(recorded, Path(job.output.path), comm)
         model = _model(job, path.parent, recorded, comm, machines)
         with comm.agree(), _fitting():
             if job.output.grid:

@@ -28,7 +28,7 @@ def run_job_file(
     """Validate a job, plan it if it has a tolerance, run it and summarize its result."""
     comm, machines = context.comm, nodes(context.comm)
     with (
-        open_job(job, comm, machines) as spec,
+        open_job(job, comm, machines, resume) as spec,
         claim(spec, context, overwrite, resume),
         ExitStack() as kept,
     ):

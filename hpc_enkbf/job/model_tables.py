@@ -5,7 +5,16 @@ from typing import Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 
-from hpc_enkbf.job.tables import Count, FileName, NonNegative, Positive, Seed, Table, default_of
+from hpc_enkbf.job.tables import (
+    Count,
+    FileName,
+    NonNegative,
+    Positive,
+    Seed,
+    Table,
+    dates_as_text,
+    default_of,
+)
 from hpc_enkbf.models import advection_diffusion, lorenz63, lorenz96, ou_blocks
 
 
@@ -15,7 +24,7 @@ def _field(value: Any, info: ValidationInfo) -> Any:
             f"model.{info.field_name} is {value!r}; expected a number, a list, or the name of a "
             ".npy, .npz or Matrix Market file in quotes."
         )
-    return value
+    return dates_as_text(value)
 
 
 Matrix = Annotated[Any, AfterValidator(_field)]

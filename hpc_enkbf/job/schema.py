@@ -16,16 +16,21 @@ from pydantic import (
 )
 
 from hpc_enkbf.core import InputError
+from hpc_enkbf.core.time_axis import holds_dates
 from hpc_enkbf.estimators import estimator_for
 from hpc_enkbf.job.model_tables import ModelTable
 from hpc_enkbf.job.tables import (
     Count,
+    Duration,
     FileName,
+    Instant,
     Level,
     NonNegative,
     Positive,
     Seed,
     Table,
+    Window,
+    dates_as_text,
     default_of,
 )
 from hpc_enkbf.methods import VARIANTS, FilterSettings
@@ -77,10 +82,10 @@ class ObservationsTable(Table):
     transposed: bool | None = None
     variance: Errors = None
     sd: Errors = None
-    start: float | None = None
+    start: Instant | None = None
     coords: Annotated[list[str], Field(min_length=1)] | None = None
     field: str | None = None
-    window: NonNegative | None = None
+    window: Window | None = None
     header: Annotated[int, Field(ge=0)] | None = None
     date_format: str | None = None
     station: str | None = None
@@ -97,8 +102,10 @@ class TwinTable(Table):
 
 
 def _outputs(value: Any) -> Any:
+    value = dates_as_text(value)
     numbers = isinstance(value, list) and all(type(entry) in (int, float) for entry in value)
-    if value != "data" and not (numbers and value):
+    dates = isinstance(value, list) and all(map(holds_dates, value))
+    if value != "data" and not ((numbers or dates) and value):
         raise ValueError(
             f'time.outputs is {value!r}; expected a list of times, or "data" for the end of every '
             "interval."
@@ -107,8 +114,8 @@ def _outputs(value: Any) -> Any:
 
 
 class TimeTable(Table):
-    horizon: Positive | None = None
-    output_every: Positive | None = None
+    horizon: Duration | None = None
+    output_every: Duration | None = None
     outputs: Annotated[Any, AfterValidator(_outputs)] = None
     unit: Positive = 1.0
 

@@ -1,10 +1,12 @@
 """What the tables of a job file are built from."""
 
 import inspect
+import re
 from collections.abc import Callable
+from datetime import date
 from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, WrapValidator
 
 from hpc_enkbf.noise import MAX_LEVEL
 
@@ -15,6 +17,26 @@ Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 _FILE_NAME = "a file name in quotes, relative to the job file"
 FileName = Annotated[str, Field(min_length=1, description=_FILE_NAME)]
+
+
+def dates_as_text(value: Any) -> Any:
+    """TOML's dates, alone or in a list, as ISO text, which JSON can hold."""
+    if isinstance(value, list):
+        return [one.isoformat() if isinstance(one, date) else one for one in value]
+    return value.isoformat() if isinstance(value, date) else value
+
+
+def _or_text(value: Any, as_number: Callable[[Any], Any]) -> Any:
+    """Dates and durations are read later, when the run's time axis is known."""
+    value = dates_as_text(value)
+    timed = isinstance(value, str) and re.match(r"\d{4}-\d|[\d.]+ *[A-Za-z]", value)
+    return value if timed else as_number(value)
+
+
+_OR_TEXT = WrapValidator(_or_text), PlainSerializer(lambda value: value, return_type=Any)
+Instant = Annotated[float, *_OR_TEXT]
+Duration = Annotated[Positive, *_OR_TEXT]
+Window = Annotated[NonNegative, *_OR_TEXT]
 
 
 def default_of(function: Callable[..., Any], parameter: str) -> Any:

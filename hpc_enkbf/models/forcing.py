@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core import Floats, InputError, Ints
+from hpc_enkbf.core import Floats, InputError, Ints, Reckoning
+from hpc_enkbf.core.time_axis import holds_dates, holds_durations, on_axis
 from hpc_enkbf.linalg import finite_array
 
 
@@ -16,12 +17,21 @@ class Forcing:
     def __init__(self, b: Any, b_time: Any, dim: int) -> None:
         self.dim = dim
         self.function: Callable[[float], Any] | None = b if callable(b) else None
-        self.times = None if b_time is None else _increasing(b_time)
+        self.dates = b_time if holds_dates(b_time) or holds_durations(b_time) else None
+        """Times that `on` has yet to turn into numbers."""
+        self.times = None if b_time is None or self.dates is not None else _increasing(b_time)
         self.values = np.empty((0, dim))
-        if self.times is not None:
-            self.values = _table(b, len(self.times), dim)
+        if b_time is not None:
+            self.values = _table(b, np.size(b_time), dim)
         elif self.function is None:
             self.values = self._vector("b", b)[None]
+
+    def on(self, axis: Reckoning) -> "Forcing":
+        """The same, with any dates as numbers on a run's axis."""
+        placed = copy.copy(self)
+        if self.dates is not None:
+            placed.times, placed.dates = _increasing(on_axis(self.dates, axis, "b_time")), None
+        return placed
 
     @property
     def constant(self) -> bool:
@@ -38,6 +48,8 @@ class Forcing:
         """A row for each time, or one row for all."""
         if self.function is not None:
             return np.array([self(float(t)) for t in times])
+        if self.dates is not None:
+            return self.on(Reckoning("")).at(times)  # which says that they need dated data
         if self.times is None:
             return self.values
         row = np.clip(np.searchsorted(self.times, times), 1, len(self.times) - 1)
@@ -72,6 +84,15 @@ class Forcing:
                 "For a table with a row for each time, give those times as b_time."
             )
         return np.array(np.broadcast_to(vector.ravel(), self.dim))
+
+
+def on_time_axis(model: Any, axis: Reckoning) -> Any:
+    """The model, or a copy whose dated `b_time` is on this axis."""
+    if model.b is None or model.b.dates is None:
+        return model
+    placed = copy.copy(model)
+    placed.b = model.b.on(axis)
+    return placed
 
 
 def _increasing(b_time: Any) -> Floats:

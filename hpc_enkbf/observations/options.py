@@ -35,10 +35,10 @@ class Options:
     transposed: bool = False
     variance: Any = None  # numbers, or the names that hold them
     sd: Any = None  # likewise, in place of that
-    start: float | None = None
+    start: Any = None  # a number or a date
     coords: list[str] | None = None
     field: str | None = None
-    window: float | None = None
+    window: Any = None  # a number or a duration
     header: int | None = None  # its line, or 0 for none
     date_format: str | None = None
     station: str | None = None

@@ -23,9 +23,11 @@ class Windows(NamedTuple):
         rows = np.flatnonzero(np.concatenate([[True], times[1:] > times[:-1], [True]]))
         distinct = times[rows[:-1]]
         slack = time_tolerance(start, distinct - start)
-        span = self.length + slack
-        if not self.closed:
-            span = np.maximum(self.length - slack - min(resolution, self.length / 8), slack)
+        if self.closed:
+            span = self.length + slack
+        else:
+            short = time_tolerance(start, distinct - start + self.length)
+            span = np.maximum(self.length - short - min(resolution, self.length / 8), slack)
         following = np.searchsorted(distinct, distinct + span, side="right")
         bounds = [0]
         for end in (*(cut for cut in self.cuts if cut < len(times)), len(times)):

@@ -17,6 +17,7 @@ from hpc_enkbf.models import Model
 from hpc_enkbf.observations import Checksum, Source
 from hpc_enkbf.planning import Goal
 from hpc_enkbf.run.spec import RunSpec
+from hpc_enkbf.run.time_axis import timing
 from hpc_enkbf.space import Localization
 from hpc_enkbf.twin.continuous import Twin
 
@@ -237,10 +238,12 @@ class DataDigest:
 
     def __init__(self, source: Source, inputs: InputProbe | None = None) -> None:
         self._start, self._inputs, self._hash = source.start, inputs, Checksum(source)
+        self._source = source
 
     def until(self, offset: float) -> dict[str, Any]:
         """The digest of every interval that begins before `offset`. Offsets may not go back."""
         digest = {"offset": offset, "sha256": self._hash.until(offset)}
+        digest |= timing(self._source, offset)
         inputs = self._inputs and self._inputs.until(offset)
         return digest | ({"inputs": inputs} if inputs else {})
 

@@ -4,10 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Self
 
+from hpc_enkbf.core.time_axis import as_duration, axis_of
 from hpc_enkbf.estimators import Estimator, Plan, Problem, Projection, Request, estimator_for
 from hpc_enkbf.estimators.multilevel.advice import integrator_note
 from hpc_enkbf.methods import with_data
 from hpc_enkbf.models import Model
+from hpc_enkbf.models.forcing import on_time_axis
 from hpc_enkbf.observations import Survey, fitted
 from hpc_enkbf.parallel import Comm, Node
 from hpc_enkbf.planning import Goal, Notes, Planned, plan_for
@@ -98,9 +100,10 @@ def set_up(
     left_open, kind = request.left_open(), estimator_for(request.settings)
     request, plan = kind.admit(request)
     model, source, unit, report = request.model, request.data, request.unit, request.report
+    model = on_time_axis(model, axis := axis_of(source))
     if isinstance(source, Simulation):
         try_functions(model, 0.0, min(source.every or unit, unit / 256))
-        source = source.source(model, unit, request.horizon)
+        source = source.source(model, unit, as_duration(request.horizon, axis, "horizon"))
     outputs, step = None, unit * 2.0 ** -(plan.first if plan else 8)
     if not request.endless:
         times = request.horizon, request.output_every, request.outputs

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpc_enkbf.core import Floats, InputError
+from hpc_enkbf.core.time_axis import as_duration, axis_of, on_axis
 from hpc_enkbf.observations import Instants, Source, as_floats, real_array, time_tolerance
 
 
@@ -46,10 +47,29 @@ class Outputs:
         The default horizon is the last of `times`, or else the end of the data. With
         `whole_steps_of`, the latter is rounded down to a multiple of that.
         """
-        due = cls._asked(source, horizon, every, times, whole_steps_of)
-        if isinstance(source, Instants):
-            return replace(due, snapshots=source.offsets(due.horizon))
-        return due
+        axis = axis_of(source)
+        horizon, every = (
+            as_duration(horizon, axis, "horizon"),
+            as_duration(every, axis, "output_every"),
+        )
+        due = cls._asked(source, horizon, every, on_axis(times, axis, "outputs"), whole_steps_of)
+        if not isinstance(source, Instants):
+            return due
+        if blur := getattr(source, "resolution", 0.0):
+            due = due._meeting(source.offsets(due.horizon + blur), blur)
+        return replace(due, snapshots=source.offsets(due.horizon))
+
+    def _meeting(self, snapshots: Floats, blur: float) -> "Outputs":
+        """With each output moved on to a snapshot that single precision has put just after it."""
+        due = np.array([offset for offset, _ in self.since(0.0)])
+        nearest = np.searchsorted((due[1:] + due[:-1]) / 2, snapshots)
+        late = snapshots - due[nearest]
+        moved = (late > self.slack(snapshots)) & (late <= blur) & (nearest > 0)
+        moved[1:] &= snapshots[:-1] < due[nearest[1:]] - late[1:]  # unless another is nearer
+        if not moved.any():
+            return self
+        due[nearest[moved]] = snapshots[moved]
+        return replace(self, horizon=float(due[-1]), every=None, listed=self.start + due[1:])
 
     @classmethod
     def _asked(

@@ -23,6 +23,14 @@ def add_dimension(group: h5py.Group, name: str, values: NDArray[np.generic]) -> 
     return scale
 
 
+def stored_axis(result: h5py.File) -> Reckoning:
+    """The time axis of a result."""
+    attributes = dict(result["time"].attrs) if "time" in result else {}
+    if "since" in attributes:
+        return Reckoning.of(result["date"].attrs)._replace(unit="months", epoch=attributes["since"])
+    return Reckoning.of(attributes)
+
+
 @dataclass(frozen=True)
 class Axes:
     """Labels of each dimension but time, the states' places, and what the data call things."""

@@ -130,7 +130,7 @@ class Checkpoint:
         body: dict[str, Any] = {}
         with comm.agree():
             if comm.rank == 0:
-                body = _read_manifest(folder)
+                body = read_manifest(folder)
         body = comm.broadcast(body)
         with comm.agree():
             for shard in body["shards"][comm.rank :: comm.size]:
@@ -186,7 +186,7 @@ class Checkpoint:
         estimator.set_tick(self.manifest["tick"])
 
 
-def _read_manifest(folder: Path) -> dict[str, Any]:
+def read_manifest(folder: Path) -> dict[str, Any]:
     try:
         record = json.loads((folder / _MANIFEST).read_text())
         version, body = record["format_version"], record["body"]

@@ -20,7 +20,7 @@ SECOND_NUMBERS = json.loads((FIXTURES / "numbers-2.json").read_text())
 SHARDED = ["shards", "points"]
 STOPPED = ["snapshots", "untapered"]
 EXACT = ["exact", "exact-levels", "exact-snapshots", "exact-snapshots-levels"]
-SECOND_JOBS = [*SHARDED, *STOPPED, *EXACT, "twin"]
+SECOND_JOBS = [*SHARDED, *STOPPED, *EXACT, "twin", "months"]
 MANIFEST = "result.h5.work/checkpoint-000001/manifest.json"
 
 

@@ -16,11 +16,16 @@ _ISO = re.compile(r"\d{4}-\d\d(-\d\d)?($|[ T]\d\d?:\d\d(?!.*[AP]M))", re.IGNOREC
 _NUMERIC = re.compile(r"(\d{4}|\d\d?)([./-] ?| )(\d\d?)\2(\d{4}|\d\d?)(?!\d)")
 _CLOCKS = ("", "%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%I:%M %p", "%I:%M:%S %p")
 _ZONE = r":\d\d(?:\.\d+)? ?(?:Z|[+-]\d\d(?::?\d\d)?)$"
+_CLOCK_FIRST = re.compile(
+    r"^\s*(\d\d?:\d\d(?::\d\d(?:\.\d+)?)?)((?: ?[AP]M)?),? +(?![AP]M)(\w.{5,})$"
+)
+_DAY_END = re.compile(r"(?<=[ T])24:00(?![:0.]*[1-9])")
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
 def looks_like_date(cell: str) -> bool:
     """Whether a cell is a date in some format."""
+    cell = _CLOCK_FIRST.sub(r"\3", cell)
     return bool(_ISO.match(cell) or _NUMERIC.match(cell) or _with_month_name(cell))
 
 
@@ -80,6 +85,14 @@ class Dates:
         return self._parse(first) + pd.to_timedelta(hours * 3600, unit="s").dt.round("us")
 
     def _parse(self, text: Any) -> Any:
+        if _CLOCK_FIRST.match(text.iloc[0]) and not self._options.date_format:
+            text = text.str.replace(_CLOCK_FIRST, r"\3 \1\2", regex=True)
+        if (ending := text.str.contains("24:00", regex=False)).any():  # the end of that day
+            midnight = text.where(~ending, text.str.replace(_DAY_END, "00:00", regex=True))
+            return self._parsed(midnight) + pd.to_timedelta((midnight != text).astype(int), "D")
+        return self._parsed(text)
+
+    def _parsed(self, text: Any) -> Any:
         if self._options.date_format:
             return self._complete(self._by(text, self._options.date_format))
         if re.search(r"^\s|\s$|UTC|GMT", text.iloc[0]):  # Some libraries flip the sign of UTC+1.

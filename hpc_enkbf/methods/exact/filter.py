@@ -12,11 +12,13 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import aslinearoperator
 
 from hpc_enkbf.core import DivergenceError, Floats, InputError
+from hpc_enkbf.core.time_axis import axis_of
 from hpc_enkbf.linalg import diagonal, row_norms
 from hpc_enkbf.methods.exact.blocks import DENSE_LIMIT, BlockFilter
 from hpc_enkbf.methods.exact.fourier import FourierFilter
 from hpc_enkbf.methods.exact.riccati import Riccati, Scheme
 from hpc_enkbf.models import Model, StabilityCheck
+from hpc_enkbf.models.forcing import on_time_axis
 from hpc_enkbf.observations import Instants, Source
 from hpc_enkbf.observations.forecast import longest_blind, until
 from hpc_enkbf.observations.matching import matched
@@ -81,7 +83,7 @@ def exact_filter(
     _require_choice("method", method, ["auto", *_METHODS])
     _require_choice("scheme", scheme, ["auto", *_SCHEMES])
     require_positive(unit=unit)
-    source = matched(source, model)
+    source, model = matched(source, model), on_time_axis(model, axis_of(source))
     due = Outputs.of(source, horizon, output_every, outputs)
     if model.A is None or model.observe is not None:
         raise InputError(
