@@ -103,7 +103,7 @@ class OnlineFilter:
         """Take in the data up to a time. NaN means not observed.
 
         Args:
-            time: A number or date; or n times, with a row of data for each; or a `Points`, given alone.
+            time: A number or date; n of them, with a row of data for each; or a `Points`, alone.
             rate, dY, snapshot: One of the mean reading since the last time, the increment since
                 then, and the reading at this instant. It is shaped (d_y,), or (n, d_y).
             variance: That of a snapshot's errors: a number, (d_y,) or (n, d_y). By default R2.

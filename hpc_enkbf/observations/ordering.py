@@ -128,7 +128,7 @@ class Batches:
                 table = np.column_stack([table, np.array(known)[codes]])
             self._width, sizes = table.shape[1], np.bincount(batch_of[span], minlength=count)
             parts = np.split(table[np.argsort(batch_of[span], kind="stable")], np.cumsum(sizes))
-            for k in np.flatnonzero(sizes[:count]):
+            for k in np.flatnonzero(sizes[:count]).tolist():
                 file.seek(8 * self._width * filled[k])
                 file.write(parts[k].data)
             filled += sizes[:count]

@@ -52,6 +52,7 @@ def spelt(table, container, rng, folder):
     return lambda **more: enkbf.read_observations(source, **keys, **more)
 
 
+@pytest.mark.filterwarnings("ignore:The filter looks")
 @pytest.mark.parametrize("container", ["arrays", "frame", "csv", "netcdf", "dataset"])
 @pytest.mark.parametrize("seed", range(2))
 def test_every_spelling_of_the_times_gives_one_result(seed, container, tmp_path):
