@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from hpc_enkbf import InputError, read_observations
+from hpc_enkbf.core import Reckoning
 
 HEAD = "time,lon,lat,value,variance"
 # Each holds 7.125 at 28 W 36 N, and a day later 8 at 29 W 37 N.
@@ -123,3 +124,17 @@ def test_a_doubtful_column_is_not_taken_for_the_time(read, names, cells):
 def test_a_hemisphere_in_its_own_column_is_not_lost(read):
     with pytest.raises(InputError, match="Make those with W negative"):
         read("time,lon,EW,lat,NS,value,variance\n1,28,W,36,N,5,1\n", "points")
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        ("31-Jan-24 13:00", "1-Feb-24 13:00"),
+        ("31-JAN-2024 13:00", "01-feb-2024 13:00"),
+        ("1/31/2024 1:00pm", "2/1/2024 1:00 PM"),
+    ],
+)
+def test_the_dates_of_spreadsheets(read, dates):
+    data = read("time,a\n{},7\n{},8\n".format(*dates), time_unit="hours")
+    found = Reckoning.of(data.time_attributes).dates(data.time)
+    assert_array_equal(found, np.array(["2024-01-31T13:00", "2024-02-01T13:00"], "M8[us]"))

@@ -14,12 +14,14 @@ from hpc_enkbf.observations import Options
 
 _ISO = re.compile(r"\d{4}-\d\d(-\d\d)?($|[ T]\d\d?:\d\d(?!.*[AP]M))", re.IGNORECASE)
 _NUMERIC = re.compile(r"(\d{4}|\d\d?)([./-] ?| )(\d\d?)\2(\d{4}|\d\d?)(?!\d)")
-_CLOCKS = ("", "%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%I:%M %p", "%I:%M:%S %p")
+_CLOCKS: tuple[str, ...] = ("", "%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%I:%M %p", "%I:%M:%S %p")
+_CLOCKS += ("%I:%M%p", "%I:%M:%S%p")
 _ZONE = r":\d\d(?:\.\d+)? ?(?:Z|[+-]\d\d(?::?\d\d)?)$"
 _CLOCK_FIRST = re.compile(
     r"^\s*(\d\d?:\d\d(?::\d\d(?:\.\d+)?)?)((?: ?[AP]M)?),? +(?![AP]M)(\w.{5,})$"
 )
 _DAY_END = re.compile(r"(?<=[ T])24:00(?![:0.]*[1-9])")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
@@ -43,7 +45,9 @@ def _with_month_name(cell: str) -> str | None:
     date = re.sub(r"[ T,]+\d\d?:\d\d.*", "", cell)
     with warnings.catch_warnings(action="ignore"):
         worded = re.search(r"[A-Za-z]{3}", date) and len(date) < 40
-        found = guess_datetime_format(date) if worded else None
+        found = guess_datetime_format(date.title()) if worded else None
+    if short := re.fullmatch(r"\d\d?([- ])([A-Za-z]{3})\1\d\d", date):  # as spreadsheets write
+        found = short[1].join(["%d", "%b", "%y"]) if short[2].lower() in _MONTHS else None
     return found if found and re.search("%[Yy]", found) and re.search("%[bB]", found) else None
 
 
