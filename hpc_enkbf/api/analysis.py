@@ -89,7 +89,7 @@ def analyse(
         require_positive(interval=interval, steps=steps)
         if not 0 <= learnt < math.inf:
             raise InputError(f"learnt is {learnt}; expected that of the last result, or 0.")
-        table = in_order(readings, space.roles if space else None).table()
+        table = in_order(readings, space).table()
         given = _located(table, space, len(members))
     with group.agree():
         work = Workload(len(members), given.count, settings, space, given.coords)

@@ -9,12 +9,19 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 from hpc_enkbf.core import InputError, Reckoning
 from hpc_enkbf.io.hdf5.opening import open_hdf5
 from hpc_enkbf.io.model_file import read_field
-from hpc_enkbf.io.readings import Contents, points_in, snapshot_keys
-from hpc_enkbf.observations.columns import Columns
+from hpc_enkbf.core.time_axis import holds_dates
+from hpc_enkbf.io.cells import averaged
+from hpc_enkbf.io.contents import Contents
+from hpc_enkbf.io.flags import ignored_note
+from hpc_enkbf.io.readings import points_in, snapshot_keys
+from hpc_enkbf.io.rows import Rows, joined
+from hpc_enkbf.io.several import files_of, joined_snapshots
+from hpc_enkbf.observations.columns import Columns, decoded
 from hpc_enkbf.observations.options import FORMS, Options
 from hpc_enkbf.observations.points import Points
 from hpc_enkbf.observations.series import Observations
@@ -35,6 +42,7 @@ def read_observations(path: Any, **keys: Any) -> Observations | Points:
 
     Args:
         path: An HDF5, netCDF or CSV file, an xarray object, or a pandas table indexed by time.
+            For snapshots and points also a list of them, or a pattern such as "obs/*.nc".
         form: "rate", "dY", "Y", "snapshot" or "points". By default the variable's name.
         time, variables: The names of the times and of the sensors. By default "time", and the rest.
         time_unit: With dates, the model's unit: "seconds", "minutes", "hours", "days" or "months".
@@ -53,6 +61,13 @@ def read_observations(path: Any, **keys: Any) -> Observations | Points:
         station: For CSV with a row for each time and station, the stations' column. By default
             none.
         keep: The flags to accept, such as {"TEMP_QC": [1, 2]}. By default all.
+        fields: For points, the field that each variable reads, such as {"TEMP": "thetao"}. By
+            default the one of its own name.
+        units: Those of variables and coordinates, such as {"sst": "K"}. By default the file's.
+        cells: For points, the widths of the cells to average them in, one for each coordinate. By
+            default there are none.
+        cell_time, cell_correlation: How long a cell lasts, by default one instant, and the
+            correlation of the errors within it, by default 0.
 
     Example:
         >>> import pandas as pd
@@ -61,26 +76,87 @@ def read_observations(path: Any, **keys: Any) -> Observations | Points:
         array([0. , 0.5, 1. ])
     """
     options = Options(**keys)
-    if not isinstance(path, str | os.PathLike):
-        return _limited(_of_object(path, options), options)
-    path = Path(path)
-    if not path.is_file():
-        raise InputError(
-            f"observations.path: there is no file {path}, expected an HDF5, netCDF or CSV file. "
-            "Correct the path."
-        )
+    listed = list(path) if isinstance(path, list | tuple) else [path]
+    named = all(isinstance(one, str | os.PathLike) for one in listed)
+    sources = files_of(listed) if named else listed
+    with ExitStack() as files:
+        if len(sources) == 1:
+            data = _opened(sources[0], options, files)
+        else:
+            data = _several(sources, options)
+        data = _points(data, options) if isinstance(data, Rows) else _limited(data, options)
+        data.on_close = files.pop_all().close if len(sources) == 1 and _stays_open(sources[0]) else None
+    return data
+
+
+def _stays_open(source: Any) -> bool:
+    return not is_text(source) if isinstance(source, Path) else hasattr(source, "to_netcdf")
+
+
+def _opened(source: Any, options: Options, files: ExitStack) -> Observations | Rows:
+    if not isinstance(source, str | os.PathLike):
+        return _of_object(source, options, files)
     try:
-        with ExitStack() as on_failure:
-            observations = _read(path, options, on_failure)
-            on_failure.callback(observations.close)
-            observations = _limited(observations, options)
-            on_failure.pop_all()
+        return _read(Path(source), options, files)
     except (OSError, KeyError, RuntimeError) as error:
         raise InputError(
-            f"{path}: cannot be read ({error}). Expected a complete, readable HDF5, netCDF or "
+            f"{source}: cannot be read ({error}). Expected a complete, readable HDF5, netCDF or "
             "CSV file; check its format and permissions, or copy it again."
         ) from error
-    return observations
+
+
+def _several(sources: list[Any], options: Options) -> Observations | Rows:
+    """Points are copied to memory a file at a time, as there may be more than can be open."""
+    parts: list[Any] = []
+    with ExitStack() as files:
+        for source in sources:
+            with ExitStack() as own:
+                # A number for the start is on the axis of the whole.
+                start = options.start if holds_dates(options.start) else None
+                part = _opened(source, replace(options, start=start), own)
+                if isinstance(part, Rows):
+                    parts.append(part.loaded())
+                else:
+                    parts.append(part)
+                    files.push(own.pop_all())
+        if not all(isinstance(part, Rows) for part in parts):
+            return joined_snapshots(parts, options.start)
+    rows = joined(parts)
+    start = rows.start if options.start is None else options.start
+    return rows._replace(origin=f"{rows.origin} and {len(parts) - 1} more", start=start)
+
+
+def _points(rows: Rows, options: Options) -> Points:
+    if options.keep and np.isnan(rows.time).all():
+        raise InputError(
+            f"observations.keep is {options.keep}, which leaves no reading of {rows.origin}; "
+            "expected flags that some have. Look up their meanings in the file."
+        )
+    rows = rows if options.cells is None else averaged(rows, options)
+    notes = [*rows.notes, *ignored_note(rows.ignored)]
+    if count := rows.skipped_count:
+        notes.append(
+            f"{count:,} of the readings have no time or no position, and are skipped: "
+            f"{'; '.join(rows.skipped[:5])}{'; ...' * (count > 5)}."
+        )
+    roles = [axis.role for axis in rows.axes]
+    points = Points(
+        rows.time, rows.value, rows.variance, rows.coords,
+        rows.C,
+        rows.start,
+        field=rows.field,
+        window=options.window,
+        origin=rows.origin,
+        axes=roles if all(roles) and len(set(roles)) == len(roles) else (),
+        units=rows.units,
+        axis_units=[axis.unit for axis in rows.axes],
+        positive="".join(axis.positive for axis in rows.axes),
+        notes=notes,
+        skipped=count,
+        **rows.labels,
+    )
+    points.variable = rows.variable
+    return points
 
 
 def is_text(path: Path) -> bool:
@@ -91,13 +167,13 @@ def is_text(path: Path) -> bool:
     return False
 
 
-def _limited(data: Observations | Points, options: Options) -> Observations | Points:
-    if options.max_interval is None or not isinstance(data, Observations):
+def _limited(data: Observations, options: Options) -> Observations:
+    if options.max_interval is None:
         return data
     return data.limited_to(options.max_interval, options.stamp)
 
 
-def _of_object(data: Any, options: Options) -> Observations | Points:
+def _of_object(data: Any, options: Options, files: ExitStack) -> Observations | Rows:
     if hasattr(data, "to_csv") and hasattr(data, "iloc"):
         from hpc_enkbf.io.text.observations import read_csv
 
@@ -115,10 +191,10 @@ def _of_object(data: Any, options: Options) -> Observations | Points:
         )
     from hpc_enkbf.io.netcdf.observations import read_netcdf
 
-    return read_netcdf(data, options)
+    return read_netcdf(data, options, files)
 
 
-def _read(path: Path, options: Options, on_failure: ExitStack) -> Observations | Points:
+def _read(path: Path, options: Options, files: ExitStack) -> Observations | Rows:
     with path.open("rb") as raw:
         head = raw.read(8)
     for mark, advice in _NOT_READ.items():
@@ -130,16 +206,17 @@ def _read(path: Path, options: Options, on_failure: ExitStack) -> Observations |
 
         return (read_obs_seq if is_obs_seq(path) else read_csv)(path, options)
     if not _CLASSIC.match(head):
-        file = on_failure.enter_context(open_hdf5(path))
-        if "_NCProperties" not in file.attrs and not path.suffix.lower().startswith(".nc"):
+        file = files.enter_context(open_hdf5(path))
+        netcdf = "_NCProperties" in file.attrs or "ObsValue" in file
+        if not netcdf and not path.suffix.lower().startswith(".nc"):
             return _observations_in(file, str(path), options)
         file.close()
     from hpc_enkbf.io.netcdf.observations import read_netcdf
 
-    return read_netcdf(path, options)
+    return read_netcdf(path, options, files)
 
 
-def _observations_in(file: h5py.File, origin: str, options: Options) -> Observations | Points:
+def _observations_in(file: h5py.File, origin: str, options: Options) -> Observations | Rows:
     time = options.clock()
     names = options.variables or [form for form in FORMS if form in file]
     if options.form == "points" or (options.form is None and not names and "coords" in file):
@@ -170,20 +247,26 @@ def _observations_in(file: h5py.File, origin: str, options: Options) -> Observat
         axes = [(one, len(one.shape) - 1 if options.transposed else 0) for one in variables]
         if any(not one.shape for one in variables) or len({v.shape[a] for v, a in axes}) > 1:
             raise InputError(f"{origin}: {', '.join(members)} must all have one row for each time.")
-        return Columns(axes, file.id.get_vfd_handle(), options.codes)
+        return Columns(axes, file.id.get_vfd_handle(), options.codes_for(key))
 
     def whole(name: str) -> Any:
         node = file[name]
-        return node if isinstance(node, h5py.Dataset) and name != "C" else read_field(name, node)
+        if name == "C" or not isinstance(node, h5py.Dataset):
+            return read_field(name, node)
+        by_sensor = node.ndim < 2 and options.form != "points" and node.dtype.kind in "iuf"
+        return decoded(node, ..., options.codes) if by_sensor else node
 
-    contents = Contents(origin, list(file), table, whole)
+    def stated(name: str) -> Any:
+        return file[name].attrs if name in file else {}
+
+    contents = Contents(origin, list(file), table, whole, stated)
     edges, attributes = file[time], dict[str, str]()
     if options.time_unit is not None or Reckoning.of(edges.attrs).epoch:
         values = as_floats(real_array(edges, f"{origin}: time")[...])
         stamps = Stamps.of_cf(values, edges.attrs, options, origin)
         edges, attributes = stamps.in_model_units(stamps.values)
     if options.form == "points":
-        return points_in(contents, edges, options, on_close=file.close, time_attributes=attributes)
+        return points_in(contents, edges, options, time_attributes=attributes)
     if options.variables:
         data = {options.form_of(names, origin): table(names)}
     elif options.form in (None, *names):
@@ -193,7 +276,7 @@ def _observations_in(file: h5py.File, origin: str, options: Options) -> Observat
             f"observations.form is {options.form}, but {origin} holds {' and '.join(names)}. "
             "Remove the key, or name the dataset in observations.variables."
         )
-    data |= snapshot_keys(contents, next(iter(data)), file[time].size, options)
+    data |= snapshot_keys(contents, next(iter(data)), options, names)
     return Observations(
-        edges, **data, origin=origin, on_close=file.close, time_attributes=attributes
+        edges, **data, origin=origin, time_attributes=attributes
     )

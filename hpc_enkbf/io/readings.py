@@ -1,131 +1,200 @@
-"""Snapshots and points from the named columns of a file, whatever its format."""
+"""Snapshots and points from the labelled table of a file, whatever its format."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core import Floats, InputError, role_of
-from hpc_enkbf.observations import Options, Points
+from hpc_enkbf.core import Flags, Floats, InputError
+from hpc_enkbf.core.cf import text
+from hpc_enkbf.io import flags
+from hpc_enkbf.io.contents import Contents
+from hpc_enkbf.io.positions import Axis, axes_of
+from hpc_enkbf.io.rows import Rows, joined
+from hpc_enkbf.observations import Options, as_floats
+from hpc_enkbf.observations.columns import Mapped, Masked, SideBySide
+from hpc_enkbf.observations.points import PIECE_ROWS
+from hpc_enkbf.observations.units import conversion
+from hpc_enkbf.space import as_names
 
-_PLACES = [one.split() for one in ("coords", "lon lat", "longitude latitude", "x y z", "x y", "x")]
 _UNCLEAR = ("error", "err", "sd", "std", "sigma", "uncertainty", "stderr")
-_HEIGHTS = ("z", "height", "depth", "altitude", "level")
+_IMPOSSIBLE = {"X": 360.0, "Y": 90.0}
+"""Beyond these degrees, a position that equals a code for a gap is one."""
 
 
-def _unstated(name: str) -> Mapping[str, Any]:
-    return {}
-
-
-@dataclass(frozen=True)
-class Contents:
-    """The labelled table that every reader gives. Flags, units and matching come after it.
-
-    Attributes:
-        names: Those of its columns.
-        table: Numbers side by side, with a row for each time or reading and NaN for a gap, from
-            their names and the key that gave those. It applies `Options.codes_for` that key.
-        whole: A column as it is stored. One of `Options.labels` may hold text.
-        attributes: What the file states of a column, in CF's words: "units", "positive", "axis",
-            "standard_name", "flag_values". A column whose name says that it has flags needs none.
-        place: Where a row is, such as "line 12". Points skip a row whose time or position is NaN.
-        notes: Warnings about how it was read.
-    """
-
-    origin: str
-    names: Collection[str]
-    table: Callable[[list[str], str], Any]
-    whole: Callable[[str], Any]
-    attributes: Callable[[str], Mapping[str, Any]] = _unstated
-    place: Callable[[int], str] = "row {}".format
-    notes: Sequence[str] = ()
-
-    def start(self, options: Options) -> Any:
-        """From the job, or else from the file."""
-        if options.start is None and "start" in self.names:
-            return np.asarray(self.whole("start")[...]).reshape(-1)[0]
-        return options.start
-
-    def variance(self, options: Options, rows: int) -> Any:
-        """Numbers from the job, or the variables that it names, or the file's own `variance`."""
-        key = "variance" if options.sd is None else "sd"
-        given = getattr(options, key)
-        if given is None:
-            if "variance" not in self.names:
-                return None
-            given = "variance"
-        names = [given] if isinstance(given, str) else given
-        named = isinstance(names, list) and names and isinstance(names[0], str)
-        stored = named and len(names) == 1 and names[0] in self.names
-        if not named:
-            values = np.asarray(given)
-        elif stored and not _per_row(self.whole(names[0]), rows, options):
-            values = self.whole(names[0])[...]
-        else:
-            values = self.table(names, key)
-        return values if key == "variance" else _Mapped(values, _signed_square)
-
-
-def _signed_square(sd: Floats) -> Floats:
-    return sd * np.abs(sd)
-
-
-def _per_row(variable: Any, rows: int, options: Options) -> bool:
-    """Whether a variable has an entry for each time. Otherwise a flat one is by sensor."""
-    return len(variable.shape) > 1 or (variable.shape == (rows,) and options.form == "points")
-
-
-class _Mapped:
-    """A function of a table, applied to whatever rows are read."""
-
-    dtype = np.dtype(np.float64)
-
-    def __init__(self, table: Any, function: Callable[[Floats], Floats], shape: Any = None) -> None:
-        self._table, self._function, self.shape = table, function, shape or table.shape
-
-    def __getitem__(self, rows: Any) -> Floats:
-        return self._function(self._table[rows])
-
-
-def points_in(contents: Contents, time: Floats, options: Options, **labels: Any) -> Points:
+def points_in(contents: Contents, time: Floats, options: Options, **labels: Any) -> Rows:
     """The table with these times, and the columns that `options` name, or the usual ones."""
+    read = options.variables or ["value"]
+    return joined([rows_in(contents, time, options, name, read, labels) for name in read])
+
+
+def rows_in(
+    contents: Contents,
+    time: Floats,
+    options: Options,
+    variable: str,
+    read: Sequence[str],
+    labels: Mapping[str, Any],
+    clock: str = "time",
+) -> Rows:
+    """The readings of one of the variables that are `read`. Rejected ones keep their rows."""
     options.require_form("points")
     origin, names = contents.origin, contents.names
-    labels["origin"] = origin
+    value = _flat(contents.table([variable], "variables"), "variables", origin)
+    if value.shape != time.shape:
+        raise InputError(f"{origin}: value has shape {value.shape}; expected {time.shape}, like time.")
+    variance = _variance(contents, variable, read, options, len(time))
+    axes = axes_of(contents, variable, options)
+    coords = SideBySide([_position(contents, one, len(time), options) for one in axes])
+    if coords.shape[0] != len(time):
+        raise InputError(f"{origin}: coords has {coords.shape[0]} rows; expected {len(time)}.")
+    axes = [_in_decibars(contents, axis) for axis in axes] if coords.shape[1] == len(axes) else []
 
-    def flat(table: Any, key: str) -> Any:
-        if len(table.shape) == 2 and table.shape[1] != 1:
-            raise InputError(
-                f"observations.{key} gives {table.shape[1]} columns of {origin}; expected one."
-            )
-        return _Mapped(table, np.ravel, table.shape[:1]) if len(table.shape) == 2 else table
+    used = [variable, clock, *(axis.source for axis in axes if isinstance(axis.source, str))]
+    rejected, ignored = _screened(contents, used, read, options, len(time))
+    unplaced, present = np.isnan(time), ~rejected
+    for span in (slice(top, top + PIECE_ROWS) for top in range(0, len(time), PIECE_ROWS)):
+        unplaced[span] |= np.isnan(coords[span]).any(axis=1)
+        if unplaced[span].any():
+            present[span] &= ~np.isnan(value[span])
+    lost, dropped = np.flatnonzero(unplaced & present), rejected | (unplaced & present)
+    if dropped.any():
+        time, value = np.where(dropped, np.nan, time), Masked(value, dropped)
 
-    value = flat(contents.table(options.variables or ["value"], "variables"), "variables")
-    if (variance := contents.variance(options, len(time))) is None:
-        unclear = next((f", and {name} may hold either" for name in names if name in _UNCLEAR), "")
-        raise InputError(
-            f"{origin} has no variance{unclear}. Set observations.variance or, for standard "
-            "deviations, observations.sd: to a number, or to the name that holds them."
-        )
-    places = options.coords or next((one for one in _PLACES if set(one) <= set(names)), None)
-    if places is None or (not options.coords and set(_HEIGHTS) & set(names) - set(places)):
-        raise InputError(
-            f"{origin} has {', '.join(names)}, and it is not clear which give the position. List "
-            "them in observations.coords, in the order of the model's state_coords."
-        )
     field = options.field or ("field" if "field" in names else None)
-    variance, coords = flat(variance, "variance"), contents.table(places, "coords")
-    C, start = contents.whole("C") if "C" in names else None, contents.start(options)
-    labels["field"] = contents.whole(field) if field and field in names else field
-    if not options.coords and places != ["coords"]:
-        labels["axes"] = [role_of(name) for name in places]
-    return Points(time, value, variance, coords, C, start, window=options.window, **labels)
+    if field and len(read) > 1:
+        raise InputError(
+            f"{origin} has the variables {', '.join(read)} and the one field {field!r}; expected "
+            "a field for each. Map their names in observations.fields."
+        )
+    mapped = options.fields or {}
+    if field and field in names and field != variable:
+        fields = contents.whole(field)
+        fields = _renamed(fields, mapped) if mapped else fields
+    else:
+        field = field or mapped.get(variable)
+        fields = None if field is None else np.broadcast_to(np.str_(field), len(time))
+    unit, key = contents.unit(variable, options), field if len(read) > 1 else None
+    return Rows(
+        time,
+        value,
+        variance,
+        coords,
+        fields,
+        contents.whole("C") if "C" in names else None,
+        origin,
+        axes,
+        {key: unit} if unit else {},
+        variable.rpartition("/")[2],
+        contents.start(options),
+        labels,
+        ignored,
+        [f"{origin}, {contents.place(int(row))}" for row in lost[:5]],
+        len(lost),
+        contents.notes,
+    )
 
 
-def snapshot_keys(contents: Contents, form: str, rows: int, options: Options) -> dict[str, Any]:
+def _renamed(labels: Any, names: Mapping[str, str]) -> Any:
+    distinct, index = np.unique(as_names(labels[:]), return_inverse=True)
+    return np.array([names.get(one, one) for one in distinct.tolist()], str)[index]
+
+
+def _flat(table: Any, key: str, origin: str) -> Any:
+    if len(table.shape) == 2 and table.shape[1] != 1:
+        raise InputError(
+            f"observations.{key} gives {table.shape[1]} columns of {origin}; expected one."
+        )
+    return Mapped(table, np.ravel, table.shape[:1]) if len(table.shape) == 2 else table
+
+
+def _variance(
+    contents: Contents, variable: str, read: Sequence[str], options: Options, count: int
+) -> Any:
+    """The job's, with an entry for each variable or one for all, or else the file's own."""
+    origin, key = contents.origin, "variance" if options.sd is None else "sd"
+    given = getattr(options, key)
+    if len(read) > 1 and np.ndim(given) == 1 and len(given) > 1:
+        if len(given) != len(read):
+            raise InputError(
+                f"observations.{key} has {len(given)} entries; expected one, or one for each of "
+                f"the {len(read)} variables. Correct it."
+            )
+        options = replace(options, **{key: given[read.index(variable)]})
+    if given is None and "variance" not in contents.names:
+        for name in flags.companions(variable, contents.attributes):
+            if text(contents.attributes(name).get("standard_name", "")).endswith("standard_error"):
+                options = replace(options, sd=name)
+    if (variance := contents.variance(options, [variable])) is None:
+        unclear = (f", and {name} may hold either" for name in contents.names if name in _UNCLEAR)
+        raise InputError(
+            f"{origin} has no variance{next(unclear, '')}. Set observations.variance or, for "
+            "standard deviations, observations.sd: to a number, or to the name that holds them."
+        )
+    if not variance.shape:
+        return np.broadcast_to(as_floats(variance[()]), count)
+    return _flat(variance, key, origin)
+
+
+def _decibars(contents: Contents, axis: Axis) -> float:
+    """The factor for a sea pressure, whose mark from here on is that unit. Otherwise 0."""
+    kind = text(contents.attributes(str(axis.source)).get("standard_name", ""))
+    marine = kind.startswith("sea_water_pressure") and axis.unit
+    return conversion(axis.unit, "dbar", f"{contents.origin}: {axis.source}")[0] if marine else 0
+
+
+def _in_decibars(contents: Contents, axis: Axis) -> Axis:
+    return axis._replace(unit="dbar") if _decibars(contents, axis) else axis
+
+
+def _position(contents: Contents, axis: Axis, count: int, options: Options) -> Any:
+    if not isinstance(axis.source, str):
+        return np.broadcast_to(float(axis.source), (count, 1))
+    column, factor = contents.table([axis.source], "coords"), _decibars(contents, axis) or 1
+    limit = _IMPOSSIBLE.get(axis.role, np.inf) if axis.unit.startswith("deg") else np.inf
+    codes = [code for code in options.codes if abs(code) > limit]
+    if codes or factor != 1:
+        return Mapped(column, partial(_cleaned, codes, factor))
+    return column
+
+
+def _cleaned(codes: list[float], factor: float, block: Floats) -> Floats:
+    return np.where(np.isin(np.float32(block), np.float32(codes)), np.nan, factor * block)
+
+
+def _screened(
+    contents: Contents, used: list[str], read: Sequence[str], options: Options, count: int
+) -> tuple[Flags, list[str]]:
+    """The rows that `keep` rejects, and the flags that it leaves out though they may matter."""
+    asked, good = flags.applying(options.keep, used[0], read, contents.attributes), np.ones(count, bool)
+    for name, accepted in asked.items():
+        flags.require_flag(name, contents.names, contents.origin)
+        found = np.ravel(contents.whole(name)[:])
+        good &= flags.accepts(found, accepted, contents.attributes(name))
+    declared = flags.declared(used, contents.names, contents.attributes)
+    ignored = [name for name in declared if name not in asked]
+    passed = ["", *(one for accepted in asked.values() for one in accepted)]
+
+    def matters(name: str) -> bool:
+        """Beside flags that are heeded, others are named only if they say something else."""
+        left = np.ravel(contents.whole(name)[:])[good]
+        return not flags.accepts(left, passed, {}).all()
+
+    return ~good, list(filter(matters, ignored)) if asked else ignored
+
+
+def snapshot_keys(
+    contents: Contents, form: str, options: Options, read: Sequence[str] = ()
+) -> dict[str, Any]:
     """What `Observations` takes beside its times and values."""
     options.require_form(form)
+    if options.keep:
+        raise InputError(
+            f'observations.keep is for points and for netCDF, and {contents.origin} has the form '
+            f'"{form}". Read it with form = "points", or blank the rejected readings.'
+        )
     if form != "snapshot":
         return {}
-    return {"variance": contents.variance(options, rows), "start": contents.start(options)}
+    return {"variance": contents.variance(options, read), "start": contents.start(options)}

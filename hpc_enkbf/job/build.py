@@ -9,13 +9,14 @@ from typing import Any
 from hpc_enkbf.core import InputError
 from hpc_enkbf.estimators import Request
 from hpc_enkbf.io.observation_file import is_text, read_observations
+from hpc_enkbf.io.several import files_of
 from hpc_enkbf.job.functions import load_function, source_file, user_error
 from hpc_enkbf.job.models import build_model, load_functions, model_files
 from hpc_enkbf.job.reader import read_job
 from hpc_enkbf.job.schema import Job, TwinTable
 from hpc_enkbf.methods import FilterSettings, Report
 from hpc_enkbf.models import Model
-from hpc_enkbf.observations import Points
+from hpc_enkbf.observations import Points, in_order
 from hpc_enkbf.observations.whitening.readings import prepare_for_points
 from hpc_enkbf.parallel import Comm, Node, from_first, made_once
 from hpc_enkbf.run.setup import set_up
@@ -47,7 +48,7 @@ def open_job(
                 require_grid(model, job.output.components)
             request = _request(job, model, recorded, path.parent)
             setup = set_up(request, comm, machines, _try_functions)
-        data = [Path(job.observations.path)] if job.observations else []
+        data = files_of(job.observations.path) if job.observations else []
         code = source_file(job.output.phi or "", path.parent)
         inputs = (path, *model_files(job.model, path.parent), *data, *([code] if code else []))
         resolved = job.model_dump(exclude_none=True)
@@ -75,7 +76,7 @@ def _model(job: Job, folder: Path, recorded: Any, comm: Comm, machines: Sequence
         with _fitting():
             model = build_model(job.model, folder, functions, room)
             if comm.size > 1 and isinstance(recorded, Points):
-                prepare_for_points(model, recorded.snapshot(0))
+                prepare_for_points(model, in_order(recorded, model.space).snapshot(0))
         return model
 
     return made_once(build, comm, list(functions.values()))
@@ -116,7 +117,10 @@ def _resolve(job: Job, folder: Path) -> Job:
     tables = job.model_dump(exclude_none=True)
     for name in ("model", "observations", "output"):
         if "path" in (table := tables.get(name, {})):
-            table["path"] = os.path.realpath(folder / os.path.expanduser(table["path"]))
+            given = table["path"]
+            listed = given if isinstance(given, list) else [given]
+            whole = [os.path.realpath(folder / os.path.expanduser(one)) for one in listed]
+            table["path"] = whole if isinstance(given, list) else whole[0]
     if job.observations is None:
         tables.setdefault("twin", {}).setdefault("seed", job.seed)
     return Job.model_validate(tables)
@@ -144,10 +148,12 @@ def _report(job: Job, model: Model, folder: Path) -> Report:
 
 
 def _recorded(job: Job, comm: Comm, files: ExitStack) -> Any:
-    """The job's observations, if it has any. Rank 0 alone parses a text file. Collective."""
+    """The job's observations, if it has any. Rank 0 alone reads text, or several files. Collective."""
     if job.observations is None:
         return None
-    data, text = None, comm.broadcast(is_text(Path(job.observations.path)))
+    with comm.agree():
+        paths = files_of(job.observations.path)
+    data, text = None, comm.broadcast(len(paths) > 1 or is_text(paths[0]))
     with comm.agree(), _fitting():
         if comm.rank == 0 or not text:
             data = read_observations(**job.observations.model_dump(exclude_none=True))

@@ -58,6 +58,16 @@ def _errors(value: Any, info: ValidationInfo) -> Any:
     return value
 
 
+_FILES = "a file name in quotes, relative to the job file, or a pattern or a list"
+
+
+def _paths(value: Any) -> Any:
+    entries = value if isinstance(value, list) else [value]
+    if not entries or not all(isinstance(entry, str) and entry for entry in entries):
+        raise ValueError(f"observations.path is {value!r}; expected {_FILES}.")
+    return value
+
+
 def _inflation(value: Any) -> Any:
     if value != "auto" and (type(value) not in (int, float) or not 0 <= value < math.inf):
         raise ValueError(f'filter.inflation is {value!r}; expected a rate of 0 or more, or "auto".')
@@ -69,7 +79,7 @@ Names = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str)
 
 
 class ObservationsTable(Table):
-    path: FileName
+    path: Annotated[Any, AfterValidator(_paths)] = Field(description=_FILES)
     form: Literal["rate", "dY", "Y", "snapshot", "points"] | None = None
     time: Names | None = None
     variables: Annotated[list[str], Field(min_length=1)] | None = None
@@ -83,13 +93,19 @@ class ObservationsTable(Table):
     variance: Errors = None
     sd: Errors = None
     start: Instant | None = None
-    coords: Annotated[list[str], Field(min_length=1)] | None = None
+    coords: Annotated[list[str | float], Field(min_length=1)] | None = None
     field: str | None = None
     window: Window | None = None
     header: Annotated[int, Field(ge=0)] | None = None
     date_format: str | None = None
     station: str | None = None
     match: Literal["labels", "position"] | None = None
+    keep: dict[str, Any] | None = None
+    fields: dict[str, str] | None = None
+    units: dict[str, str] | None = None
+    cells: list[NonNegative] | None = None
+    cell_time: Positive | str | None = None
+    cell_correlation: Annotated[float, Field(ge=0, le=1)] | None = None
 
 
 class TwinTable(Table):

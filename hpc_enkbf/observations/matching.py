@@ -1,23 +1,25 @@
 """Recorded data, with their columns put in the order of a model's sensors."""
 
-import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core import Flags, InputError
+from hpc_enkbf.core import Flags, Floats, InputError
 from hpc_enkbf.models import Model
 from hpc_enkbf.observations.forecast import until
 from hpc_enkbf.observations.instants import Instants
 from hpc_enkbf.observations.labels import axis_roles, columns_for
 from hpc_enkbf.observations.points import Points
 from hpc_enkbf.observations.series import Observations
+from hpc_enkbf.observations.units import conversion, vertical
+from hpc_enkbf.space import Space
 
 
 def matched(data: Any, model: Model) -> Any:
     """By names or coordinates if both sides have them. Otherwise by order, less any empty cells."""
     if isinstance(data, Points):
-        return in_order(data, axis_roles(model))
+        return in_order(data, model.space, axis_roles(model))
     if not isinstance(data, Observations) or not model.obs_dim:
         return data
     columns = columns_for(data.labels, model, data.origin)
@@ -50,13 +52,73 @@ def fitted(model: Model, data: Any, horizon: float | None) -> tuple[Model, Any, 
     return model, data if horizon is None else until(data, horizon), read
 
 
-def in_order(points: Points, roles: list[str] | None) -> Points:
-    """With their axes in the order of these `roles`, if both sides name the same."""
-    if not points.axes or roles is None or sorted(roles) != sorted(points.axes):
+def in_order(points: Points, space: Space | None, roles: list[str] | None = None) -> Points:
+    """With the fields, units and order of axes of this space, as far as both sides state them.
+
+    `roles` are those of its axes, if it does not know them itself.
+    """
+    if space is None:
         return points
-    turned = copy.copy(points)
-    turned.axis_order = [points.axes.index(role) for role in roles]
-    return turned
+    roles, own = space.roles or roles or [], list(points.axes)
+    fields = [] if space.fields is None or points.has_rows else _distinct(space.fields)
+    if len(fields) > 1 and points.variable in fields:
+        points = points.reading(points.variable)
+    places = list(range(len(points.axis_units)))
+    if turned := bool(own) and sorted(own) == sorted(roles[: len(own)]):
+        places = [roles.index(role) for role in own]
+    changed = points.converted(_of_values(points, space, fields), _of_coords(points, space, places))
+    changed.units, changed.axis_units, changed.positive = {}, (), ""  # so that it happens once
+    if turned:
+        changed.axis_order = [own.index(role) for role in roles[: len(own)]]
+    return changed
+
+
+def _distinct(fields: Any) -> list[str]:
+    """Fields mostly come in runs, which are quicker to find than a sort is."""
+    return np.unique(fields[np.append(True, fields[1:] != fields[:-1])]).tolist()
+
+
+def _of_values(points: Points, space: Space, fields: list[str]) -> Any:
+    """A matrix C may measure anything, so readings that bring one keep their units."""
+    if points.has_rows or not points.units or not space.units:
+        return None
+    only = next(iter(space.units)) if len(fields) < 2 else None
+    return partial(_in_units, points.units, dict(space.units), only, points.origin)
+
+
+def _in_units(
+    stated: Any, wanted: Any, only: Any, origin: str, value: Any, variance: Any, fields: Any
+) -> tuple[Floats, Floats]:
+    value, variance = value.copy(), variance.copy()
+    for field in [only] if fields is None else np.unique(fields).tolist():
+        units = stated.get(field, stated.get(None, "")), wanted.get(field, "")
+        factor, offset = conversion(*units, f"{origin}: the reading of {field}")
+        at = slice(None) if fields is None else fields == field
+        value[at], variance[at] = factor * value[at] + offset, factor**2 * variance[at]
+    return value, variance
+
+
+def _of_coords(points: Points, space: Space, places: list[int]) -> Any:
+    """`places` has the space's axis for each of the readings'."""
+    if not points.axis_units or max(places) >= len(space.axis_units):
+        return None
+    last, pairs = len(space.axis_units) - 1, []
+    for unit, place in zip(points.axis_units, places, strict=True):
+        upright = space.vertical and place == last
+        goal = space.positive * upright
+        if upright and not goal and unit == "dbar":  # The sea lies on one side of 0.
+            goal = "up" if np.nanmean(space.coords[:, last]) < 0 else "down"
+        pairs.append(((unit, points.positive * upright), (space.axis_units[place], goal)))
+    spherical = space.metric == "sphere" and 1 in places
+    convert = partial(_placed, pairs, places.index(1) if spherical else None, points.origin)
+    convert(np.empty((0, len(places))))  # A mismatch is reported now.
+    return convert
+
+
+def _placed(pairs: list[Any], north: int | None, origin: str, coords: Floats) -> Floats:
+    latitude = np.full(len(coords), 45.0) if north is None else coords[:, north]
+    changes = [vertical(*pair, f"{origin}: coordinate {k + 1}") for k, pair in enumerate(pairs)]
+    return np.column_stack([one(coords[:, k], latitude) for k, one in enumerate(changes)])
 
 
 def ever_read(data: Observations, pieces: int | None = None) -> Flags:

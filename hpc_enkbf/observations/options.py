@@ -1,5 +1,6 @@
 """What a data file may leave unsaid, and how its time stamps become interval edges."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -36,7 +37,7 @@ class Options:
     variance: Any = None  # numbers, or the names that hold them
     sd: Any = None  # likewise, in place of that
     start: Any = None  # a number or a date
-    coords: list[str] | None = None
+    coords: list[Any] | None = None
     field: str | None = None
     window: Any = None  # a number or a duration
     header: int | None = None  # its line, or 0 for none
@@ -44,6 +45,11 @@ class Options:
     station: str | None = None
     match: Literal["labels", "position"] = "labels"
     keep: dict[str, Any] | None = None  # the flags to accept, by the name that holds them
+    fields: dict[str, str] | None = None  # the states' name for each variable
+    units: dict[str, str] | None = None
+    cells: list[float] | None = None
+    cell_time: Any = None
+    cell_correlation: float = 0.0
 
     @property
     def labels(self) -> list[str]:
@@ -67,10 +73,33 @@ class Options:
             raise InputError(
                 "observations has both variance and sd; expected one. Remove the other."
             )
+        for flag, accepted in self._table("keep").items():
+            if not isinstance(accepted, list | tuple | range | set) or not accepted:
+                raise InputError(
+                    f"observations.keep has {flag} = {accepted!r}; expected a list of the flags "
+                    "to accept, such as [1, 2]."
+                )
+        for name in "fields", "units":
+            if not all(isinstance(word, str) for word in self._table(name).values()):
+                raise InputError(f"observations.{name} is {getattr(self, name)}; expected text.")
+        widths = np.ravel(() if self.cells is None else self.cells)
+        if widths.dtype.kind not in "iuf" or not (np.isfinite(widths) & (widths >= 0)).all():
+            raise InputError(f"observations.cells is {self.cells}; expected widths of 0 or more.")
+        if not 0 <= self.cell_correlation <= 1:
+            raise InputError(
+                f"observations.cell_correlation is {self.cell_correlation}; expected 0 to 1."
+            )
+        if self.cells is None and (self.cell_time or self.cell_correlation):
+            raise InputError("observations.cells is missing. Give a width for each coordinate.")
+
+    def _table(self, name: str) -> Mapping[str, Any]:
+        if not isinstance(found := getattr(self, name) or {}, Mapping):
+            raise InputError(f"observations.{name} is {found!r}; expected a table, by name.")
+        return found
 
     def require_form(self, form: str) -> None:
         """Refuse keys that mean nothing for this form."""
-        unused = [] if form == "points" else ["coords", "field", "window"]
+        unused = [] if form == "points" else ["coords", "field", "fields", "cells", "window"]
         instants = form in ("snapshot", "points")
         unused += ["max_interval"] if instants else ["variance", "sd", "start"]
         for name in unused:

@@ -1,8 +1,9 @@
 """Observations from netCDF. Its library applies fill values, valid ranges and scale factors."""
 
 import math
-import tempfile
-import warnings
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -12,81 +13,119 @@ import numpy as np
 
 from hpc_enkbf.core import InputError, attributes_of, role_of
 from hpc_enkbf.io.netcdf.opening import open_netcdf
-from hpc_enkbf.io.readings import Contents, points_in, snapshot_keys
-from hpc_enkbf.observations.columns import Columns
+from hpc_enkbf.io import flags
+from hpc_enkbf.io.contents import Contents
+from hpc_enkbf.io.netcdf.datasets import as_file
+from hpc_enkbf.io.netcdf.geometries import rows_of
+from hpc_enkbf.io.readings import snapshot_keys
+from hpc_enkbf.io.rows import Rows
+from hpc_enkbf.observations.columns import Columns, decoded
 from hpc_enkbf.observations.labels import Labels
 from hpc_enkbf.observations.objects import Coordinate, labels_along, side_by_side
 from hpc_enkbf.observations.options import FORMS, Options
-from hpc_enkbf.observations.points import Points
 from hpc_enkbf.observations.series import Observations
 from hpc_enkbf.observations.time_units import Stamps
 from hpc_enkbf.observations.validate import as_floats, checked_time, real_array
 
 
-def read_netcdf(source: Any, options: Options) -> Observations | Points:
-    """Open a file, whose data are then read as they are needed, or take an xarray object."""
-    with ExitStack() as files:
-        if isinstance(source, Path):
-            file, origin = files.enter_context(open_netcdf(source)), str(source)
-            descriptor: int | None = files.enter_context(source.open("rb")).fileno()
+def read_netcdf(source: Any, options: Options, files: ExitStack) -> Observations | Rows:
+    """Open a file among these `files`, to be read as it is needed, or take an xarray object."""
+    if isinstance(source, Path):
+        file, origin = files.enter_context(open_netcdf(source)), str(source)
+        descriptor: int | None = files.enter_context(source.open("rb")).fileno()
+    else:
+        file, origin, descriptor = files.enter_context(as_file(source)), "observations", None
+    if options.form == "points":
+        return rows_of(file, origin, descriptor, options)
+    clock = _variable(file, options.clock(), "time", origin)
+    stamps = checked_time(clock[:], origin, 1 if options.form == "snapshot" else 2)
+    times = Stamps.of_cf(stamps, attributes_of(clock), options, origin)
+    names = options.variables or _only_variable(file, clock, options.keep or (), origin)
+    form = options.form_of(names, origin)
+    variables = [_variable(file, name, "variables", origin) for name in names]
+    axes = [(one, _time_axis(one, clock, form, options, origin)) for one in variables]
+    if len({one.shape[axis] for one, axis in axes}) > 1:
+        raise InputError(f"{origin}: {', '.join(names)} must all have one entry for each time.")
+    accepted, notes = _screen(file, names, options, origin)
+    table, edges = Columns(axes, descriptor, options.codes, None, accepted), times.values
+    stamped = False
+    if form not in ("Y", "snapshot") and table.shape[0] == len(stamps):
+        if getattr(clock, "bounds", None) in file.variables:
+            times = _from_bounds(file[clock.bounds], clock, options, origin)
+            edges = times.values
         else:
-            file, origin, descriptor = files.enter_context(_encoded(source)), "observations", None
-        clock = _variable(file, options.clock(), "time", origin)
+            first, last = (bool(np.isnan(table[k]).all()) for k in (slice(1), slice(-1, None)))
+            edges, rows = options.edges(edges, (first, last), origin)
+            table = Columns(axes, descriptor, options.codes, rows, accepted)
+            stamped = True
+    edges, attributes = times.in_model_units(edges)
+    for name in np.ravel([options.variance or options.sd or "variance"]).tolist():
+        gridded = name in file.variables and file[name].ndim > 2
+        if gridded and file[name].dimensions != variables[0].dimensions:
+            raise InputError(
+                f"{origin}: {name} must have the dimensions of {names[0]}, in their order."
+            )
 
-        def columns(names: list[str], key: str) -> Columns:
-            found = [_variable(file, name, key, origin) for name in names]
-            axes = [(one, _time_axis(one, clock, "Y", options, origin)) for one in found]
-            return Columns(axes, descriptor, options.codes)
+    def columns(names: list[str], key: str) -> Columns:
+        found = [_variable(file, name, key, origin) for name in names]
+        axes = [(one, _time_axis(one, clock, "Y", options, origin)) for one in found]
+        return Columns(axes, descriptor, options.codes)
 
-        contents = Contents(origin, list(file.variables), columns, file.__getitem__)
-        if options.form == "points":
-            times = Stamps.of_cf(as_floats(clock[:]), attributes_of(clock), options, origin)
-            time, attributes = times.in_model_units(times.values)
-            points = points_in(contents, time, options, time_attributes=attributes)
-            points.on_close = files.pop_all().close
-            return points
-        stamps = checked_time(clock[:], origin, 1 if options.form == "snapshot" else 2)
-        times = Stamps.of_cf(stamps, attributes_of(clock), options, origin)
-        names = options.variables or _only_variable(file, clock, origin)
-        form = options.form_of(names, origin)
-        variables = [_variable(file, name, "variables", origin) for name in names]
-        axes = [(one, _time_axis(one, clock, form, options, origin)) for one in variables]
-        if len({one.shape[axis] for one, axis in axes}) > 1:
-            raise InputError(f"{origin}: {', '.join(names)} must all have one entry for each time.")
-        table, edges = Columns(axes, descriptor, options.codes), times.values
-        stamped = False
-        if form not in ("Y", "snapshot") and table.shape[0] == len(stamps):
-            if getattr(clock, "bounds", None) in file.variables:
-                times = _from_bounds(file[clock.bounds], clock, options, origin)
-                edges = times.values
-            else:
-                first, last = (bool(np.isnan(table[k]).all()) for k in (slice(1), slice(-1, None)))
-                edges, rows = options.edges(edges, (first, last), origin)
-                table = Columns(axes, descriptor, options.codes, rows)
-                stamped = True
-        edges, attributes = times.in_model_units(edges)
-        for name in np.ravel([options.variance or options.sd or "variance"]).tolist():
-            gridded = name in file.variables and file[name].ndim > 2
-            if gridded and file[name].dimensions != variables[0].dimensions:
+    def errors(name: str) -> Any:
+        read = partial(columns, [name], "variance")
+        return _errors(_variable(file, name, "variance", origin), axes, clock, options.codes, read)
+
+    def named(names: list[str], key: str) -> Any:
+        return errors(names[0]) if len(names) == 1 else columns(names, key)
+
+    def stated(name: str) -> dict[str, Any]:
+        return attributes_of(_variable(file, name, "variance", origin))
+
+    contents = Contents(origin, list(file.variables), named, errors, stated)
+    data: dict[str, Any] = {form: table} | snapshot_keys(contents, form, replace(options, keep=None), names)
+    data |= {"origin": origin, "time_attributes": attributes, "stamped": stamped, "notes": notes}
+    labels = _labels(file, axes)._replace(match=options.match)
+    observations = Observations(edges, **data, labels=labels)
+    if clock.dtype == np.float32:
+        observations.resolution = float(np.abs(edges).max()) * 2.0**-22
+    return observations
+
+
+def _errors(variable: Any, axes: list[tuple[Any, int]], clock: Any, codes: Any, read: Any) -> Any:
+    """Those of snapshots, spread by their dimensions: for all, for each time, sensor or reading."""
+    first, axis = axes[0]
+    across = tuple(one for k, one in enumerate(first.dimensions) if k != axis)
+    if variable.dimensions == clock.dimensions:
+        width = sum(one.size // one.shape[k] for one, k in axes)
+        return np.broadcast_to(read()[:], (len(clock), width))
+    if sorted(variable.dimensions) == sorted(across):
+        order = [variable.dimensions.index(one) for one in across]
+        return decoded(variable, ..., codes).transpose(order).reshape(-1 if across else ())
+    return decoded(variable, ..., codes) if variable.ndim < 2 else read()
+
+
+def _screen(file: Any, names: list[str], options: Options, origin: str) -> tuple[Any, list[str]]:
+    """Which entries of a variable's block `keep` accepts, and a warning of flags that it ignores."""
+
+    def stated(name: str) -> dict[str, Any]:
+        return attributes_of(file[name]) if name in file.variables else {}
+
+    asked = {file[name].name: flags.applying(options.keep, name, names, stated) for name in names}
+    for name in names:
+        for flag in asked[file[name].name]:
+            flags.require_flag(flag, file.variables, origin)
+            if file[flag].dimensions != file[name].dimensions:
                 raise InputError(
-                    f"{origin}: {name} must have the dimensions of {names[0]}, in their order."
+                    f"{origin}: {flag} has the dimensions {file[flag].dimensions}; expected those "
+                    f'of {name}, {file[name].dimensions}. Read it with form = "points".'
                 )
-        data: dict[str, Any] = {form: table} | snapshot_keys(contents, form, len(edges), options)
-        data |= {"origin": origin, "time_attributes": attributes, "stamped": stamped}
-        labels = _labels(file, axes)._replace(match=options.match)
-        observations = Observations(edges, **data, labels=labels)
-        if clock.dtype == np.float32:
-            observations.resolution = float(np.abs(edges).max()) * 2.0**-22
-        observations.on_close = files.pop_all().close
-        return observations
 
+    def accepted(variable: Any, index: Any) -> Any:
+        tests = asked[variable.name].items()
+        return np.all([flags.accepts(file[k][index], v, stated(k)) for k, v in tests], axis=0)
 
-def _encoded(data: Any) -> Any:
-    """An xarray Dataset or DataArray as a file in memory, so that both are read alike."""
-    dataset = data if hasattr(data, "data_vars") else data.to_dataset(name=data.name or "value")
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-        dataset.drop_encoding().to_netcdf(path := Path(folder, "data.nc"), engine="netcdf4")
-        return netCDF4.Dataset("observations", memory=path.read_bytes())
+    declared = [] if options.keep else flags.declared(names, file.variables, stated)
+    return accepted if options.keep else None, flags.ignored_note(declared)
 
 
 def _labels(file: Any, axes: list[tuple[Any, int]]) -> Labels:
@@ -123,10 +162,10 @@ def _variable(file: Any, name: str, key: str, origin: str) -> Any:
     return variable
 
 
-def _only_variable(file: Any, clock: Any, origin: str) -> list[str]:
-    others = {clock.name, "variance"}
+def _only_variable(file: Any, clock: Any, kept: Iterable[str], origin: str) -> list[str]:
+    others = {clock.name, "variance", *kept}
     for variable in file.variables.values():
-        for key in "bounds", "coordinates":
+        for key in "bounds", "coordinates", "ancillary_variables":
             others.update(getattr(variable, key, "").split())
     timed = [name for name, one in file.variables.items() if clock.dimensions[0] in one.dimensions]
     forms = [name for name in FORMS if name in file.variables]

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from hpc_enkbf.core import Floats, InputError
-from hpc_enkbf.io.readings import Contents, points_in
+from hpc_enkbf.io.contents import Contents
+from hpc_enkbf.io.rows import Rows
+from hpc_enkbf.io.readings import points_in
 from hpc_enkbf.io.text.obs_seq_records import COLUMNS, Records, read_records
-from hpc_enkbf.observations import Options, Points, Stamps
+from hpc_enkbf.observations import Options, Stamps
 
 _TIME = {"units": "seconds since 1601-01-01", "calendar": "proleptic_gregorian"}
 _VERTICALS = {
@@ -38,7 +40,7 @@ def is_obs_seq(path: Path) -> bool:
         return re.match(rb"(?s).{0,8}\s*obs_sequence[\s\0]", raw.read(256)) is not None
 
 
-def read_obs_seq(path: Path, options: Options) -> Points:
+def read_obs_seq(path: Path, options: Options) -> Rows:
     """The kinds are the fields. `keep` also selects by "kind" and "vertical"."""
     if options.form not in (None, "points"):
         raise InputError(

@@ -9,18 +9,20 @@ import numpy as np
 import pandas as pd
 
 from hpc_enkbf.core import SECONDS, Floats, InputError, Reckoning
-from hpc_enkbf.io.readings import Contents, points_in, snapshot_keys
+from hpc_enkbf.io.contents import Contents
+from hpc_enkbf.io.rows import Rows
+from hpc_enkbf.io.readings import points_in, snapshot_keys
 from hpc_enkbf.io.text import cells
 from hpc_enkbf.io.text.columns import NAME_THE_TIME, clocks_of, require_signs, sensors_of
 from hpc_enkbf.io.text.dates import Dates, compact_dates, plain_format
 from hpc_enkbf.io.text.layout import bare
 from hpc_enkbf.io.text.table import Table
-from hpc_enkbf.observations import Labels, Observations, Options, Points, Stamps
+from hpc_enkbf.observations import Labels, Observations, Options, Stamps
 
 _BACKWARDS = re.compile(r"(?i)(°|deg(rees?)?)[ _]?((?P<west>w(est)?)|s(outh)?)")
 
 
-def read_csv(path: Path, options: Options, name: str = "") -> Observations | Points:
+def read_csv(path: Path, options: Options, name: str = "") -> Observations | Rows:
     """Read the whole file into memory."""
     table = Table(path, options, name)
     clocks, origin, notes = clocks_of(table, options), table.origin, table.notes
@@ -117,7 +119,7 @@ def read_csv(path: Path, options: Options, name: str = "") -> Observations | Poi
             f"The first row of {origin}, 0, 1, ..., looks like a header. If it is, set "
             "observations.header = 1."
         )
-    data: dict[str, Any] = {form: values} | snapshot_keys(contents, form, len(edges), options)
+    data: dict[str, Any] = {form: values} | snapshot_keys(contents, form, options, names)
     found = Labels(tuple(names), by_name=bool(station), match=options.match)
     data |= {"origin": origin, "time_attributes": attributes, "stamped": True}
     return Observations(edges, **data, labels=found, notes=notes)

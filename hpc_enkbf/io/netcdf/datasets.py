@@ -1,0 +1,72 @@
+"""An xarray object as a file in memory, so that both are read alike."""
+
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from hpc_enkbf.core import InputError
+from hpc_enkbf.core.cf import text
+
+_PACKING = "dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"
+_RANGES = "valid_range", "valid_min", "valid_max"
+
+
+def as_file(data: Any) -> Any:
+    """From a Dataset, a DataArray or a DataTree."""
+    if not hasattr(data, "data_vars"):
+        data = data.to_dataset(name=data.name or "value")
+    tree = hasattr(data, "map_over_datasets")
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        stored = data.map_over_datasets(_as_stored) if tree else _as_stored(data)
+        stored.to_netcdf(path := Path(folder, "data.nc"), engine="netcdf4")
+        return netCDF4.Dataset("observations", memory=path.read_bytes())
+
+
+def _as_stored(dataset: Any) -> Any:
+    stored = dataset.copy().drop_encoding()
+    for name, variable in stored.variables.items():
+        encoding, variable.attrs = dataset.variables[name].encoding, dict(variable.attrs)
+        if variable.dtype.kind == "f":
+            variable.encoding = _packing(name, variable, encoding)
+        elif variable.dtype == object and name not in stored.indexes:
+            entries = variable.values.ravel().tolist()
+            if all(isinstance(one, str | bytes | float) for one in entries):  # NaN is a blank.
+                words = [text(one) if one == one else "" for one in entries]
+                variable.values = np.reshape(words, variable.shape)
+        if "coordinates" in encoding:
+            listed = [one for one in encoding["coordinates"].split() if one in stored.variables]
+            variable.encoding["coordinates"] = " ".join(listed) or None
+    return stored
+
+
+def _packing(name: str, variable: Any, encoding: dict[str, Any]) -> dict[str, Any]:
+    """The file's own, unless the values no longer fit it. Then the valid range is unpacked."""
+    scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
+    ranges = {key: np.asarray(variable.attrs[key]) for key in _RANGES if key in variable.attrs}
+    kind = np.dtype(encoding.get("dtype", variable.dtype))
+    if not encoding and any(one.dtype.kind in "iu" and one.itemsize < 4 for one in ranges.values()):
+        raise InputError(
+            f"{name} has a valid range for packed integers, but xarray has dropped its packing. "
+            "Pass the file's path, or remove the attributes valid_range, valid_min and valid_max."
+        )
+    if (scale, offset) == (1, 0):
+        return {}
+    if kind.kind in "iu":
+        values = variable.values[~np.isnan(variable.values)].astype(np.float64)
+        packed = np.rint((values - offset) / scale)
+        rounding = 4 * np.finfo(variable.dtype).eps * (np.abs(values) + abs(offset))
+        limits = np.iinfo(f"u{kind.itemsize}" if encoding.get("_Unsigned") == "true" else kind)
+        fits = (np.abs(packed * scale + offset - values) <= rounding) & (packed >= limits.min)
+        fillable = len(values) == variable.size or {"_FillValue", "missing_value"} & set(encoding)
+        if fillable and (fits & (packed <= limits.max)).all():
+            return {key: encoding[key] for key in _PACKING if key in encoding}
+    low, high = ranges.get("valid_range", (-np.inf, np.inf))
+    ends = np.array([ranges.get("valid_min", low), ranges.get("valid_max", high)], float)
+    ends += np.array([-0.5, 0.5]) * (kind.kind in "iu")
+    variable.attrs = {key: one for key, one in variable.attrs.items() if key not in ranges}
+    variable.attrs["valid_range"] = np.sort(ends * scale + offset).astype(variable.dtype)
+    return {}
