@@ -10,7 +10,7 @@ from hpc_enkbf.core import Floats, InputError, Reckoning
 from hpc_enkbf.core.time_axis import axis_of, holds_dates, on_axis
 from hpc_enkbf.estimators import Problem, Request
 from hpc_enkbf.models import Model
-from hpc_enkbf.observations import Instants, Observations, time_tolerance
+from hpc_enkbf.observations import Instants, Observations, Points, time_tolerance
 from hpc_enkbf.observations.instants import Snapshot
 from hpc_enkbf.observations.matching import matched
 from hpc_enkbf.observations.survey_instants import survey_instants
@@ -57,7 +57,7 @@ def batch_of(time: Any, values: dict[str, Any], end: float, model: Model, axis: 
 
 
 def _labelled(data: Any) -> bool:
-    return bool(getattr(data, "axes", ()) or (data.dim and (data.labels.names or data.labels.axes)))
+    return bool(isinstance(data, Points) or (data.dim and (data.labels.names or data.labels.axes)))
 
 
 def _as_row(values: Any) -> Any:

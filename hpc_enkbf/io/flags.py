@@ -41,12 +41,14 @@ def declared(used: Sequence[str], names: Collection[str], attributes: Attributes
     found = []
     for flag in names:
         own, named = attributes(flag), _SUFFIX.fullmatch(flag)
-        stated = {"flag_values", "flag_masks", "flag_meanings"} & set(own)
+        stated = bool({"flag_values", "flag_masks", "flag_meanings"} & set(own))
         stated = stated or text(own.get("standard_name", "")).endswith("_flag")
         if flag in used or not (stated or named):
             continue
         owners = {name for name in names if _belongs(flag, name, attributes)}
-        if owners & set(used) or (not owners and (stated or (named and named[1].lower() in _SHARED))):
+        if owners & set(used) or (
+            not owners and (stated or (named and named[1].lower() in _SHARED))
+        ):
             found.append(flag)
     return found
 

@@ -12,12 +12,12 @@ import h5py
 import numpy as np
 
 from hpc_enkbf.core import InputError, Reckoning
-from hpc_enkbf.io.hdf5.opening import open_hdf5
-from hpc_enkbf.io.model_file import read_field
 from hpc_enkbf.core.time_axis import holds_dates
 from hpc_enkbf.io.cells import averaged
 from hpc_enkbf.io.contents import Contents
 from hpc_enkbf.io.flags import ignored_note
+from hpc_enkbf.io.hdf5.opening import open_hdf5
+from hpc_enkbf.io.model_file import read_field
 from hpc_enkbf.io.readings import points_in, snapshot_keys
 from hpc_enkbf.io.rows import Rows, joined
 from hpc_enkbf.io.several import files_of, joined_snapshots
@@ -80,12 +80,12 @@ def read_observations(path: Any, **keys: Any) -> Observations | Points:
     named = all(isinstance(one, str | os.PathLike) for one in listed)
     sources = files_of(listed) if named else listed
     with ExitStack() as files:
-        if len(sources) == 1:
-            data = _opened(sources[0], options, files)
-        else:
-            data = _several(sources, options)
-        data = _points(data, options) if isinstance(data, Rows) else _limited(data, options)
-        data.on_close = files.pop_all().close if len(sources) == 1 and _stays_open(sources[0]) else None
+        found = (
+            _opened(sources[0], options, files) if len(sources) == 1 else _several(sources, options)
+        )
+        data = _points(found, options) if isinstance(found, Rows) else _limited(found, options)
+        if len(sources) == 1 and _stays_open(sources[0]):
+            data.on_close = files.pop_all().close
     return data
 
 
@@ -141,7 +141,10 @@ def _points(rows: Rows, options: Options) -> Points:
         )
     roles = [axis.role for axis in rows.axes]
     points = Points(
-        rows.time, rows.value, rows.variance, rows.coords,
+        rows.time,
+        rows.value,
+        rows.variance,
+        rows.coords,
         rows.C,
         rows.start,
         field=rows.field,
@@ -277,6 +280,4 @@ def _observations_in(file: h5py.File, origin: str, options: Options) -> Observat
             "Remove the key, or name the dataset in observations.variables."
         )
     data |= snapshot_keys(contents, next(iter(data)), options, names)
-    return Observations(
-        edges, **data, origin=origin, time_attributes=attributes
-    )
+    return Observations(edges, **data, origin=origin, time_attributes=attributes)

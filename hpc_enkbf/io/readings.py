@@ -44,7 +44,9 @@ def rows_in(
     origin, names = contents.origin, contents.names
     value = _flat(contents.table([variable], "variables"), "variables", origin)
     if value.shape != time.shape:
-        raise InputError(f"{origin}: value has shape {value.shape}; expected {time.shape}, like time.")
+        raise InputError(
+            f"{origin}: value has shape {value.shape}; expected {time.shape}, like time."
+        )
     variance = _variance(contents, variable, read, options, len(time))
     axes = axes_of(contents, variable, options)
     coords = SideBySide([_position(contents, one, len(time), options) for one in axes])
@@ -161,14 +163,17 @@ def _position(contents: Contents, axis: Axis, count: int, options: Options) -> A
 
 
 def _cleaned(codes: list[float], factor: float, block: Floats) -> Floats:
-    return np.where(np.isin(np.float32(block), np.float32(codes)), np.nan, factor * block)
+    return np.where(np.isin(block.astype("f4"), np.array(codes, "f4")), np.nan, factor * block)
 
 
 def _screened(
     contents: Contents, used: list[str], read: Sequence[str], options: Options, count: int
 ) -> tuple[Flags, list[str]]:
     """The rows that `keep` rejects, and the flags that it leaves out though they may matter."""
-    asked, good = flags.applying(options.keep, used[0], read, contents.attributes), np.ones(count, bool)
+    asked, good = (
+        flags.applying(options.keep, used[0], read, contents.attributes),
+        np.ones(count, bool),
+    )
     for name, accepted in asked.items():
         flags.require_flag(name, contents.names, contents.origin)
         found = np.ravel(contents.whole(name)[:])
@@ -192,7 +197,7 @@ def snapshot_keys(
     options.require_form(form)
     if options.keep:
         raise InputError(
-            f'observations.keep is for points and for netCDF, and {contents.origin} has the form '
+            f"observations.keep is for points and for netCDF, and {contents.origin} has the form "
             f'"{form}". Read it with form = "points", or blank the rejected readings.'
         )
     if form != "snapshot":

@@ -13,7 +13,6 @@ from hpc_enkbf.observations.units import conversion, vertical
 from hpc_enkbf.space import as_names
 
 
-
 class Rows(NamedTuple):
     """The columns from `value` to `field` may still be on disk."""
 
@@ -37,8 +36,14 @@ class Rows(NamedTuple):
     def loaded(self) -> "Rows":
         """With all columns in memory."""
         field = None if self.field is None else as_names(self.field[:])
-        C = None if self.C is None else sparse.csr_array(self.C if sparse.issparse(self.C) else self.C[:])
-        return self._replace(field=field, C=C, **{key: getattr(self, key)[:] for key in _COLUMNS[:3]})
+        C = (
+            None
+            if self.C is None
+            else sparse.csr_array(self.C if sparse.issparse(self.C) else self.C[:])
+        )
+        return self._replace(
+            field=field, C=C, **{key: getattr(self, key)[:] for key in _COLUMNS[:3]}
+        )
 
 
 _COLUMNS = "value", "variance", "coords", "field"
@@ -74,7 +79,9 @@ def joined(parts: Sequence[Rows]) -> Rows:
             "do not; expected the same columns in all. Read them apart, or add the column."
         )
     (no_field, no_matrix), keys = kinds.pop(), ("time", *_COLUMNS)
-    columns = {k: np.concatenate([getattr(one, k) for one in alike]) for k in keys[: 5 - no_field]}
+    columns: dict[str, Any] = {
+        k: np.concatenate([getattr(one, k) for one in alike]) for k in keys[: 5 - no_field]
+    }
     return parts[0]._replace(
         **columns,
         C=None if no_matrix else sparse.vstack([one.C for one in alike], "csr"),
@@ -92,10 +99,10 @@ def joined(parts: Sequence[Rows]) -> Rows:
 def _like(part: Rows, first: Rows, units: dict[str | None, str], named: bool) -> Rows:
     """On the axes of the `first`, and in these `units`, to which it adds any new field's."""
     if named and part.field is None and part.C is None and part.variable:
-        own = {part.variable: unit for unit in part.units.values()}
+        own: dict[Any, str] = {part.variable: part.units.get(None, "")}
         part = part._replace(field=np.full(len(part.time), part.variable), units=own)
     value, variance, coords = (np.array(getattr(part, key), float) for key in _COLUMNS[:3])
-    for field, unit in part.units.items():
+    for field, unit in (pair for pair in part.units.items() if pair[1]):
         factor, offset = conversion(unit, units.setdefault(field, unit), part.origin)
         at = slice(None) if field is None else part.field == field
         value[at], variance[at] = factor * value[at] + offset, factor**2 * variance[at]

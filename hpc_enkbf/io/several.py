@@ -18,7 +18,9 @@ def files_of(path: Any) -> list[Path]:
     """Each once, in order of name. A name that is a file is no pattern, nor is a real folder."""
     found: dict[str, Path] = {}
     for one in map(Path, path if isinstance(path, list | tuple) else [path]):
-        root = next(folder for folder in (*one.parents, Path()) if folder.is_dir() or folder == Path())
+        root = next(
+            folder for folder in (*one.parents, Path()) if folder.is_dir() or folder == Path()
+        )
         names = glob.glob(str(one.relative_to(root)), root_dir=root, recursive=True)
         files = [one] if one.is_file() else [root / name for name in names]
         if not (files := [file for file in files if file.is_file()]):
@@ -81,8 +83,8 @@ def _columns_like(part: Observations, first: Observations) -> Any:
     own, wanted = part.labels, first.labels
     if own.names != wanted.names and sorted(own.names) == sorted(set(wanted.names)):
         return [own.names.index(name) for name in wanted.names]
-    places = [np.empty(0) if one.coords is None else one.coords for one in (own, wanted)]
-    if (part.dim, own.names) != (first.dim, wanted.names) or not np.array_equal(*places, True):
+    here, there = (np.empty(0) if one.coords is None else one.coords for one in (own, wanted))
+    if (part.dim, own.names) != (first.dim, wanted.names) or not np.array_equal(here, there, True):
         raise InputError(
             f"{part.origin} has other sensors than {first.origin}; expected the same names and "
             'places in each file. Read them with form = "points".'

@@ -148,7 +148,7 @@ def _report(job: Job, model: Model, folder: Path) -> Report:
 
 
 def _recorded(job: Job, comm: Comm, files: ExitStack) -> Any:
-    """The job's observations, if it has any. Rank 0 alone reads text, or several files. Collective."""
+    """The job's observations, if any. Rank 0 alone reads text, or several files. Collective."""
     if job.observations is None:
         return None
     with comm.agree():

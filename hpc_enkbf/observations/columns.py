@@ -85,7 +85,9 @@ def decoded(variable: Any, index: Any, missing: Sequence[float] = ()) -> Floats:
         keys = "_FillValue", "missing_value"
         gaps = np.isin(block, [code for key in keys for code in np.ravel(attributes.get(key, []))])
         low, high = attributes.get("valid_range", (-np.inf, np.inf))
-        gaps |= (values < attributes.get("valid_min", low)) | (values > attributes.get("valid_max", high))
+        gaps |= (values < attributes.get("valid_min", low)) | (
+            values > attributes.get("valid_max", high)
+        )
         values = np.where(gaps, np.nan, values * scale + offset)
     for code in missing if (scale, offset) != (1, 0) else ():
         packed = np.dtype(variable.dtype).kind in "iu"

@@ -80,7 +80,7 @@ def _distinct(fields: Any) -> list[str]:
 
 def _of_values(points: Points, space: Space, fields: list[str]) -> Any:
     """A matrix C may measure anything, so readings that bring one keep their units."""
-    if points.has_rows or not points.units or not space.units:
+    if points.has_rows or not points.units or not getattr(space, "units", None):
         return None
     only = next(iter(space.units)) if len(fields) < 2 else None
     return partial(_in_units, points.units, dict(space.units), only, points.origin)
@@ -100,7 +100,7 @@ def _in_units(
 
 def _of_coords(points: Points, space: Space, places: list[int]) -> Any:
     """`places` has the space's axis for each of the readings'."""
-    if not points.axis_units or max(places) >= len(space.axis_units):
+    if not points.axis_units or max(places) >= len(getattr(space, "axis_units", ())):
         return None
     last, pairs = len(space.axis_units) - 1, []
     for unit, place in zip(points.axis_units, places, strict=True):
@@ -117,7 +117,7 @@ def _of_coords(points: Points, space: Space, places: list[int]) -> Any:
 
 def _placed(pairs: list[Any], north: int | None, origin: str, coords: Floats) -> Floats:
     latitude = np.full(len(coords), 45.0) if north is None else coords[:, north]
-    changes = [vertical(*pair, f"{origin}: coordinate {k + 1}") for k, pair in enumerate(pairs)]
+    changes = [vertical(a, b, f"{origin}: coordinate {k}") for k, (a, b) in enumerate(pairs, 1)]
     return np.column_stack([one(coords[:, k], latitude) for k, one in enumerate(changes)])
 
 

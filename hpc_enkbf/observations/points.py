@@ -52,6 +52,8 @@ class Points(Instants, Closable):
     """
 
     dim = 0
+    variable = ""
+    """The one that a reader took the values from."""
 
     def __init__(
         self,
@@ -168,6 +170,15 @@ class Points(Instants, Closable):
         """
         other = copy.copy(self)
         other._conversions, other.notes = (*self._conversions, (values, coords)), list(self.notes)
+        return other
+
+    def reading(self, field: str) -> "Points":
+        """A copy that reads this `field`, unless its rows name their own."""
+        if self._field is not None:
+            return self
+        other = copy.copy(self)
+        other._field = _field(field, self.count, self.origin)
+        other._gather(self.windows)
         return other
 
     def offset(self, k: int) -> float:

@@ -66,11 +66,9 @@ class _Flattened:
 
     def _follow(self, link: Any, file: Any) -> bool:
         """Reach another dimension, if this variable is CF's count, index or list that leads on."""
-        index, own = self._index, link.dimensions[0] if link.ndim == 1 else None
-        sample, instance, gathered = (
-            getattr(link, key, None)
-            for key in ("sample_dimension", "instance_dimension", "compress")
-        )
+        index, own = self._index, link.dimensions[0] if link.ndim == 1 else ""
+        keys = "sample_dimension", "instance_dimension", "compress"
+        sample, instance, gathered = (getattr(link, key, "") for key in keys)
         if own and sample in index and own not in index:
             ends = np.cumsum(np.ma.filled(link[:], 0), dtype=np.int64)
             if len(ends) and ends[-1] > len(file.dimensions[sample]):
@@ -164,7 +162,11 @@ class _Flattened:
         if self._spelt_out(variable):
             values = netCDF4.chartostring(values)
         values = np.char.strip(np.asarray(values).astype(str))
-        return values if self._is_row(variable) and values.ndim == 1 else self._gathered(variable, np.asarray(values), "")
+        return (
+            values
+            if self._is_row(variable) and values.ndim == 1
+            else self._gathered(variable, np.asarray(values), "")
+        )
 
     def place(self, row: int) -> str:
         return ", ".join(f"{one} {self._index[one][row]}" for one in self._own.dimensions)

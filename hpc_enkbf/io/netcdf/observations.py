@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +12,11 @@ import netCDF4
 import numpy as np
 
 from hpc_enkbf.core import InputError, attributes_of, role_of
-from hpc_enkbf.io.netcdf.opening import open_netcdf
 from hpc_enkbf.io import flags
 from hpc_enkbf.io.contents import Contents
 from hpc_enkbf.io.netcdf.datasets import as_file
 from hpc_enkbf.io.netcdf.geometries import rows_of
+from hpc_enkbf.io.netcdf.opening import open_netcdf
 from hpc_enkbf.io.readings import snapshot_keys
 from hpc_enkbf.io.rows import Rows
 from hpc_enkbf.observations.columns import Columns, decoded
@@ -82,7 +82,9 @@ def read_netcdf(source: Any, options: Options, files: ExitStack) -> Observations
         return attributes_of(_variable(file, name, "variance", origin))
 
     contents = Contents(origin, list(file.variables), named, errors, stated)
-    data: dict[str, Any] = {form: table} | snapshot_keys(contents, form, replace(options, keep=None), names)
+    data: dict[str, Any] = {form: table} | snapshot_keys(
+        contents, form, replace(options, keep=None), names
+    )
     data |= {"origin": origin, "time_attributes": attributes, "stamped": stamped, "notes": notes}
     labels = _labels(file, axes)._replace(match=options.match)
     observations = Observations(edges, **data, labels=labels)
@@ -105,7 +107,7 @@ def _errors(variable: Any, axes: list[tuple[Any, int]], clock: Any, codes: Any, 
 
 
 def _screen(file: Any, names: list[str], options: Options, origin: str) -> tuple[Any, list[str]]:
-    """Which entries of a variable's block `keep` accepts, and a warning of flags that it ignores."""
+    """Which entries of a variable's block `keep` accepts, and a warning of ignored flags."""
 
     def stated(name: str) -> dict[str, Any]:
         return attributes_of(file[name]) if name in file.variables else {}

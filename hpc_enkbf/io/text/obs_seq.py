@@ -9,8 +9,8 @@ import numpy as np
 
 from hpc_enkbf.core import Floats, InputError
 from hpc_enkbf.io.contents import Contents
-from hpc_enkbf.io.rows import Rows
 from hpc_enkbf.io.readings import points_in
+from hpc_enkbf.io.rows import Rows
 from hpc_enkbf.io.text.obs_seq_records import COLUMNS, Records, read_records
 from hpc_enkbf.observations import Options, Stamps
 

@@ -10,8 +10,8 @@ import pandas as pd
 
 from hpc_enkbf.core import SECONDS, Floats, InputError, Reckoning
 from hpc_enkbf.io.contents import Contents
-from hpc_enkbf.io.rows import Rows
 from hpc_enkbf.io.readings import points_in, snapshot_keys
+from hpc_enkbf.io.rows import Rows
 from hpc_enkbf.io.text import cells
 from hpc_enkbf.io.text.columns import NAME_THE_TIME, clocks_of, require_signs, sensors_of
 from hpc_enkbf.io.text.dates import Dates, compact_dates, plain_format
