@@ -21,6 +21,7 @@ NAMES = (
     "stiff",
     "pdaf",
     "transform",
+    "places",
     "scores",
     "long_records",
     "csv_files",

@@ -116,7 +116,9 @@ class Model:
                 raise InputError(f"space is a {type(space).__name__}; expected a Space.")
             state_coords, period, metric = space.coords, space.period, space.metric
             state_fields, grid = space.fields, space.grid
-        if grid is not None and to_grid is None and (state_coords is None or space is not None):
+            if coord_names is None and space.gridded and space.roles:
+                coord_names = [role.lower() for role in space.roles]
+        if grid is not None and to_grid is None and state_coords is None:
             state_coords, coord_names = grid.coords, grid.coord_names
             if state_fields is None and grid.fields:
                 state_fields = np.repeat(grid.fields, grid.size // len(grid.fields))
@@ -147,11 +149,12 @@ class Model:
         ops = {name: _sized(name, one, self.dim, self.obs_dim) for name, one in matrices.items()}
         self.grid, self.to_grid = grid, checked_map(grid, to_grid, self.dim)
         C = ops.get("C")
-        if grid is not None and obs_coords is None and isinstance(C, csr_array | np.ndarray):
-            obs_coords = places_read(C, grid, self.to_grid)
+        cells = space if grid is None and space is not None and space.gridded else grid
+        if cells is not None and obs_coords is None and isinstance(C, csr_array | np.ndarray):
+            obs_coords = places_read(C, cells, self.to_grid)
         self.metric = metric = "".join(as_names(metric).ravel())
         if space is None and state_coords is not None:
-            space = space_for(self.dim, state_coords, period, metric, state_fields)
+            space = space_for(self.dim, state_coords, period, metric, state_fields, grid)
         elif space is not None and space.size != self.dim:
             raise InputError(
                 f"space has {space.size} states; expected {self.dim}, as the model has."

@@ -1,7 +1,7 @@
 """The grid on which a model's states lie, so that results can come back on it."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -19,6 +19,7 @@ class Grid:
         axes: The coordinates along each axis, a flat array by its name, slowest axis first.
         mask: Booleans, shaped as the axes, that are true where there is a state. By default all.
         fields: The fields' names. By default there is one field.
+        roles: "X", "Y" or "Z" by the name of an axis. By default the names themselves tell.
 
     Attributes:
         size: The number of states, d.
@@ -26,7 +27,11 @@ class Grid:
     """
 
     def __init__(
-        self, axes: Mapping[str, Any], mask: Any = None, fields: Sequence[str] | None = None
+        self,
+        axes: Mapping[str, Any],
+        mask: Any = None,
+        fields: Sequence[str] | None = None,
+        roles: Mapping[str, str] | None = None,
     ) -> None:
         self.axes = {str(key): finite_array(f"grid axis {key}", one) for key, one in axes.items()}
         distinct = (one.ndim == 1 and len(np.unique(one)) == len(one) for one in self.axes.values())
@@ -43,7 +48,10 @@ class Grid:
             )
         self.fields = None if fields is None else as_names(fields).tolist()
         self.size = int(self.mask.sum()) * len(self.fields or [0])
-        self.coord_names = sorted(self.axes, key=lambda name: _ORDER.get(role_of(name), 3))
+        known = {name: (roles or {}).get(name) or role_of(name) for name in self.axes}
+        self.coord_names = sorted(self.axes, key=lambda name: _ORDER.get(known[name], 3))
+        self.curved = False
+        self.roles, self.layout = [known[name] for name in self.coord_names], cast(Any, None)
         cells = dict(zip(self.axes, np.nonzero(self.mask), strict=True))
         coords = np.column_stack([self.axes[name][cells[name]] for name in self.coord_names])
         self.coords: Floats = np.tile(coords, (len(self.fields or [0]), 1))
@@ -63,6 +71,13 @@ class Grid:
 
         return read_grid(source, variable, fields)
 
+    def placed(self, coords: Floats, layout: Any = None) -> Self:
+        """Itself, with the cells of each field at `coords`, as on a curvilinear `layout`."""
+        self.coords, self.layout = np.tile(coords, (len(self.fields or [0]), 1)), layout
+        self.roles, self.curved = list("XYZ"[: coords.shape[1]]), True
+        self.coord_names = [role.lower() for role in self.roles]
+        return self
+
     @property
     def dimensions(self) -> dict[str, Any]:
         """Those of `unflatten`, with their labels."""
@@ -79,6 +94,10 @@ class Grid:
         """Into an empty HDF5 group."""
         group.update(self.axes, mask=self.mask)
         group.attrs["axes"] = list(self.axes)
+        if not self.curved:
+            group.attrs["roles"] = [self.roles[self.coord_names.index(name)] for name in self.axes]
+        else:
+            group["coords"] = self.coords[: int(self.mask.sum())]
         if self.fields:
             group.attrs["fields"] = self.fields
 
@@ -87,7 +106,11 @@ class Grid:
         """The inverse."""
         axes = {name: group[name][()] for name in as_names(group.attrs["axes"]).tolist()}
         mask = group["mask"][()].astype(bool) if "mask" in group else None
-        return cls(axes, mask, group.attrs.get("fields"))
+        roles = dict(zip(axes, as_names(group.attrs.get("roles", [])).tolist(), strict=False))
+        grid = cls(axes, mask, group.attrs.get("fields"), roles)
+        return (
+            grid.placed(group["coords"][()]) if "coords" in group and "coords" not in axes else grid
+        )
 
 
 def checked_map(grid: Grid | None, to_grid: Any, dim: int) -> Operator | None:
@@ -108,7 +131,7 @@ def checked_map(grid: Grid | None, to_grid: Any, dim: int) -> Operator | None:
     return matrix
 
 
-def places_read(C: Any, grid: Grid, to_grid: Any) -> Floats | None:
+def places_read(C: Any, grid: Any, to_grid: Any) -> Floats | None:
     """The sensors' positions, if each reads one cell of the grid."""
     if to_grid is not None:
         same = C.shape == to_grid.shape and not callable(to_grid) and abs(C - to_grid).max() == 0

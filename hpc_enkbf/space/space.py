@@ -1,16 +1,20 @@
 """Where the states lie, and what lies between them."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from scipy.sparse import vstack
 
-from hpc_enkbf.core import Floats, InputError, Ints, role_of
+from hpc_enkbf.core import Floats, InputError, Ints
+from hpc_enkbf.space.fields import Field, fields_of
 from hpc_enkbf.space.geometry import as_names, checked_coords, checked_fields, checked_period
 from hpc_enkbf.space.grid import Grid
 from hpc_enkbf.space.interpolation import Interpolation
+
+_PIECE = 2**15
 
 
 class Space:
@@ -27,7 +31,8 @@ class Space:
 
     Attributes:
         size: The number of states, d.
-        grid: The `Grid` that the states fill, or None.
+        roles, axis_units: What each coordinate is, such as "X", and its unit, where known.
+        vertical, positive: Whether the last is known to be vertical, and "up" or "down".
 
     Example:
         >>> line = Space([0.0, 1.0, 2.0])
@@ -49,46 +54,67 @@ class Space:
         self.period = checked_period(period, self.metric, self.coords)
         self.fields = checked_fields(fields, self.size)
         self.grid: Grid | None = None
-        self.vertical = self.metric == "sphere" and self.coords.shape[1] == 3
+        self.layouts: list[Field] = []
+        axes, sphere = self.coords.shape[1], self.metric == "sphere"
+        self.roles: list[str] | None = list("XYZ"[:axes]) if sphere else None
+        self.vertical, self.positive, self.axis_units = sphere and axes == 3, "", [""] * axes
         return self
 
     @classmethod
-    def on(cls, grid: Grid, period: Any = None, metric: str | None = None) -> Self:
-        """That of the cells of a `grid`. `period` and `metric` are as above."""
-        fields = grid.fields and np.repeat(grid.fields, grid.size // len(grid.fields))
-        space = cls(grid.coords, period, metric, fields)
-        space.grid = grid
-        return space
-
-    @classmethod
-    def of(cls, source: Any, variables: Sequence[str] | str) -> "Space":
+    def of(
+        cls,
+        source: Any,
+        variables: Sequence[str] | str,
+        *,
+        grid: Any = None,
+        coords: Sequence[str] | Mapping[str, Sequence[str]] | None = None,
+        mask: str | Mapping[str, str] | None = None,
+        metric: str | None = None,
+        period: Any = None,
+    ) -> "Space":
         """That of some variables of a file, on the sphere if they have longitude and latitude.
+
+        The keywords answer what a file leaves open, and by default the file's attributes do.
 
         Args:
             source: The path of a netCDF file, or an xarray Dataset.
             variables: Their names. Each is a field, and has a state wherever it has a value.
+            grid: Another such source, with coordinates and masks that the first lacks.
+            coords: The names of the coordinates, X first and any vertical third; or such a list
+                by the name of each variable.
+            mask: The name of a variable that is 0 on land; or one by the name of each variable.
+            metric: "sphere" or "euclidean".
+            period: As for `Space`.
         """
-        from hpc_enkbf.io.netcdf.grid import read_space
+        from hpc_enkbf.io.netcdf.space import read_space
 
-        return read_space(source, [variables] if isinstance(variables, str) else list(variables))
+        names = [variables] if isinstance(variables, str) else list(variables)
+        return read_space(source, names, grid, coords, mask, metric, period)
+
+    @property
+    def gridded(self) -> bool:
+        """Whether it knows the arrays that its states come from, and so can `flatten` them."""
+        return bool(self.layouts)
+
+    @property
+    def units(self) -> dict[str, str]:
+        """Those that the file states, by field."""
+        return {one.name: one.attrs["units"] for one in self.layouts if "units" in one.attrs}
 
     def flatten(self, dataset: Any) -> Floats:
         """The states of an xarray `dataset`: (d,), or (d, N) if it has a dimension "member"."""
-        grid, parts = self._gridded(), []
-        for name in grid.fields or list(dataset.data_vars)[:1]:
-            values = dataset[name].transpose(*grid.axes, ...).values[grid.mask]
-            parts.append(values.reshape(len(values), *[-1] * ("member" in dataset[name].dims)))
+        parts = [one.flatten(dataset) for one in self._fields()]
+        if len({part.shape[1:] for part in parts}) > 1:
+            raise InputError("Some of the fields have a dimension member, and others do not.")
         return np.concatenate(parts, dtype=np.float64)
 
-    def unflatten(self, x: Any) -> Any:
-        """The inverse: an xarray Dataset of the states `x`, with NaN where there is none."""
+    def unflatten(self, x: Any, dim: str = "member") -> Any:
+        """The inverse: a Dataset of the states `x`, NaN on land. `dim` names their second axis."""
         import xarray
 
-        grid, x = self._gridded(), self._checked(x)
-        dims, names = ("member",) * (x.ndim - 1) + tuple(grid.axes), grid.fields or ["state"]
-        cells = grid.unflatten(x.T).reshape(*x.shape[1:], len(names), *grid.shape)
-        parts = zip(names, np.moveaxis(cells, x.ndim - 1, 0), strict=True)
-        return xarray.Dataset({name: (dims, values) for name, values in parts}, grid.axes)
+        x = self._checked(x)
+        fields = {one.name: one.unflatten(x, dim) for one in self._fields()}
+        return xarray.Dataset(fields, attrs={"Conventions": "CF-1.8"})
 
     def interpolate(self, x: Any, coords: Any, field: Any = None) -> Floats:
         """What `Points` at some positions would read of the states, or NaN outside the space.
@@ -100,7 +126,10 @@ class Space:
         """
         coords = checked_coords("coords", coords, None, "reading", self.metric)
         fields = None if field is None else np.broadcast_to(as_names(field), len(coords))
-        C = self.interpolator(coords, fields)
+        pieces = (slice(top, top + _PIECE) for top in range(0, len(coords), _PIECE))
+        C = vstack(
+            [self.interpolator(coords[k], None if fields is None else fields[k]) for k in pieces]
+        )
         values = C @ self._checked(x)
         values[np.diff(C.indptr) == 0] = np.nan
         return values
@@ -110,28 +139,22 @@ class Space:
         """From positions, and the field of each, to the sparse matrix that reads the states."""
         return Interpolation(self)
 
-    @property
-    def roles(self) -> list[str] | None:
-        """What each coordinate is, such as "X", if that is known."""
-        if self.grid is not None:
-            return [role_of(name) for name in self.grid.coord_names]
-        return list("XYZ"[: self.coords.shape[1]]) if self.metric == "sphere" else None
-
     def part(self, states: Ints) -> "Space":
         """The space of these `states` alone."""
         part = copy.copy(self)
         vars(part).pop("interpolator", None)
         part.coords, part.size, part.grid = self.coords[states], len(states), None
+        part.layouts = []
         part.fields = None if self.fields is None else self.fields[states]
         return part
 
     def __repr__(self) -> str:
         return f"Space({self.size} states, {self.coords.shape[1]} axes, {self.metric})"
 
-    def _gridded(self) -> Grid:
-        if self.grid is None:
+    def _fields(self) -> list[Field]:
+        if not self.layouts:
             raise InputError("This space has coordinates but no grid. Make it with Space.of.")
-        return self.grid
+        return self.layouts
 
     def _checked(self, x: Any) -> Floats:
         x = np.asarray(x, np.float64)
@@ -140,6 +163,11 @@ class Space:
         return x
 
 
-def space_for(dim: int, coords: Any, period: Any, metric: str, fields: Any) -> Space:
+def space_for(
+    dim: int, coords: Any, period: Any, metric: str, fields: Any, grid: Grid | None
+) -> Space:
     """From the keywords of a model of `dim` states, which errors then name."""
-    return Space.__new__(Space)._place("state_coords", dim, coords, period, metric, fields)
+    space = Space.__new__(Space)._place("state_coords", dim, coords, period, metric, fields)
+    if grid is not None and coords is grid.coords:
+        space.grid, space.layouts, space.roles = grid, fields_of(grid), grid.roles
+    return space

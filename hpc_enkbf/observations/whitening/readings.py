@@ -113,6 +113,7 @@ def located(
     values, variance, coords, C, _ = snapshot
     assert coords is not None and variance is not None
     if space is not None:
+        coords = coords if C is not None else space.interpolator.completed(coords, snapshot.fields)
         require_axes(coords, space)
     if C is not None and C.shape[1] != dim:
         raise InputError(f"The readings' C has {C.shape[1]} columns; expected d = {dim}.")

@@ -1,0 +1,1 @@
+"""Horizontal grids of each kind: which of their nodes a position reads, and with what weights."""
