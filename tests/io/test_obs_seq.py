@@ -59,6 +59,15 @@ def test_another_copy_and_the_missing_value(read):
     assert read(text, variables=["truth"]).snapshot(0).values.tolist() == [99, 99]
 
 
+def test_quality_values_select_and_kinds_share_a_field(read):
+    text = sequence(record(7, qc=6), record(8), record(9, kind=12))
+    assert "DART quality control" in read(text).notes[0]
+    data = read(
+        text, keep={"DART quality control": [0]}, fields={"SONDE_T": "T", "RADAR_WIND": "T"}
+    )
+    assert (data.snapshot(0).values.tolist(), data.snapshot(0)[4].tolist()) == ([8, 9], ["T", "T"])
+
+
 def test_states_on_a_line(read):
     found = read(sequence(record(7, kind=-3, place=[0.05]), record(8, kind=-9, place=[0.2])))
     assert found.snapshot(0).coords.tolist() == [[0.05], [0.2]]

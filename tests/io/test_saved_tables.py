@@ -1,5 +1,7 @@
 """Points and snapshots, as people and spreadsheets save them."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -138,3 +140,34 @@ def test_the_dates_of_spreadsheets(read, dates):
     data = read("time,a\n{},7\n{},8\n".format(*dates), time_unit="hours")
     found = Reckoning.of(data.time_attributes).dates(data.time)
     assert_array_equal(found, np.array(["2024-01-31T13:00", "2024-02-01T13:00"], "M8[us]"))
+
+
+@pytest.mark.parametrize("name", ["PRES (dbar)", "depth_m", "Sample depth", "elev", "CTDPRS", "p"])
+def test_a_vertical_is_not_dropped_unasked(read, name):
+    text = f"{HEAD},{name}\n1,10,0,25,1,5\n1,10,0,4,1,900\n"
+    with pytest.raises(InputError, match=r"observations\.coords"):
+        read(text, "points")
+    assert read(text, "points", coords=["lon", "lat", name]).table().coords[1, 2] == 900
+
+
+def test_units_are_passed_on(read):
+    text = "time,Lon (WGS84),Lat (°S),Depth [km],temp (K),variance\n1,28,36,2,280,1\n"
+    data = read(text, "points", variables=["temp"], coords=["lon", "lat", "depth"])
+    assert (data.units, data.axis_units) == ({None: "K"}, ("degrees_east", "degrees_north", "km"))
+    assert data.table().coords.tolist() == [[28, -36, 2]]
+
+
+def test_points_without_a_time_or_place_are_counted_by_line(read):
+    text = f"Leg 1\n{HEAD}\n,1,2,5,1\n\n13.01.2024,,2,6,1\n14.01.2024,1,2,7,1\n"
+    data = read(text, "points", time_unit="days")
+    assert (data.skipped, data.snapshot(0).values.tolist()) == (2, [7])
+    assert re.findall(r"line (\d)", data.notes[0]) == ["3", "5"]
+
+
+def test_flags_blank_snapshots(read):
+    wide = read("time,a,A_QC,b\n0,1,4,2\n1,3,1,4\n", keep={"A_QC": [1]})
+    long = "time,site,v,Flag\n0,a,1,bad\n0,b,2,ok\n1,a,3,ok\n1,b,4,ok\n"
+    for data in wide, read(long, station="site", keep={"Flag": ["ok"]}):
+        assert_array_equal(values(data), [[np.nan, 2], [3, 4]])
+        assert not data.notes
+    assert "flag, which are ignored" in read(long, station="site", variables=["v"]).notes[0]

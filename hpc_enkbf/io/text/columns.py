@@ -1,4 +1,4 @@
-"""Which columns of a text table hold its times and its sensors."""
+"""What the names and units of a text table's columns say that they hold."""
 
 import re
 
@@ -12,6 +12,13 @@ from hpc_enkbf.observations import Options
 NAME_THE_TIME = 'Name it in observations.time, such as "Day" or, for two columns, ["Day", "Hour"]'
 _TIMELY = re.compile(r"(?<![a-z])(time|date|datetime|timestamp)(?![a-z])")
 _NO_TIMES = ("id", "no", "nr", "index", "station", "site", "value", "variance")
+_BACKWARDS = re.compile(r"(?i)(°|deg(rees?)?)[ _]?(w(est)?|s(outh)?)")
+_DEGREES = re.compile(r"(?i)[°º].*|(decimal )?deg.*|dd|wgs.?84")
+_VERTICALS = {
+    "depth": re.compile(r"(.*[ _])?(depths?|tiefe|profondeur|profundidad)([ _].*)?|dep(sm)?"),
+    "altitude": re.compile(r"(.*[ _])?(elev(ation)?|altitude|height|höhe)([ _].*)?|hgt"),
+    "pressure": re.compile(r"(.*[ _])?(pres(s|sure)?|druck)([ _].*)?|p|prs|ctdprs|prdm"),
+}
 
 
 def clocks_of(table: Table, options: Options) -> list[int]:
@@ -61,8 +68,29 @@ def _is_doubtful(table: Table, clock: int) -> bool:
     return bool(own in _NO_TIMES or parts or placed or any(map(_TIMELY.search, others)))
 
 
-def require_signs(table: Table, column: int) -> None:
-    """Refuse a longitude or a latitude whose hemisphere is in the next column."""
+def listed_names(table: Table, options: Options) -> list[str]:
+    """Those of its columns, bare or as the job spells them."""
+    listed = {bare(name) for name in table.names} - {"", "start"} | set(options.keep or ())
+    if options.field and bare(options.field) in map(bare, options.variables or ()):
+        listed -= {options.field}  # It names the field of those values, and no column of labels.
+    elif options.field and bare(options.field) in listed:
+        listed |= {options.field}
+    return sorted(listed)
+
+
+def attributes_in(table: Table, name: str) -> dict[str, str]:
+    """What the header states of a column, in CF's words."""
+    unit, own = table.unit(name), bare(name)
+    if _DEGREES.fullmatch(unit):
+        unit = {"X": "degrees_east", "Y": "degrees_north"}.get(role_of(own), unit)
+    kind = next((kind for kind, names in _VERTICALS.items() if names.fullmatch(own)), "")
+    if re.search(r"(?<![a-z])(qc|flags?|err(or)?|sd|bottom|wave)(?![a-z])", own):
+        kind = ""
+    return {key: value for key, value in (("units", unit), ("standard_name", kind)) if value}
+
+
+def sign_of(table: Table, column: int) -> int:
+    """-1 for degrees west or south. A hemisphere in the next column is refused."""
     letters = {"X": "EW", "Y": "NS"}.get(role_of(bare(table.names[column])), "")
     if letters and column + 1 < len(table.names) and not table.is_numeric(column + 1):
         found = {cell.upper() for cell in set(table.labels(column + 1).tolist())} - {""}
@@ -76,3 +104,4 @@ def require_signs(table: Table, column: int) -> None:
                 f"expected signed degrees. Make those with {letters[1]} negative, and remove that "
                 "column."
             )
+    return -1 if _BACKWARDS.fullmatch(table.units[column]) else 1

@@ -1,6 +1,6 @@
 """Observations from a CSV file: a column of times and one for each sensor, or a long table."""
 
-import re
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,16 +10,22 @@ import pandas as pd
 
 from hpc_enkbf.core import SECONDS, Floats, InputError, Reckoning
 from hpc_enkbf.io.contents import Contents
+from hpc_enkbf.io.flags import accepts, applying, declared, ignored_note
 from hpc_enkbf.io.readings import points_in, snapshot_keys
 from hpc_enkbf.io.rows import Rows
 from hpc_enkbf.io.text import cells
-from hpc_enkbf.io.text.columns import NAME_THE_TIME, clocks_of, require_signs, sensors_of
+from hpc_enkbf.io.text.columns import (
+    NAME_THE_TIME,
+    attributes_in,
+    clocks_of,
+    listed_names,
+    sensors_of,
+    sign_of,
+)
 from hpc_enkbf.io.text.dates import Dates, compact_dates, plain_format
 from hpc_enkbf.io.text.layout import bare
 from hpc_enkbf.io.text.table import Table
 from hpc_enkbf.observations import Labels, Observations, Options, Stamps
-
-_BACKWARDS = re.compile(r"(?i)(°|deg(rees?)?)[ _]?((?P<west>w(est)?)|s(outh)?)")
 
 
 def read_csv(path: Path, options: Options, name: str = "") -> Observations | Rows:
@@ -68,8 +74,7 @@ def read_csv(path: Path, options: Options, name: str = "") -> Observations | Row
             out[:] = table.numbers(column, expected)
             out[np.isin(out, options.codes_for(key))] = np.nan
             if key == "coords":
-                require_signs(table, column)
-                out *= -1 if _BACKWARDS.fullmatch(table.units[column]) else 1
+                out *= sign_of(table, column)
         return values.T
 
     values = np.empty((0, 0)) if form == "points" else numbers(sensors)
@@ -88,25 +93,18 @@ def read_csv(path: Path, options: Options, name: str = "") -> Observations | Row
     def whole(name: str) -> Any:
         column = table.find(name, "keep" if name in (options.keep or ()) else "field")
         if column in labels or (column in flags and column not in numeric):
-            return arranged(table.labels(column)[:, None]) if station else table.labels(column)
-        return named([name], "keep" if column in flags else "variance")
+            return table.labels(column)
+        return numbers([column], "keep") if column in flags else named([name], "variance")
 
-    def stated(name: str) -> dict[str, str]:
-        unit = table.unit(name)
-        if backwards := _BACKWARDS.fullmatch(unit):
-            unit = "degrees_east" if backwards["west"] else "degrees_north"
-        return {"units": unit} if unit else {}
-
-    listed = {bare(name) for name in table.names} - {"", "start"} | set(options.keep or ())
-    if options.field and bare(options.field) in wanted:  # It names the field, and no labels.
-        listed -= {options.field}
-    elif options.field and bare(options.field) in listed:
-        listed |= {options.field}
-    contents = Contents(origin, sorted(listed), named, whole, stated, table.line, notes)
+    listed, stated = listed_names(table, options), partial(attributes_in, table)
+    contents = Contents(origin, listed, named, whole, stated, table.line, notes)
     if form == "points":
         time = np.full(len(table), np.nan)
         time[~timeless], attributes = times.in_model_units(times.values)
         return points_in(contents, time, options, time_attributes=attributes)
+    if form == "snapshot":
+        notes += _screen(values, [bare(table.names[k]) for k in sensors], contents, options)
+        options = replace(options, keep=None)
     values, edges = arranged(values), times.values
     _require_increasing(table, clocks[0], edges, rows)
     if form not in ("Y", "snapshot"):
@@ -123,6 +121,17 @@ def read_csv(path: Path, options: Options, name: str = "") -> Observations | Row
     found = Labels(tuple(names), by_name=bool(station), match=options.match)
     data |= {"origin": origin, "time_attributes": attributes, "stamped": True}
     return Observations(edges, **data, labels=found, notes=notes)
+
+
+def _screen(values: Floats, read: list[str], contents: Contents, options: Options) -> list[str]:
+    """Blank the readings that `keep` rejects, and warn of the flags that it leaves out."""
+    keep, stated = options.keep or {}, contents.attributes
+    good = {flag: accepts(np.ravel(contents.whole(flag)), keep[flag], {}) for flag in keep}
+    for column, name in zip(values.T, read, strict=True):
+        for flag in applying(keep, name, read, stated):
+            column[~good[flag]] = np.nan
+    others = sorted(set(contents.names) - {*read, *keep, *map(bare, keep)})
+    return ignored_note(declared(read, [*read, *others], stated) if others else [])
 
 
 def _skipped(table: Table, timeless: Any) -> str:
@@ -150,9 +159,8 @@ def _widened(table: Table, column: int, times: Stamps, form: str, values: int) -
             fix = "Spell a station in one way, or give two stations names that differ more"
             table.fail(column, int(np.argmax(sensor == k)), f"{str(names[other])!r}. {fix}")
 
-    def spread(column: Any) -> Any:
-        gap = "" if column.dtype.kind == "U" else np.nan
-        wide = np.full((len(distinct), len(names)), gap, column.dtype)
+    def spread(column: Floats) -> Floats:
+        wide = np.full((len(distinct), len(names)), np.nan)
         wide[when, sensor] = column[:, 0]
         return wide
 
