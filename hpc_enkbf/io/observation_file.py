@@ -53,7 +53,8 @@ def read_observations(path: Any, **keys: Any) -> Observations | Points:
         match: How columns find their sensors: by "labels" (the default), or by "position".
         variance, sd: The errors of snapshots or points, as numbers or as the names that hold them.
             By default the file's own, or else R2 for snapshots.
-        start: For those too, when the prior holds. By default the file's own, or the first time.
+        start: For those too, when the prior holds: a number or a date. By default the file's own,
+            or the first time.
         coords, field, window: For points, the names that hold positions and fields, by default
             such as "lon", "lat" and "field"; and the `window` of `Points`, by default none.
         header, decimal: For CSV, the header's line or 0, and "." or ",". By default they are found.

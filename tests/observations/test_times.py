@@ -28,6 +28,18 @@ def gauge():
     return enkbf.Model(A=-0.1, C=[[1.0]], R1=0.1, R2=1.0, m0=0.0, P0=1.0)
 
 
+def with_epoch(table, rng, folder):
+    unit = rng.choice(["seconds", "minutes", "hours", "days"])
+    epoch = pd.Timestamp("1990-01-01") + int(rng.integers(400_000)) * HOUR
+    calendar = rng.choice(["standard", "gregorian", "proleptic_gregorian"])
+    stated = {"units": f"{unit} since {epoch}", "calendar": str(calendar)}
+    numbers = ((table.time - epoch) / pd.Timedelta(**{unit: 1})).to_numpy()
+    columns = {name: ("n", table[name].to_numpy()) for name in ("value", "x")}
+    dataset = xr.Dataset({"time": ("n", numbers, stated), **columns})
+    dataset.to_netcdf(path := folder / f"{rng.integers(10**9)}.nc")
+    return path
+
+
 def spelt(table, container, rng, folder):
     """The table's rows in a random order, with a random epoch, unit, calendar and zone."""
     table, keys = table.iloc[rng.permutation(len(table))], {"time_unit": "days", "window": "6 h"}
@@ -38,22 +50,17 @@ def spelt(table, container, rng, folder):
     source = table
     if container == "csv":
         table.to_csv(source := folder / f"{rng.integers(10**9)}.csv", index=False)
+    elif container == "files":
+        source = [with_epoch(table.iloc[k::3], rng, folder) for k in range(3)]
     elif container != "frame":
-        unit = rng.choice(["seconds", "minutes", "hours", "days"])
-        epoch = pd.Timestamp("1990-01-01") + int(rng.integers(400_000)) * HOUR
-        calendar = rng.choice(["standard", "gregorian", "proleptic_gregorian"])
-        stated = {"units": f"{unit} since {epoch}", "calendar": str(calendar)}
-        numbers = ((table.time - epoch) / pd.Timedelta(**{unit: 1})).to_numpy()
-        columns = {name: ("n", table[name].to_numpy()) for name in ("value", "x")}
-        dataset = xr.Dataset({"time": ("n", numbers, stated), **columns})
-        dataset.to_netcdf(source := folder / f"{rng.integers(10**9)}.nc")
+        source = with_epoch(table, rng, folder)
         source = xr.load_dataset(source) if container == "dataset" else source
     keys |= {"form": "points", "variance": 0.5}
     return lambda **more: enkbf.read_observations(source, **keys, **more)
 
 
 @pytest.mark.filterwarnings("ignore:The filter looks")
-@pytest.mark.parametrize("container", ["arrays", "frame", "csv", "netcdf", "dataset"])
+@pytest.mark.parametrize("container", ["arrays", "frame", "csv", "netcdf", "dataset", "files"])
 @pytest.mark.parametrize("seed", range(2))
 def test_every_spelling_of_the_times_gives_one_result(seed, container, tmp_path):
     rng = np.random.default_rng([seed, *container.encode()])
@@ -87,6 +94,17 @@ def test_time_0_is_the_files_epoch_as_a_path_and_as_a_dataset(tmp_path):
     for source in path, xr.load_dataset(path):
         with enkbf.read_observations(source, form="snapshot", time_unit="days") as read:
             assert read.time.tolist() == [10, 11]
+
+
+def test_a_dataset_keeps_its_files_single_precision(tmp_path):
+    clock = "time", np.float32([0.1, 0.2, 0.3]), {"units": "days since 2024-01-01"}
+    xr.Dataset({"level": ("time", np.ones(3))}, {"time": clock}).to_netcdf(
+        path := tmp_path / "a.nc"
+    )
+    for source in path, xr.load_dataset(path):
+        with enkbf.read_observations(source, form="snapshot", time_unit="days", start=0) as data:
+            result = enkbf.run_filter(gauge(), data, horizon=0.3, output_every=0.1, **LEVELS)
+        assert result.fields["readings_used"].tolist() == [0, 1, 2, 3]
 
 
 def test_online_takes_dates_once_it_has_an_axis():
@@ -189,6 +207,16 @@ def test_a_windowed_run_is_extended_by_rows_with_another_epoch(tmp_path):
     assert run_job(tmp_path, 5) == ([0, 32, 52], [0, 3, 5])
     assert run_job(tmp_path, 9, "1978-01-01") == ([0, 32, 52, 72, 88], [0, 3, 5, 8, 9])
     assert run_job(tmp_path, 12, "2024-01-03")[1] == [0, 3, 5, 8, 9, 12]
+
+
+def test_more_files_may_arrive_before_a_resume(tmp_path):
+    run_job(tmp_path, 5)
+    (job := tmp_path / "job.toml").write_text(job.read_text().replace("obs.nc", "*.nc"))
+    later = pd.DataFrame({"time": pd.to_datetime(["2024-01-03 18:00"]), "value": 1.0, "x": 1.0})
+    with_epoch(later, np.random.default_rng(0), tmp_path)
+    enkbf.run_job(job, resume=True)
+    with h5py.File(tmp_path / "result.h5") as result:
+        np.testing.assert_allclose(24 * result["time"][:], [0, 32, 52, 66])
 
 
 def test_a_window_that_was_not_reached_takes_in_appended_rows(tmp_path):

@@ -8,8 +8,9 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from hpc_enkbf.core import InputError
+from hpc_enkbf.core import SECONDS, InputError, Reckoning
 from hpc_enkbf.core.cf import text
+from hpc_enkbf.core.time_axis import holds_dates, on_axis
 
 _PACKING = "dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"
 _RANGES = "valid_range", "valid_min", "valid_max"
@@ -32,6 +33,8 @@ def _as_stored(dataset: Any) -> Any:
         encoding, variable.attrs = dataset.variables[name].encoding, dict(variable.attrs)
         if variable.dtype.kind == "f":
             variable.encoding = _packing(name, variable, encoding)
+        elif Reckoning.of(encoding).epoch and holds_dates(variable.values):
+            variable.encoding = _counting(name, variable.values, encoding)
         elif variable.dtype == object and name not in stored.indexes:
             entries = variable.values.ravel().tolist()
             if all(isinstance(one, str | bytes | float) for one in entries):  # NaN is a blank.
@@ -41,6 +44,18 @@ def _as_stored(dataset: Any) -> Any:
             listed = [one for one in encoding["coordinates"].split() if one in stored.variables]
             variable.encoding["coordinates"] = " ".join(listed) or None
     return stored
+
+
+def _counting(name: str, dates: Any, encoding: dict[str, Any]) -> dict[str, Any]:
+    """Dates keep their file's epoch, which is time 0, and its single precision if they fit it."""
+    kept = {key: encoding[key] for key in ("units", "calendar") if key in encoding}
+    single = encoding.get("dtype") == np.float32
+    if single:
+        seconds = on_axis(dates, (axis := Reckoning.of(kept))._replace(unit="seconds"), name)
+        unit = SECONDS.get(axis.unit, 1.0)
+        rounded = (seconds / unit).astype(np.float32).astype(np.float64) * unit
+        single = np.allclose(rounded, seconds, 0, 1e-5, equal_nan=True)
+    return kept | {"dtype": np.float32 if single else np.float64}
 
 
 def _packing(name: str, variable: Any, encoding: dict[str, Any]) -> dict[str, Any]:
