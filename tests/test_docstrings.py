@@ -19,8 +19,8 @@ FOR_THE_PACKAGE = {
     "Grid": "load store",
     "Localization": "between entries entries_between flat in_parts pairwise",
     "Model": "check_drift part positions stepped",
-    "Observations": "limited_to only",
-    "Points": "offset offsets pieces snapshot",
+    "Observations": "limited_to on only scaled",
+    "Points": "converted gathered offset offsets on pieces reading snapshot windows_until",
     "SnapshotTwin": f"{_TWIN} offset offsets",
     "Twin": _TWIN,
 }

@@ -72,6 +72,8 @@ def rows_in(
             "a field for each. Map their names in observations.fields."
         )
     mapped = options.fields or {}
+    _require_known("units", options.units or {}, [*names, *read, *used], origin)
+    _require_known("fields", {} if field else mapped, read, origin)
     if field and field in names and field != variable:
         fields = contents.whole(field)
         fields = _renamed(fields, mapped) if mapped else fields
@@ -97,6 +99,14 @@ def rows_in(
         len(lost),
         contents.notes,
     )
+
+
+def _require_known(key: str, given: Mapping[str, str], names: Sequence[str], origin: str) -> None:
+    for name in set(given) - set(names):
+        raise InputError(
+            f"observations.{key} names {name!r}; expected one of {', '.join(dict.fromkeys(names))}"
+            f", as in {origin}. Correct it."
+        )
 
 
 def _renamed(labels: Any, names: Mapping[str, str]) -> Any:

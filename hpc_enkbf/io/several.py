@@ -12,6 +12,7 @@ from hpc_enkbf.core import InputError
 from hpc_enkbf.core.time_axis import axis_of, on_axis
 from hpc_enkbf.io.rows import earliest
 from hpc_enkbf.observations import Observations
+from hpc_enkbf.observations.matching import in_units
 
 
 def files_of(path: Any) -> list[Path]:
@@ -57,6 +58,10 @@ def joined_snapshots(parts: Sequence[Any], start: Any) -> Observations:
     values, variances = [], []
     for part in parts:
         columns = _columns_like(part, first)
+        if part.labels.units is not None and first.labels.units is not None:
+            wanted = part.labels.units.astype(object)
+            wanted[columns] = first.labels.units
+            part = in_units(part, part.labels.units, wanted)
         for snapshot in map(part.snapshot, range(len(part.time))):
             values.append(snapshot.values[columns])
             variances += [] if snapshot.variance is None else [snapshot.variance[columns]]

@@ -24,6 +24,7 @@ class Labels(NamedTuple):
     variables: Any = None  # the name of the one that each column comes from
     by_name: bool = False  # whether the order of the columns means nothing
     match: str = "labels"
+    units: Any = None  # that of each column, or ""
 
 
 def axis_roles(model: Model) -> list[str] | None:
@@ -126,7 +127,7 @@ class _Match:
         rows, nearest = np.flatnonzero(known)[distance <= 1], nearest[distance <= 1]
         group = group.ravel()
 
-        fields = _sensor_fields(model)
+        fields = sensor_fields(model)
         variables = labels.variables
         if fields is not None and variables is not None and set(fields[rows]) <= set(variables):
             names, kind = np.unique(np.append(variables[there], fields[rows]), return_inverse=True)
@@ -144,7 +145,7 @@ class _Match:
             self.columns[~known] = nowhere
 
 
-def _sensor_fields(model: Model) -> Any:
+def sensor_fields(model: Model) -> Any:
     """The field of the first state that each sensor reads."""
     C = model.C
     if model.state_fields is None or not isinstance(C, csr_array) or not np.diff(C.indptr).all():

@@ -4,12 +4,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 
 from hpc_enkbf.core import Flags, Floats, InputError
 from hpc_enkbf.models import Model
 from hpc_enkbf.observations.forecast import until
 from hpc_enkbf.observations.instants import Instants
-from hpc_enkbf.observations.labels import axis_roles, columns_for
+from hpc_enkbf.observations.labels import axis_roles, columns_for, sensor_fields
 from hpc_enkbf.observations.points import Points
 from hpc_enkbf.observations.series import Observations
 from hpc_enkbf.observations.units import conversion, vertical
@@ -32,15 +33,41 @@ def matched(data: Any, model: Model) -> Any:
             "row of the model's C. List the sensors in observations.variables, give the model "
             "sensor_names or obs_coords, or set observations.transposed = true if they are rows."
         )
+    units = data.labels.units
     if columns is None or np.array_equal(columns, np.arange(data.dim)):
-        return data
+        return _for_sensors(data, units, model)
     chosen = data.only(columns)
     if len(columns) < data.dim and (unused := np.delete(ever_read(data, 1), columns).sum()):
         chosen.notes.append(
             f"{unused:,} columns of {data.origin} hold readings, but the model has no sensor for "
             "them."
         )
-    return chosen
+    return _for_sensors(chosen, None if units is None else units[columns], model)
+
+
+def _for_sensors(data: Observations, units: Any, model: Model) -> Observations:
+    """A sensor has the unit of a field if it reads a weighted mean of that field's states."""
+    known, C = model.space.units if model.space else {}, model.C
+    if units is None or not known or data.form not in ("snapshot", "rate") or not issparse(C):
+        return data
+    fields, sizes = sensor_fields(model), np.diff(C.indptr)
+    plain = np.abs(C @ np.ones(model.dim) - 1) < 1e-9
+    if fields is not None:
+        mixed = model.state_fields[C.indices] != np.repeat(fields, sizes)
+        plain[np.repeat(np.arange(data.dim), sizes)[mixed]] = False
+    wanted = np.full(data.dim, "", object)
+    for field, unit in known.items():
+        wanted[plain & (model.state_fields is None or fields == field)] = unit
+    return in_units(data, units, wanted)
+
+
+def in_units(data: Observations, stated: Any, wanted: Any) -> Observations:
+    """With each column and its errors converted from one of these units to the other."""
+    factor, offset = np.ones(data.dim), np.zeros(data.dim)
+    for own, other in set(zip(stated.tolist(), wanted.tolist(), strict=True)):
+        at = (stated == own) & (wanted == other)
+        factor[at], offset[at] = conversion(own, other, f"A sensor of {data.origin}")
+    return data.scaled(factor, offset) if offset.any() or (factor != 1).any() else data
 
 
 def fitted(model: Model, data: Any, horizon: float | None) -> tuple[Model, Any, Flags | None]:
@@ -80,7 +107,7 @@ def _distinct(fields: Any) -> list[str]:
 
 def _of_values(points: Points, space: Space, fields: list[str]) -> Any:
     """A matrix C may measure anything, so readings that bring one keep their units."""
-    if points.has_rows or not points.units or not getattr(space, "units", None):
+    if points.has_rows or not points.units or not space.units:
         return None
     only = next(iter(space.units)) if len(fields) < 2 else None
     return partial(_in_units, points.units, dict(space.units), only, points.origin)
@@ -100,7 +127,7 @@ def _in_units(
 
 def _of_coords(points: Points, space: Space, places: list[int]) -> Any:
     """`places` has the space's axis for each of the readings'."""
-    if not points.axis_units or max(places) >= len(getattr(space, "axis_units", ())):
+    if not points.axis_units or max(places) >= len(space.axis_units):
         return None
     last, pairs = len(space.axis_units) - 1, []
     for unit, place in zip(points.axis_units, places, strict=True):

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpc_enkbf.core import Cache, Floats, InputError, Ints, Reckoning
 from hpc_enkbf.core.time_axis import axis_of, holds_dates, on_axis
-from hpc_enkbf.observations.columns import SomeColumns
+from hpc_enkbf.observations.columns import Mapped, SideBySide, SomeColumns
 from hpc_enkbf.observations.instants import Instants, Snapshot, checked_start, require_variances
 from hpc_enkbf.observations.labels import Labels
 from hpc_enkbf.observations.objects import with_labels
@@ -143,6 +143,16 @@ class Observations(Closable):
         part.resolution = self.resolution
         return part
 
+    def scaled(self, factor: Floats, offset: Floats) -> "Observations":
+        """The same data in other units: each column times its `factor`, plus its `offset`."""
+        other = copy.copy(self)
+        other._values = SideBySide([Mapped(self._values, partial(_affine, factor, offset))])
+        if self._variance is not None:
+            other._variance = SideBySide([Mapped(self._variance, partial(_affine, factor**2, 0))])
+        other._cache = Cache[Floats](_CACHED_PIECES * PIECE_BYTES, attrgetter("nbytes"))
+        other.labels = self.labels._replace(units=None)
+        return other
+
     def tables(self) -> Iterator[Floats]:
         """All values as they are stored, a piece at a time."""
         rows = int(self._values.shape[0])
@@ -229,6 +239,10 @@ class Snapshots(Instants, Observations):
         variance = as_floats(variance[first:stop])
         require_variances(variance, values, first, self.origin)
         return np.stack([values, variance])
+
+
+def _affine(factor: Any, offset: Any, rows: Any) -> Floats:
+    return factor * as_floats(rows) + offset
 
 
 def _by_label(variance: Any, shape: tuple[int, int], labels: Labels, origin: str) -> Any:

@@ -38,10 +38,10 @@ def read_netcdf(source: Any, options: Options, files: ExitStack) -> Observations
     if options.form == "points":
         return rows_of(file, origin, descriptor, options)
     clock = _variable(file, options.clock(), "time", origin)
-    stamps = checked_time(clock[:], origin, 1 if options.form == "snapshot" else 2)
-    times = Stamps.of_cf(stamps, attributes_of(clock), options, origin)
     names = options.variables or _only_variable(file, clock, options.keep or (), origin)
     form = options.form_of(names, origin)
+    stamps = checked_time(clock[:], origin, 1 if form == "snapshot" else 2)
+    times = Stamps.of_cf(stamps, attributes_of(clock), options, origin)
     variables = [_variable(file, name, "variables", origin) for name in names]
     axes = [(one, _time_axis(one, clock, form, options, origin)) for one in variables]
     if len({one.shape[axis] for one, axis in axes}) > 1:
@@ -86,7 +86,9 @@ def read_netcdf(source: Any, options: Options, files: ExitStack) -> Observations
         contents, form, replace(options, keep=None), names
     )
     data |= {"origin": origin, "time_attributes": attributes, "stamped": stamped, "notes": notes}
-    labels = _labels(file, axes)._replace(match=options.match)
+    widths = [one.size // one.shape[axis] for one, axis in axes]
+    units = np.repeat([contents.unit(name, options) for name in names], widths)
+    labels = _labels(file, axes)._replace(match=options.match, units=units)
     observations = Observations(edges, **data, labels=labels)
     if clock.dtype == np.float32:
         observations.resolution = float(np.abs(edges).max()) * 2.0**-22

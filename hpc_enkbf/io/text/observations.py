@@ -118,7 +118,9 @@ def read_csv(path: Path, options: Options, name: str = "") -> Observations | Row
             "observations.header = 1."
         )
     data: dict[str, Any] = {form: values} | snapshot_keys(contents, form, options, names)
+    units = [(options.units or {}).get(table.names[k], table.units[k]) for k in sensors]
     found = Labels(tuple(names), by_name=bool(station), match=options.match)
+    found = found._replace(units=np.resize(units, values.shape[1]))
     data |= {"origin": origin, "time_attributes": attributes, "stamped": True}
     return Observations(edges, **data, labels=found, notes=notes)
 
