@@ -136,9 +136,9 @@ def cycled() -> list[dict]:
     } | {"32 × 32 torus": ([turbulence(k) for k in SEEDS], 9.0, 40)}
     rows = []
     for name, (runs, *rest) in cases.items():
-        ways = {"analysis": "flow"}, {"analysis": "letkf"}, {"analysis": "letkf", "lattice": 1 / 3}
+        ways = {"analysis": "flow"}, {"analysis": "letkf"}, {"analysis": "letkf", "lattice": 0.4}
         flow, *others = (np.mean([score(run, *rest, **keys) for run in runs]) for keys in ways)
-        ratios = dict(zip(("letkf / flow", "with lattice = 1/3"), others / flow, strict=True))
+        ratios = dict(zip(("letkf / flow", "with lattice = 0.4"), others / flow, strict=True))
         rows.append({"model": name, "error of the flow": flow} | ratios)
     return rows
 

@@ -5,7 +5,7 @@ Cells and nodes are in one order, so that only a window of transforms is held at
 
 from typing import NamedTuple
 
-from ..core.arrays import Flags, Floats, Indices, Ints
+from ..core.arrays import Floats, Indices, Ints
 from .blocks import PATCH, each, put, take
 from .dense import copy, four, tile
 from .jit import Kernel, inline, routine
@@ -23,25 +23,29 @@ class Cells(NamedTuple):
     """Each cell has a run of sites, and each site a run of states that share one transform."""
 
     sites: Ints  # where each cell's run starts
-    corners: Ints  # the nodes of each cell
+    corners: Ints  # those of each cell, by number
     states: Indices  # where each site's run starts
     rows: Indices  # the states
     fractions: Floats  # how far each site lies across its cell
     factors: Ints  # a corner's weight is a product of fractions f: 2 k is 1 - f[k], 2 k + 1 is f[k]
+    stencils: Ints  # for each corner, the node that it lies at and those around that
+    sharpening: Floats  # their weights
     nodes: Floats
 
 
 class Transforms(NamedTuple):
-    """What one thread holds. Node k has the place k modulo the length of `used`."""
+    """What one thread holds. Node k has row k of `nodes`, modulo its length; corners likewise."""
 
-    transforms: Floats  # T - I of each, one below the other
-    used: Flags
+    transforms: Floats  # T - I, one below the other
+    nodes: Ints  # which is held, and where its transform starts, or -1 if that is zero
+    corners: Ints
+    terms: Ints  # where the transforms of a sum start
+    factors: Floats
     anomalies: Floats
     change: Floats
     shares: Floats  # of each corner, for each of the states in hand
     rows: Ints
-    places: Ints  # where the transform of each corner starts, and that of a blend
-    blank: int  # where one of zeros does
+    places: Ints  # where the transform of each corner of the cell starts, and that of a blend
 
 
 @inline
@@ -80,24 +84,29 @@ def _move(
         mean[row] += total(sums) / size
 
 
-@inline
-def _term(cells: Cells, site: int, held: Transforms, corner: int) -> tuple[int, float]:
-    """Where a corner's transform starts, and its share. One that has none gets the blank one."""
-    known = corner < cells.corners.shape[1] and held.places[corner] >= 0
-    return (held.places[corner], _share(cells, site, corner)) if known else (held.blank, 0.0)
-
-
 @routine
-def _blend(cells: Cells, site: int, held: Transforms, size: int, width: int) -> None:
-    T, own = held.transforms, held.places[cells.corners.shape[1]]
-    for first in range(0, cells.corners.shape[1], 4):
-        (a, wa), (b, wb) = _term(cells, site, held, first), _term(cells, site, held, first + 1)
-        (c, wc), (d, wd) = _term(cells, site, held, first + 2), _term(cells, site, held, first + 3)
+def _add_up(held: Transforms, count: int, own: int, size: int, width: int) -> None:
+    """This many terms, four at a time."""
+    T, terms, factors = held.transforms, held.terms, held.factors
+    for k in range(count, count + 3):
+        terms[k], factors[k] = terms[0], 0.0
+    for k in range(0, count, 4):
+        a, b, c, d = terms[k], terms[k + 1], terms[k + 2], terms[k + 3]
+        wa, wb, wc, wd = factors[k], factors[k + 1], factors[k + 2], factors[k + 3]
         for i in range(size):
             for j in range(0, width, NARROW):
                 one = fma(load(narrow(), T, a + i, j), wa, load(narrow(), T, b + i, j) * wb)
                 one = fma(load(one, T, c + i, j), wc, fma(load(one, T, d + i, j), wd, one))
-                store(T, own + i, j, one + load(one, T, own + i, j) if first else one)
+                store(T, own + i, j, one + load(one, T, own + i, j) if k else one)
+
+
+@routine
+def _blend(cells: Cells, site: int, held: Transforms, size: int, width: int) -> None:
+    corners, count = cells.corners.shape[1], 0
+    for corner in range(corners):
+        held.terms[count], held.factors[count] = held.places[corner], _share(cells, site, corner)
+        count += held.places[corner] >= 0
+    _add_up(held, count, held.places[corners], size, width)
 
 
 @routine
@@ -130,6 +139,42 @@ def _move_cell(
         _move(x, mean, size, held, count, 0, corners)
 
 
+@routine
+def _corner(
+    cells: Cells,
+    corner: int,
+    buckets: Buckets,
+    keys: Ints,
+    seen: Seen,
+    work: Scratch,
+    held: Transforms,
+) -> int:
+    """Where its transform starts, or -1. Any of its nodes that is not held is solved."""
+    size, width, count = seen.size, seen.anomalies.shape[1], 0
+    slot = corner % len(held.corners)
+    if held.corners[slot, 0] != corner:
+        for k in range(cells.stencils.shape[1]):
+            node = cells.stencils[corner, k]
+            place = node % len(held.nodes)
+            if held.nodes[place, 0] != node:
+                found = find_near(
+                    buckets, cells.nodes, node, keys[node], work.numbers, work.weights
+                )
+                held.nodes[place, 0], held.nodes[place, 1] = node, -1
+                if solve(seen, work, found):
+                    held.nodes[place, 1] = place * size
+                    copy(held.transforms, place * size, 0, work.X, size, width)
+            held.terms[count], held.factors[count] = (
+                held.nodes[place, 1],
+                cells.sharpening[corner, k],
+            )
+            count += held.terms[count] >= 0 and held.factors[count] != 0
+        own = (len(held.nodes) + slot) * size
+        held.corners[slot, 0], held.corners[slot, 1] = corner, own if count else -1
+        _add_up(held, count, own, size, width)
+    return held.corners[slot, 1]
+
+
 def _transform_cells(
     cells: Cells,
     span: tuple[int, int],
@@ -139,26 +184,15 @@ def _transform_cells(
     state: tuple[Floats, Floats],
     work: Scratch,
     held: Transforms,
-    solved: Ints,
 ) -> None:
-    """Update the particles and the mean in this `span` of cells. `solved` is -1 for each place."""
-    (x, mean), size = state, seen.size
+    """Update the particles and the mean in this `span` of cells."""
     for cell in range(span[0], span[1]):
         moves = False
-        for corner in range(cells.corners.shape[1]):
-            node = cells.corners[cell, corner]
-            place = node % len(solved)
-            if solved[place] != node:
-                found = find_near(
-                    buckets, cells.nodes, node, keys[node], work.numbers, work.weights
-                )
-                solved[place], held.used[place] = node, solve(seen, work, found)
-                if held.used[place]:
-                    copy(held.transforms, place * size, 0, work.X, size, x.shape[1])
-            held.places[corner] = place * size if held.used[place] else -1
-            moves |= held.used[place]
+        for k in range(cells.corners.shape[1]):
+            held.places[k] = _corner(cells, cells.corners[cell, k], buckets, keys, seen, work, held)
+            moves |= held.places[k] >= 0
         if moves:
-            _move_cell(cells, cell, x, mean, size, held)
+            _move_cell(cells, cell, state[0], state[1], seen.size, held)
 
 
 transform_cells = Kernel(_transform_cells, "the transform analysis")

@@ -37,7 +37,7 @@ class FilterSettings:
         analysis: For snapshots and points with a taper: "flow", "letkf", or by default "auto" for
             the cheaper. Without a taper, each is the square-root update.
         lattice: The distance between the nodes of "letkf", in radii, or 0 for a node at every
-            state. By default 1/3, or down to 1/6 where that costs little.
+            state. By default 0.4, or down to 0.2 where that costs little.
 
     Example:
         >>> FilterSettings("vanilla", localization=Localization("gaspari-cohn", 4.0)).taper.radius

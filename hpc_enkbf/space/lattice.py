@@ -18,10 +18,10 @@ from hpc_enkbf.space.geometry import EARTH_RADIUS, placed
 from hpc_enkbf.space.localization import Localization
 from hpc_enkbf.space.space import Space
 
-SPACING = 1 / 3
+SPACING = 0.4
 """The distance between nodes, in radii. It is less where more of them cost little: half of it
 below `_FEW` states, and three quarters if they would be more than `_SITES` sites apart."""
-_FEW, _SITES = 20_000, 6.5
+_FEW, _SITES = 20_000, 9.0
 _SAMPLE = 2**16
 
 
@@ -90,7 +90,7 @@ class Lattice:
                 len(np.unique(sites[:: 1 + len(sites) // _SAMPLE | 1, k])) if k > 1 else math.inf
             )
             nodes *= min(math.ceil(length / steps[k]) + 1, 2 * lines)
-        keys = math.prod(axis.count + 2 for axis in self._axes.values())
+        keys = math.prod(axis.count + 4 for axis in self._axes.values())
         return nodes if keys * (720 / steps[0] if self._sphere else 1) < 2**62 else math.inf
 
     def cells(self, states: Any) -> tuple[Cells, Ints]:
@@ -101,7 +101,7 @@ class Lattice:
             wanted[labels] = True
         numbers = np.flatnonzero(wanted & self._placed)
         sites = self._sites if len(numbers) == self.sites else self._sites[numbers]
-        order, starts, corners, fractions, factors, nodes = (
+        order, starts, fractions, corners, factors, *stencils, nodes = (
             self._at_sites(sites) if self.exact or not len(sites) else self._between(sites)
         )
         ranks = np.full(self.sites, len(order), np.int32)
@@ -109,13 +109,15 @@ class Lattice:
         runs = _runs(ranks.take(labels), len(order) + 1)
         first, rows = runs.indptr.astype(np.uint32), runs.indices.astype(np.uint32)
         nodes = np.ascontiguousarray(self._taper.flat(nodes, self._space)[0])
-        cells = Cells(starts, corners, first, rows, fractions, factors, nodes)
+        cells = Cells(
+            starts, corners, first, rows, fractions, factors, stencils[0], stencils[1], nodes
+        )
         return cells, rows[first[-2] :].astype(np.int64)
 
     def _at_sites(self, sites: Floats) -> tuple[Any, ...]:
         starts = np.arange(len(sites) + 1)
-        nothing = np.empty((0, 0)), np.empty((1, 0), np.int64)
-        return starts[:-1], starts, starts[:-1, None].copy(), *nothing, sites
+        own, none = starts[:-1, None].copy(), np.empty((1, 0), np.int64)
+        return starts[:-1], starts, np.empty((0, 0)), own, none, own, np.ones(own.shape), sites
 
     def _between(self, sites: Floats) -> tuple[Any, ...]:
         """The sites in order of their cells, where each cell starts, and the rest of `Cells`."""
@@ -132,8 +134,7 @@ class Lattice:
         table = np.empty((len(sites), len(fractions)))
         for k, fraction in enumerate(fractions):
             table[:, k] = fraction[order]
-        corners, factors, nodes = self._corners([line[order[starts[:-1]]] for line in lines])
-        return order, starts, corners, table, factors, nodes
+        return order, starts, table, *self._corners([line[order[starts[:-1]]] for line in lines])
 
     def _crossed(self, sites: Floats) -> Iterator[tuple[_Axis, Floats]]:
         """Each axis that has intervals. On the sphere: latitude, its two rings, and any height."""
@@ -156,8 +157,8 @@ class Lattice:
         counts = np.ceil(360 * np.cos(np.radians(latitudes)) / self._degrees).astype(np.int64)
         return _Axis(0.0, 360.0, np.maximum(counts, 1)[rings])
 
-    def _corners(self, lines: list[Any]) -> tuple[Ints, Ints, Floats]:
-        """From each cell's intervals: its nodes, the factors of their weights, and all nodes."""
+    def _corners(self, lines: list[Any]) -> tuple[Any, ...]:
+        """From each cell's intervals: its corners, their factors and stencils, and all nodes."""
         axes = [k for k, axis in self._axes.items() if axis.count and k >= 2 * self._sphere]
         axes, places, factors = [1, 0] * self._sphere + axes, [], []
         for sides in itertools.product((0, 1), repeat=len(axes)):
@@ -168,21 +169,61 @@ class Lattice:
             factors.append([2 * k + side for k, side in zip(crossed, sides, strict=True)])
         if not axes:
             places = [[np.zeros(1, np.int64)]]
-        each = np.array(places).transpose(1, 2, 0)
-        shape = each.max(axis=(1, 2)) + 1
-        keys, corners = np.unique(np.ravel_multi_index(tuple(each), shape), return_inverse=True)
-        nodes = np.tile([axis.start for axis in self._axes.values()], (len(keys), 1))
-        for k, line in zip(axes, found := np.unravel_index(keys, shape), strict=False):
-            curved = (self._ring(found[0]), self._latitude) if self._sphere else ()
-            nodes[:, k] = (curved[k] if k < len(curved) else self._axes[k]).at(line)
-        return corners.reshape(each.shape[1:]), np.array(factors, np.int64), nodes
+        corners, own = _numbered(np.array(places, np.int64).transpose(1, 2, 0))
+        around, weights = self._stencils(axes, own)
+        stencils, found = _numbered(around)
+        nodes = np.tile([axis.start for axis in self._axes.values()], (found.shape[1], 1))
+        for k, line in zip(axes, found, strict=False):
+            nodes[:, k] = self._along(k, found[0]).at(line)
+        return corners, np.array(factors, np.int64), stencils, weights, nodes
+
+    def _along(self, k: int, rings: Ints) -> _Axis:
+        if self._sphere and k < 2:
+            return self._latitude if k else self._ring(rings)
+        return self._axes[k]
+
+    def _stencils(self, axes: list[int], own: Ints) -> tuple[Ints, Floats]:
+        """A corner takes its node's transform less a twelfth of the second differences there.
+
+        Linear interpolation errs by that much on average, so this takes out most of its error.
+        """
+        around, weights = [own], [np.ones(own.shape[1])]
+        for place, k in enumerate(axes):
+            axis, closed = self._along(k, own[0]), self._period[k] or (self._sphere and k == 0)
+            inside = (own[place] > 0) & (own[place] < axis.count)
+            inside = np.broadcast_to(axis.count > 3, inside.shape) if closed else inside
+            for side in -1, 1:
+                beside = own + np.eye(len(own), dtype=int)[:, [place]] * side * inside
+                weights[0] = weights[0] + inside / 12
+                if self._sphere and k == 1:  # The next ring has its nodes at other longitudes.
+                    longitude = self._ring(own[0]).at(own[1])
+                    beside[1], share = self._ring(beside[0]).locate(longitude)
+                    around += [beside, beside + np.eye(len(own), dtype=int)[:, [1]]]
+                    weights += [inside * (share - 1) / 12, inside * share / -12]
+                else:
+                    around, weights = [*around, beside], [*weights, inside / -12]
+        return np.stack(around, axis=2), np.column_stack(weights)
+
+
+def _numbered(lines: Ints) -> tuple[Ints, Ints]:
+    """For tuples along the first axis, from -1 on: the number of each, and the distinct ones."""
+    shape = lines.max(axis=(1, 2)) + 2
+    keys, numbers = np.unique(np.ravel_multi_index(tuple(lines + 1), shape), return_inverse=True)
+    return numbers.reshape(lines.shape[1:]), np.array(np.unravel_index(keys, shape)) - 1
+
+
+def lattice_of(space: Space, taper: Localization, spacing: float | None) -> Lattice:
+    """The space keeps the last one."""
+    if (taper, spacing) not in space.lattices:
+        space.lattices = {(taper, spacing): Lattice(space, taper, spacing)}
+    return space.lattices[taper, spacing]
 
 
 def interpolated(cells: Cells, values: Floats, out: Floats) -> None:
     """Carry `values` at the nodes to the states of the cells."""
     at_sites = np.zeros(cells.sites[-1])
     for nodes, factors in zip(cells.corners.T, cells.factors, strict=True):
-        share = np.repeat(values[nodes], np.diff(cells.sites))
+        share = np.repeat(values[cells.stencils[nodes, 0]], np.diff(cells.sites))
         for axis, side in zip(*np.divmod(factors, 2), strict=True):
             share *= cells.fractions[:, axis] if side else 1 - cells.fractions[:, axis]
         at_sites += share

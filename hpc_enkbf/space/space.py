@@ -55,6 +55,7 @@ class Space:
         self.fields = checked_fields(fields, self.size)
         self.grid: Grid | None = None
         self.layouts: list[Field] = []
+        self.lattices: dict[Any, Any] = {}
         axes, sphere = self.coords.shape[1], self.metric == "sphere"
         self.roles: list[str] | None = list("XYZ"[:axes]) if sphere else None
         self.vertical, self.positive, self.axis_units = sphere and axes == 3, "", [""] * axes
@@ -144,7 +145,7 @@ class Space:
         part = copy.copy(self)
         vars(part).pop("interpolator", None)
         part.coords, part.size, part.grid = self.coords[states], len(states), None
-        part.layouts = []
+        part.layouts, part.lattices = [], {}
         part.fields = None if self.fields is None else self.fields[states]
         return part
 

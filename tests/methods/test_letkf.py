@@ -87,7 +87,7 @@ def test_very_precise_readings_are_met_even_twice_over(variance, lattice):
     sd = done.ensemble[at].std(axis=1, ddof=1) / variance**0.5 * [1, 2**0.5, 2**0.5, 1]
     assert_allclose(done.ensemble[at].mean(axis=1), y, 0, 100 * variance + 1e-9)
     assert_allclose(sd, 1, 1e-4 if lattice == 0 else 0.25)
-    assert_array_equal(done.ensemble[90:], x[90:])  # beyond every reading
+    assert_array_equal(done.ensemble[100:], x[100:])  # beyond every reading
 
 
 def test_a_duplicate_is_one_reading_of_half_the_variance():
@@ -173,7 +173,7 @@ def test_auto_says_which_it_took_and_a_resume_keeps_it(tmp_path, monkeypatch):
 def test_online_and_a_tolerance_choose_as_a_whole_run_does(monkeypatch):
     monkeypatch.setattr(analyses, "FEW_STATES", 100)
     model, own = enkbf.advection_diffusion(400), FilterSettings(localization=gc(150.0))
-    data = Points(np.repeat([0.5, 1.0], 900), np.sin(np.arange(1800)), 1.0, np.arange(1800) % 399)
+    data = Points(np.repeat([0.5, 1.0], 1500), np.sin(np.arange(3000)), 1.0, np.arange(3000) % 399)
     whole = enkbf.run_filter(model, data, first=3, particles=16, settings=own)
     online = enkbf.OnlineFilter(model, first=3, particles=16, settings=own, start=0.5)
     online.observe(data)

@@ -9,7 +9,7 @@ import numpy as np
 from hpc_enkbf.core import Floats
 from hpc_enkbf.methods.variants import VARIANTS
 from hpc_enkbf.space import Space
-from hpc_enkbf.space.lattice import Lattice
+from hpc_enkbf.space.lattice import lattice_of
 
 if TYPE_CHECKING:
     from hpc_enkbf.methods.settings import FilterSettings
@@ -48,7 +48,7 @@ class Workload:
     def lattice(self) -> tuple[int, float]:
         """How many sites and nodes it has."""
         assert self.space is not None and self.settings.taper is not None
-        lattice = Lattice(self.space, self.settings.taper, self.settings.lattice)
+        lattice = lattice_of(self.space, self.settings.taper, self.settings.lattice)
         return lattice.sites, lattice.nodes
 
 

@@ -2,7 +2,8 @@
 
 Each node has the square-root update for the readings near it, with their precisions multiplied by
 the taper. A state takes the transforms of the nodes around it, interpolated linearly (Yang, Kalnay,
-Hunt and Bowler, 2009). A state with no position takes that of all readings, untapered.
+Hunt and Bowler, 2009) after a sharpening that undoes the mean error of that. A state with no
+position takes the transform of all readings, untapered.
 """
 
 import math
@@ -32,7 +33,7 @@ from hpc_enkbf.parallel import Comm
 from hpc_enkbf.parallel.threads import in_threads
 from hpc_enkbf.parallel.transpose import Transpose
 from hpc_enkbf.space.buckets import bucketed
-from hpc_enkbf.space.lattice import SPACING, Lattice, interpolated
+from hpc_enkbf.space.lattice import SPACING, interpolated, lattice_of
 from hpc_enkbf.space.subdomain import Subdomain
 
 if TYPE_CHECKING:
@@ -59,7 +60,7 @@ class Letkf(Analysis):
         super().__init__(subdomain, settings)
         assert subdomain.space is not None and settings.taper is not None
         self._space, self._taper = subdomain.space, settings.taper
-        self._lattice = Lattice(self._space, self._taper, settings.lattice)
+        self._lattice = lattice_of(self._space, self._taper, settings.lattice)
         self._own = (
             np.s_[:] if subdomain.comm.size == 1 else subdomain.states.numbers[: subdomain.own]
         )
@@ -69,7 +70,7 @@ class Letkf(Analysis):
 
     @staticmethod
     def margin(settings: "FilterSettings") -> float:
-        return 2 * (SPACING if settings.lattice is None else settings.lattice)
+        return 3 * (SPACING if settings.lattice is None else settings.lattice)
 
     @staticmethod
     def obstacle(settings: "FilterSettings", correlated: bool) -> str:
@@ -93,7 +94,7 @@ class Letkf(Analysis):
     @classmethod
     def doubles(cls, work: Workload, size: int, count: int) -> int:
         (sites, nodes), width = work.lattice, round_up(size)
-        window = 2 * nodes ** (2 / 3) * width**2
+        window = 4 * nodes ** (2 / 3) * width**2
         shared = (count < size) * (3 * work.dim * count + work.readings * width)
         return int(
             4 * work.readings * round_up(count) + 2 * work.dim + 12 * sites + window + shared
@@ -159,9 +160,12 @@ class Letkf(Analysis):
     def _move(self, cells: Cells, x: Batch, seen: Seen) -> None:
         (buckets, keys), (size, width) = self._search(cells), (seen.size, x.values.shape[1])
         corners = cells.corners.shape[1]
-        # From a node's first cell to its last, no node comes up that would take its place.
-        newest = np.maximum.accumulate(cells.corners[:, -1])
-        places = int((newest - cells.corners[:, 0]).max(initial=0)) + 1
+        low, high = (pick(cells.stencils, axis=1)[cells.corners] for pick in (np.min, np.max))
+        windows = (
+            _window(low.min(axis=1), high.max(axis=1)),
+            _window(cells.corners[:, 0], cells.corners[:, -1]),
+        )
+        terms = max(corners, cells.stencils.shape[1]) + 4
 
         def matrix(height: int, columns: int = width) -> Floats:
             return aligned(height, columns | NARROW)  # An odd stride spreads rows over the cache.
@@ -176,17 +180,18 @@ class Letkf(Analysis):
                 matrix(PATCH),
             )
             held = Transforms(
-                matrix((places + 2) * size),
-                np.zeros(places, bool),
+                matrix((sum(windows) + 1) * size),
+                np.full((windows[0], 2), -1),
+                np.full((windows[1], 2), -1),
+                np.zeros(terms, np.int64),
+                np.zeros(terms),
                 matrix(ROWS),
                 matrix(ROWS),
                 np.ones((corners + 1, ROWS)),
                 np.zeros(ROWS, np.int64),
-                np.full(corners + 1, places * size),
-                (places + 1) * size,
+                np.full(corners + 1, sum(windows) * size),
             )
-            solved = np.full(places, -1)
-            transform_cells(cells, (first, stop), buckets, keys, seen, (*x,), scratch, held, solved)
+            transform_cells(cells, (first, stop), buckets, keys, seen, (*x,), scratch, held)
 
         in_threads(work, len(cells.corners), 5e-10 * width**3 * len(cells.nodes))
 
@@ -202,6 +207,11 @@ class Letkf(Analysis):
         change = S.times(S.gain, sums[:, size:]) + S.times(S.gain**0.5 - 1, np.eye(size))
         x.values[rows, :size] += (x.values[rows, :size] - x.mean[rows, None]) @ change
         x.mean[rows] = x.values[rows].sum(axis=1) / size
+
+
+def _window(lowest: Ints, highest: Ints) -> int:
+    """How many to hold, if each cell uses these numbers, so that none is made twice."""
+    return int((np.maximum.accumulate(highest) - lowest).max(initial=0)) + 1
 
 
 def _padded(values: Floats) -> Floats:
