@@ -142,7 +142,7 @@ class Points(Instants, Closable):
         self._cache = Cache[tuple[Floats, Any]](0, len)
 
     def on(self, axis: Reckoning) -> "Points":
-        """The same readings, with their times on another axis of the same unit."""
+        """The same readings, with their times on another `axis` of the same unit."""
         moved, own = copy.copy(self), axis_of(self)
         moved.time_attributes = axis.attributes()
         times = on_axis(np.append(self.start, self._times), axis, self.origin, own)
@@ -151,13 +151,13 @@ class Points(Instants, Closable):
         return moved
 
     def gathered(self, closed: bool, cuts: Sequence[int]) -> "Points":
-        """The same readings, in the `Windows` that a stored run had."""
+        """The same readings, in windows as a stored run had them: `closed` or not, with `cuts`."""
         other = copy.copy(self)
         other._gather(Windows(self.windows.length, closed, tuple(cuts)))
         return other
 
     def windows_until(self, analyses: int) -> dict[str, Any]:
-        """What `gathered` needs to repeat this many analyses, after more rows have come."""
+        """What `gathered` needs to repeat this many `analyses`, after more rows have come."""
         ends = {*self.windows.cuts, len(self._times)}
         cuts = sorted(end for end in ends if end <= self._bounds[analyses])
         return {"closed": self.windows.closed, "cuts": cuts}

@@ -123,7 +123,7 @@ class Observations(Closable):
             row = end
 
     def on(self, axis: Reckoning) -> "Observations":
-        """The same data, with their times on another axis of the same unit."""
+        """The same data, with their times on another `axis` of the same unit."""
         moved = copy.copy(self)
         times = on_axis(np.append(self.start, self.time), axis, self.origin, axis_of(self))
         moved.start, moved.time, moved._edges = float(times[0]), times[1:], times[1:] - times[0]
