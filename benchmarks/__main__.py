@@ -49,9 +49,9 @@ def main(names: tuple[str, ...], out: Path, docs: bool) -> None:
         for title, text in getattr(report, name, report.tables)(results).items():
             click.echo(f"{title}\n\n{text}\n")
             if docs:
-                slot = rf"(<!-- {title} -->\n\n)(?:\|.*\n)*"
+                slot = rf"(<!-- {title} -->\n\n)(?:(?:\|.*\n)+\n?)?"
                 for page in DOCS.rglob("*.md"):
-                    page.write_text(re.sub(slot, rf"\g<1>{text}\n", page.read_text()))
+                    page.write_text(re.sub(slot, rf"\g<1>{text}\n\n", page.read_text()))
 
 
 if __name__ == "__main__":

@@ -7,10 +7,20 @@ import subprocess
 import sys
 import time
 import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 import hpc_enkbf as enkbf
+from hpc_enkbf.methods import Ensemble
+from hpc_enkbf.methods.snapshot.analyses.letkf import Letkf
+from hpc_enkbf.methods.snapshot.step import TALLY, AnalysisStep
+from hpc_enkbf.noise import Purpose, address
+from hpc_enkbf.observations.whitening.readings import located
+from hpc_enkbf.parallel import Comm
+from hpc_enkbf.space import SharedSubdomain, Subdomain
 
 from . import scores
 from .launch import launcher
@@ -68,26 +78,55 @@ def threads() -> dict:
             times.append(_timed(lambda: enkbf.analyse(*given)))
         return float(np.median(np.divide(times[2::2], times[3::2])))
 
-    return {"on": "2 threads"} | {name: speed_up(given) for name, given in _cases().items()}
+    return {"on": "2 threads, `analyse`"} | {
+        name: speed_up(given) for name, given in _cases().items()
+    }
 
 
-def ranks() -> dict:
+def _in_a_run(given: tuple, comm: Comm) -> Callable[[], float]:
+    """The analysis as a run makes it at each snapshot, on subdomains that are cut already."""
+    members, points, space, settings = given
+    settings, subdomain = replace(settings, analysis="letkf"), Subdomain(space.size, space)
+    if comm.size > 1:
+        subdomain = SharedSubdomain(space, settings.taper, comm, Letkf.margin(settings))
+    step, table = AnalysisStep(subdomain, settings), points.table()
+
+    def once() -> float:
+        ensemble = Ensemble.of(
+            members, subdomain.states, address(0, Purpose.FILTER), np.zeros(TALLY)
+        )
+        comm.barrier()
+        started = time.perf_counter()
+        step.prepare(located(table, space, space.size, subdomain))
+        step.assimilate(ensemble, Instant(0.0, 1.0, 0), 1.0)
+        return time.perf_counter() - started
+
+    return once
+
+
+def ranks(whole: bool) -> dict:
     """One rank works while the other sleeps, and then both share the work."""
     from mpi4py import MPI
 
     world = MPI.COMM_WORLD
 
     def speed_up(given: tuple) -> float:
+        one, both = (
+            partial(_timed, partial(enkbf.analyse, *given, comm=comm))
+            if whole
+            else _in_a_run(given, Comm(comm))
+            for comm in (None, world)
+        )
         times = []
         for _ in range(8):
-            alone = _timed(lambda: enkbf.analyse(*given)) if world.rank == 0 else 0.0
-            waiting = world.Ibarrier()
+            alone, waiting = one() if world.rank == 0 else 0.0, world.Ibarrier()
             while not waiting.Test():
                 time.sleep(0.001)
-            times.append(alone / _timed(lambda: enkbf.analyse(*given, comm=world)))
+            times.append(alone / both())
         return float(np.median(times[1:]))
 
-    return {"on": "2 ranks"} | {name: speed_up(given) for name, given in _cases().items()}
+    title = "2 ranks, `analyse`" if whole else "2 ranks, in a run"
+    return {"on": title} | {name: speed_up(given) for name, given in _cases().items()}
 
 
 def turbulence(seed: int, side: int = 32, cycles: int = 160) -> tuple:
@@ -154,6 +193,9 @@ def _apart(call: str, launch: list[str]) -> dict:
 def measure() -> dict[str, list[dict]]:
     return {
         "transform at scale": [_apart(f"large({side})", []) for side in (158, 500)],
-        "transform in parallel": [_apart("threads()", []), _apart("ranks()", launcher(2))],
+        "transform in parallel": [
+            _apart("threads()", []),
+            *(_apart(f"ranks({whole})", launcher(2)) for whole in (False, True)),
+        ],
         "transform cycled": cycled(),
     }

@@ -14,8 +14,8 @@ from hpc_enkbf.space.lattice import lattice_of
 if TYPE_CHECKING:
     from hpc_enkbf.methods.settings import FilterSettings
 
-_STATES, _READINGS = 1024, 4096
-"""How many are sampled."""
+_SAMPLES, _ENOUGH = ((128, 512), (1024, 4096), (1024, 2**20)), 300
+"""How many states and readings are sampled, until they have this many pairs."""
 
 
 @dataclass(eq=False)
@@ -40,9 +40,11 @@ class Workload:
         taper, space, coords = self.settings.taper, self.space, self.coords
         if taper is None or space is None or coords is None or not len(coords):
             return 0
-        rows, columns = _sample(space.coords, _STATES), _sample(coords, _READINGS)
-        share = taper.entries_between(rows, columns, space) / len(rows) / len(columns)
-        return int(share * self.dim * self.readings)
+        for states, readings in _SAMPLES:
+            rows, columns = _sample(space.coords, states), _sample(coords, readings)
+            if (pairs := taper.entries_between(rows, columns, space)) >= _ENOUGH:
+                break
+        return int(pairs / len(rows) / len(columns) * self.dim * self.readings)
 
     @cached_property
     def lattice(self) -> tuple[int, float]:
