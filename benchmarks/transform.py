@@ -16,7 +16,7 @@ import numpy as np
 import hpc_enkbf as enkbf
 from hpc_enkbf.methods import Ensemble
 from hpc_enkbf.methods.snapshot.analyses.letkf import Letkf
-from hpc_enkbf.methods.snapshot.step import TALLY, AnalysisStep
+from hpc_enkbf.methods.snapshot.step import TALLY, AnalysisStep, Instant
 from hpc_enkbf.noise import Purpose, address
 from hpc_enkbf.observations.whitening.readings import located
 from hpc_enkbf.parallel import Comm
