@@ -89,6 +89,6 @@ def ignored_note(flags: Sequence[str]) -> list[str]:
     """The warning, if there are any."""
     return [
         f"The observations have the quality flags {', '.join(flags)}, which are ignored. List the "
-        f"values to accept in observations.keep, such as keep = {{{flag} = [0, 1]}}."
+        f"values to accept in observations.keep, as in keep = {{{flag!r} = [...]}}."
         for flag in flags[:1]
     ]

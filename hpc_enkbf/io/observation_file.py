@@ -128,6 +128,11 @@ def _several(sources: list[Any], options: Options) -> Observations | Rows:
 
 
 def _points(rows: Rows, options: Options) -> Points:
+    if not len(rows.time):
+        raise InputError(
+            f"{rows.origin} has only gaps; expected a reading with a value. Check "
+            "observations.variables and observations.missing, and the file's valid range."
+        )
     if options.keep and np.isnan(rows.time).all():
         raise InputError(
             f"observations.keep is {options.keep}, which leaves no reading of {rows.origin}; "

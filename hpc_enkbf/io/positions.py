@@ -45,12 +45,13 @@ def _axis(contents: Contents, source: str | float, options: Options) -> Axis:
     if not isinstance(source, str):
         return Axis(source, "")
     attributes = contents.attributes(source)
-    role, unit = role_of(source, attributes), contents.unit(source, options)
-    names = source, text(attributes.get("standard_name", ""))
+    leaf = source.rpartition("/")[2]
+    role, unit = role_of(leaf, attributes), contents.unit(source, options)
+    names = leaf, text(attributes.get("standard_name", ""))
     if role in _DEGREES:
         geographic = any(re.fullmatch(_DEGREES[role], name) for name in names)
         return Axis(source, role, unit or "degrees" * geographic)
-    height = _HEIGHT.fullmatch(source) or _HEIGHT.fullmatch(names[1])
+    height = _HEIGHT.fullmatch(leaf) or _HEIGHT.fullmatch(names[1])
     if not (height or role == "Z" or _is_vertical(attributes)):
         return Axis(source, "", unit)
     words = " ".join(names).lower()

@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.sparse import issparse
+from scipy.sparse import csr_array
 
 from hpc_enkbf.core import Flags, Floats, InputError
 from hpc_enkbf.models import Model
@@ -48,11 +48,13 @@ def matched(data: Any, model: Model) -> Any:
 def _for_sensors(data: Observations, units: Any, model: Model) -> Observations:
     """A sensor has the unit of a field if it reads a weighted mean of that field's states."""
     known, C = model.space.units if model.space else {}, model.C
-    if units is None or not known or data.form not in ("snapshot", "rate") or not issparse(C):
+    if units is None or not known or data.form not in ("snapshot", "rate"):
+        return data
+    if not isinstance(C, csr_array):
         return data
     fields, sizes = sensor_fields(model), np.diff(C.indptr)
     plain = np.abs(C @ np.ones(model.dim) - 1) < 1e-9
-    if fields is not None:
+    if fields is not None and model.state_fields is not None:
         mixed = model.state_fields[C.indices] != np.repeat(fields, sizes)
         plain[np.repeat(np.arange(data.dim), sizes)[mixed]] = False
     wanted = np.full(data.dim, "", object)

@@ -344,3 +344,11 @@ def test_a_file_may_arrive_before_a_resume(tmp_path):
     resumed, whole = run("resumed", "--resume", 2.0), run("whole", "--overwrite", 2.0)
     np.testing.assert_allclose(resumed[0], whole[0], atol=1e-10)
     assert resumed[1] == whole[1] == 3
+
+
+def test_a_scene_of_gaps_may_be_among_others_but_not_alone():
+    clear = satellite().assign_coords(time=[DAY])
+    cloudy, keys = clear.where(False), {"variables": ["temp"], "sd": 1, "time_unit": "months"}
+    assert len(listed(read([cloudy, clear], **keys))[0]) == 3
+    with pytest.raises(enkbf.InputError, match="only gaps"):
+        read(cloudy, **keys)

@@ -48,7 +48,7 @@ def _as_stored(dataset: Any) -> Any:
 
 def _counting(name: str, dates: Any, encoding: dict[str, Any]) -> dict[str, Any]:
     """Dates keep their file's epoch, which is time 0, and its single precision if they fit it."""
-    kept = {key: encoding[key] for key in ("units", "calendar") if key in encoding}
+    kept: dict[str, Any] = {key: encoding[key] for key in ("units", "calendar") if key in encoding}
     single = encoding.get("dtype") == np.float32
     if single:
         seconds = on_axis(dates, (axis := Reckoning.of(kept))._replace(unit="seconds"), name)

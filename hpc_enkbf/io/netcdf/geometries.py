@@ -22,8 +22,12 @@ def rows_of(file: Any, origin: str, descriptor: int | None, options: Options) ->
     tables = [_Flattened(file, name, origin, descriptor, options) for name in names]
     for name, table in zip(names, tables, strict=True):
         clock = table.clock()
-        times = Stamps.of_cf(table.times(clock), table.attributes[clock], options, origin)
+        stamps = table.times(clock)  # There are none under a full cover of cloud.
+        times = Stamps.of_cf(
+            stamps if len(stamps) else np.zeros(1), table.attributes[clock], options, origin
+        )
         time, attributes = times.in_model_units(times.values)
+        time = time[: len(stamps)]
 
         def stated(key: str, table: _Flattened = table) -> dict[str, Any]:
             return table.attributes.get(key, {})
