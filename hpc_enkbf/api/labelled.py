@@ -4,12 +4,15 @@ from collections.abc import Mapping
 from typing import Any
 
 from hpc_enkbf.core import Floats, InputError, Reckoning
-from hpc_enkbf.space import Grid
+from hpc_enkbf.space import Grid, Space
 from hpc_enkbf.storage.axes import Axes
+from hpc_enkbf.storage.grid_file import on_space
 from hpc_enkbf.storage.on_grid import gridded
 
 
-def as_dataset(time: Floats, fields: Mapping[str, Floats], axes: Axes, grid: Grid | None) -> Any:
+def as_dataset(
+    time: Floats, fields: Mapping[str, Floats], axes: Axes, grid: Grid | Space | None
+) -> Any:
     """With dates if the data had them, and on the `grid` if there is one. Levels are left out."""
     try:
         import xarray
@@ -26,7 +29,12 @@ def as_dataset(time: Floats, fields: Mapping[str, Floats], axes: Axes, grid: Gri
         for name, values in fields.items()
         if "/" not in name
     }
-    if grid is not None and ("grid_mean" in fields or len(axes.labels["state"]) == grid.size):
+    if isinstance(grid, Space) and len(states := axes.labels["state"]) == grid.size:
+        maps = on_space(grid, {name: fields[name][:, states.argsort()] for name in gridded(fields)})
+        rest = {name: one for name, one in variables.items() if "state" not in one[0]}
+        dims = {"time", *(dim for dims, _ in rest.values() for dim in dims)}
+        return maps.assign(rest).assign_coords({k: v for k, v in coords.items() if k in dims})
+    if isinstance(grid, Grid) and ("grid_mean" in fields or len(axes.labels["state"]) == grid.size):
         coords = {
             name: values for name, values in coords.items() if name not in axes.places
         } | grid.dimensions

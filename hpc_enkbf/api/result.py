@@ -12,8 +12,9 @@ from hpc_enkbf.diagnostics.offsets import lasting
 from hpc_enkbf.estimators import Estimate, Estimator, Plan
 from hpc_enkbf.planning import Planned
 from hpc_enkbf.planning.verdict import Verdict, verdict
-from hpc_enkbf.space import Grid
+from hpc_enkbf.space import Grid, Space
 from hpc_enkbf.storage.axes import Axes
+from hpc_enkbf.storage.on_grid import cells_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +33,7 @@ class Result(Estimate):
         planned: What the pilot found for a tolerance, or None.
         axes, grid: The labels, and the model's `Grid` or None, that `to_xarray` uses.
         analysis: That of snapshots or points: "square-root", "flow" or "letkf". Otherwise "".
+        space: The model's `Space` if it has a grid from `Space.of`, or None.
     """
 
     time: Floats  # type: ignore[assignment]
@@ -44,10 +46,14 @@ class Result(Estimate):
     axes: Axes = field(default_factory=Axes)
     grid: Grid | None = None
     analysis: str = ""
+    space: Space | None = None
 
     def to_xarray(self) -> Any:
-        """The fields as a Dataset, with dates and on the model's grid if there are such."""
-        return as_dataset(self.time, self.fields, self.axes, self.grid)
+        """The fields as a Dataset, with dates and on the model's grid if there are such.
+
+        On a grid from `Space.of`, a field `temp` gives `temp_mean`, `temp_variance` and so on.
+        """
+        return as_dataset(self.time, self.fields, self.axes, self.grid or self.space)
 
     @property
     def verdict(self) -> Verdict | None:
@@ -72,6 +78,7 @@ def collected(estimates: list[Estimate], estimator: Estimator, final_ensemble: b
         estimator.subdomain.comm.size,
         axes=Axes.of(problem),
         grid=problem.model.grid,
+        space=cells if isinstance(cells := cells_of(problem.model), Space) else None,
         analysis=problem.method.analysis if estimator.has_levels else "",
         notice=reduce(lasting, (one.notice for one in estimates), ""),
     )

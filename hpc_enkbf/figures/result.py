@@ -19,21 +19,20 @@ from hpc_enkbf.figures.common import (
     time_label,
     times,
 )
-from hpc_enkbf.figures.maps import map_figure
+from hpc_enkbf.figures.maps import map_figures
 from hpc_enkbf.storage.result import open_result
 
 _PANELS = 3
 
 
 def plot_result(path: Path, folder: Path, components: tuple[int, ...] = ()) -> list[Path]:
-    """Write `<name>-mean.png`, `-error.png`, `-levels.png` and any `-phi.png` and `-map.png`."""
+    """Write `<name>-mean.png`, `-error.png`, `-levels.png` and any `-phi.png` and `-map*.png`."""
     with open_result(path) as result:
         means = _means(result, _columns(result, components))
         figures = {"mean": means, "error": _errors(result), "levels": _levels(result)}
         if "phi" in result:
             figures["phi"] = _phi(result)
-        if any(f"{at}y" in result and f"{at}z" not in result for at in ("", "cell_")):
-            figures["map"] = map_figure(result)
+        figures |= map_figures(result)
     return [save(figure, folder / f"{path.stem}-{name}.png") for name, figure in figures.items()]
 
 

@@ -30,21 +30,43 @@ def _field(value: Any, info: ValidationInfo) -> Any:
 Matrix = Annotated[Any, AfterValidator(_field)]
 
 
+def _of_states(value: Any, info: ValidationInfo) -> Any:
+    if not isinstance(value, dict):
+        return _field(value, info)
+    for name, one in value.items():
+        if isinstance(one, bool) or not isinstance(one, int | float):
+            raise ValueError(f"model.{info.field_name}.{name} is {one!r}; expected a number.")
+    return value
+
+
+OfStates = Annotated[Any, AfterValidator(_of_states)]
+"""As `Matrix`, or a table with a number for each field."""
+
+
+class SpaceTable(Table):
+    """The arguments of `Space.of`."""
+
+    path: FileName
+    variables: Annotated[list[str], Field(min_length=1)] | str = Field(
+        description='the variables that are the model\'s fields, such as ["temp", "salt"]'
+    )
+
+
 class OwnModel(Table):
     """A model file, fields given one by one, or a file with some of its fields replaced."""
 
     path: FileName | None = None
     dim: Count | None = None
     transpose: list[str] | None = None
-    A: Matrix = None
+    A: OfStates = None
     C: Matrix = None
-    R1: Matrix = None
-    R1_sqrt: Matrix = None
+    R1: OfStates = None
+    R1_sqrt: OfStates = None
     R2: Matrix = None
     R2_sqrt: Matrix = None
-    P0: Matrix = None
-    P0_sqrt: Matrix = None
-    m0: Matrix = None
+    P0: OfStates = None
+    P0_sqrt: OfStates = None
+    m0: OfStates = None
     initial: Matrix = None
     b: Matrix = None
     b_time: Matrix = None
@@ -57,6 +79,7 @@ class OwnModel(Table):
     to_grid: Matrix = None
     grid: FileName | None = None
     grid_variable: str | None = None
+    space: SpaceTable | None = None
     metric: Literal["euclidean", "sphere"] | None = None
     observe: str | None = None
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core import InputError, format_bytes
+from hpc_enkbf.core import Floats, InputError, format_bytes
 from hpc_enkbf.io.matrices import read_matrix
 from hpc_enkbf.io.model_file import FIELDS, read_fields, require_fields
 from hpc_enkbf.job.functions import load_function, source_file, user_error
@@ -17,13 +17,17 @@ from hpc_enkbf.job.model_tables import (
     ModelTable,
     OUBlocksModel,
     OwnModel,
+    SpaceTable,
 )
 from hpc_enkbf.models import Model, advection_diffusion, lorenz63, lorenz96, ou_blocks
-from hpc_enkbf.space import Grid
+from hpc_enkbf.space import Grid, Space, as_names
 
 # Peak bytes per state while a built-in model is assembled; for blocks, per column of a block.
 GRID_BYTES = 450
 BLOCK_BYTES = 200
+_NETCDF = ".nc", ".nc4"
+_PLACES = "state_coords", "state_fields", "period", "metric", "coord_names", "grid"
+"""What of a model file gives way to `[model.space]`."""
 # What else of a model file gives way to a key of the job.
 _REPLACES = {
     "drift": ("A",),
@@ -72,7 +76,8 @@ def model_files(table: ModelTable, folder: Path) -> list[Path]:
     functions = _functions(table)
     names = (getattr(table, key) for key in ("path", *FIELDS) if key not in (*functions, "metric"))
     code = filter(None, (source_file(reference, folder) for reference in functions.values()))
-    return [*(folder / name for name in names if isinstance(name, str)), *code]
+    spaces = [folder / table.space.path] if table.space else []
+    return [*(folder / name for name in names if isinstance(name, str)), *spaces, *code]
 
 
 def _functions(table: OwnModel) -> dict[str, str]:
@@ -94,9 +99,19 @@ def _own_model(table: OwnModel, folder: Path, functions: dict[str, Any]) -> Mode
             fields.pop(replaced, None)
     if table.grid is not None:
         given["grid"] = Grid.of(folder / table.grid, table.grid_variable)
+    if table.space is not None:
+        fields = {name: value for name, value in fields.items() if name not in _PLACES}
+        fields["space"] = _space(table.space, folder)
     for name, value in given.items():
-        in_file = isinstance(value, str) and name != "metric"
-        fields[name] = read_matrix(name, folder / value) if in_file else value
+        if name in ("m0", "initial") and "space" in fields and str(value).endswith(_NETCDF):
+            fields[name] = _states_in(name, folder / value, fields["space"])
+        elif isinstance(value, str) and name != "metric":
+            fields[name] = read_matrix(name, folder / value)
+        else:
+            fields[name] = value
+    fields |= {
+        k: _by_field(k, value, fields) for k, value in given.items() if isinstance(value, dict)
+    }
     for name in table.transpose or ():
         if fields.get(name) is None:
             raise InputError(f"model.transpose names {name}, which the model does not have.")
@@ -105,7 +120,7 @@ def _own_model(table: OwnModel, folder: Path, functions: dict[str, Any]) -> Mode
         require_fields(set(fields) | {_REPLACES[key][0] for key in functions if key != "b"})
         if table.dim and np.ndim(fields.get("m0", ())) == 0:
             fields["m0"] = np.full(table.dim, fields["m0"])
-        known = fields.keys() & {"drift", "step", "observe", *FIELDS}
+        known = fields.keys() & {"drift", "step", "observe", "space", *FIELDS}
         model = Model(**{name: fields[name] for name in known})
     except InputError as error:
         raise InputError(f"{table.path or '[model]'}: {error}") from error
@@ -116,6 +131,38 @@ def _own_model(table: OwnModel, folder: Path, functions: dict[str, Any]) -> Mode
     if table.dim not in (None, model.dim):
         raise InputError(f"model.dim is {table.dim}, but the matrices have {model.dim} states.")
     return model
+
+
+def _space(table: SpaceTable, folder: Path) -> Space:
+    try:
+        return Space.of(
+            folder / table.path, **table.model_dump(exclude={"path"}, exclude_none=True)
+        )
+    except InputError as error:
+        raise InputError(f"[model.space]: {error}") from error
+
+
+def _states_in(name: str, path: Path, space: Space) -> Floats:
+    """The fields of a netCDF file on the model's grid."""
+    import xarray
+
+    try:
+        with xarray.open_dataset(path, decode_times=False) as dataset:
+            return space.flatten(dataset)
+    except (OSError, ValueError, KeyError, InputError) as error:
+        raise InputError(f"model.{name} cannot be read from {path}: {error}") from error
+
+
+def _by_field(name: str, numbers: dict[str, float], fields: dict[str, Any]) -> Floats:
+    """A value for each state, from a number for each field."""
+    own = fields["space"].fields if "space" in fields else fields.get("state_fields")
+    known, index = np.unique(as_names([] if own is None else own), return_inverse=True)
+    if set(numbers) != set(known) or not numbers:
+        raise InputError(
+            f"model.{name} has numbers for {', '.join(numbers) or 'no field'}; expected one for each "
+            f"field of model.space or model.state_fields: {', '.join(known) or 'there are none'}."
+        )
+    return np.array([numbers[field] for field in known], float)[index]
 
 
 def _require_room(dim: int, needed: int, room: int) -> None:

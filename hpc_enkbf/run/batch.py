@@ -16,12 +16,14 @@ from hpc_enkbf.run.identity import DataDigest, InputProbe, identity
 from hpc_enkbf.run.provenance import provenance
 from hpc_enkbf.run.recovery import Earlier
 from hpc_enkbf.run.spec import RunSpec
+from hpc_enkbf.space import Grid
 from hpc_enkbf.storage import checkpoint
 from hpc_enkbf.storage.axes import Axes
 from hpc_enkbf.storage.checkpoint import Checkpoint
 from hpc_enkbf.storage.durable import storing
 from hpc_enkbf.storage.final_ensemble import store_ensembles
-from hpc_enkbf.storage.on_grid import store_on_grid
+from hpc_enkbf.storage.grid_file import grid_path, write_grid_file
+from hpc_enkbf.storage.on_grid import cells_of, layout_of, store_on_grid
 from hpc_enkbf.storage.result import Extras, ResultWriter, Status, work_folder
 
 
@@ -49,8 +51,10 @@ def run_to_file(
         extras: list[Extras] = []
         if spec.final_ensemble:
             extras.append(partial(store_ensembles, saver.save(), spec.plan, spec.problem.model.dim))
-        if spec.grid and (grid := spec.problem.model.grid) is not None:
-            extras.append(partial(store_on_grid, grid))
+        if spec.grid and (cells := cells_of(spec.problem.model)) is not None:
+            sphere = spec.problem.model.metric == "sphere"
+            extras += [partial(store_on_grid, cells)] if isinstance(cells, Grid) else []
+            extras.append(partial(write_grid_file, grid_path(spec.output), cells, sphere))
     except BaseException as error:
         # No collective here, not even `close`: the other ranks may not have failed.
         if writer:
@@ -125,9 +129,12 @@ class _Writer:
         self._digest = DataDigest(spec.problem.source, InputProbe(spec))
         attributes = provenance(spec, expected, context.comm)
         attributes["identity"] = json.dumps(self._identity)
+        attributes["layout"] = json.dumps(layout_of(spec.problem.model))
         if earlier is None:
             with storing(f"in {work_folder(spec.output)}"):
                 checkpoint.remove(work_folder(spec.output))
+                if spec.grid:  # Those of a result that is being replaced.
+                    grid_path(spec.output).unlink(missing_ok=True)
         saved = earlier.checkpoint.manifest if earlier and earlier.checkpoint else {"rows": 0}
         axes = Axes.of(spec.problem)
         self._file = ResultWriter(spec.output, attributes, earlier is not None, saved["rows"], axes)

@@ -6,6 +6,7 @@ from contextlib import suppress
 
 from hpc_enkbf.core import InputError, format_bytes
 from hpc_enkbf.run.spec import RunSpec
+from hpc_enkbf.storage.grid_file import grid_path
 from hpc_enkbf.storage.result import work_folder
 
 
@@ -16,6 +17,12 @@ def check_output(spec: RunSpec, overwrite: bool) -> None:
         raise InputError(f"{found}, but the folder {path.parent} does not exist. Create it.")
     if not os.access(path.parent, os.W_OK | os.X_OK):
         raise InputError(f"{found}, but you cannot write in {path.parent}. Choose another folder.")
+    maps = grid_path(path)
+    if spec.grid and maps.exists() and (maps.is_dir() or any(map(maps.samefile, spec.inputs))):
+        raise InputError(
+            f"{found}, so output.grid would replace {maps}, which is a folder or an input of this "
+            "job. Give the result another name."
+        )
     if not os.path.exists(path):
         return
     if not path.is_file():
@@ -32,7 +39,7 @@ def check_output(spec: RunSpec, overwrite: bool) -> None:
 def result_bytes(spec: RunSpec) -> int:
     """The least that the finished result takes: its means, variances and any ensembles."""
     model, terms = spec.problem.model, spec.plan.terms if spec.final_ensemble else []
-    rows = (spec.outputs.count + 1) * (2 + len(spec.plan.levels))
+    rows = (spec.outputs.count + 1) * (2 + len(spec.plan.levels) + spec.grid)
     ensembles = model.dim * sum(term.particles * (1 + term.coupled) for term in terms)
     return 8 * (rows * len(spec.problem.report.states(model)) + ensembles)
 

@@ -1,17 +1,19 @@
 """A result's estimates on the model's grid, as the group `grid` of its file."""
 
 from collections.abc import Container, Sequence
+from typing import Any
 
 import h5py
 import numpy as np
 
 from hpc_enkbf.core import InputError
 from hpc_enkbf.models import Model
-from hpc_enkbf.space import Grid
+from hpc_enkbf.space import Grid, Space
 from hpc_enkbf.storage.axes import add_dimension
 
 FILL = 9.969209968386869e36
 """netCDF's own value for a masked cell."""
+_MOST_RUNS = 1000
 _ON_STATES = "mean", "variance", "stderr", "truth", "forecast_mean", "forecast_variance"
 
 
@@ -22,11 +24,35 @@ def gridded(fields: Container[str]) -> dict[str, str]:
     return {name: name for name in _ON_STATES if name in fields}
 
 
+def cells_of(model: Model) -> Grid | Space | None:
+    """What puts the model's estimates on a grid, if anything does."""
+    if model.grid is None and model.space is not None and model.space.gridded:
+        return model.space
+    return model.grid
+
+
+def layout_of(model: Model) -> dict[str, Any]:
+    """What a map needs beside the coordinates. `fields` has each run of states of one field."""
+    space, names = model.space, model.state_fields
+    if model.grid is not None and model.to_grid is not None:
+        space, own = None, model.grid.fields
+        names = np.repeat(own, model.grid.size // len(own)) if own else None
+    found: dict[str, Any] = {"sphere": model.metric == "sphere"}
+    if space is not None:
+        found |= {"vertical": bool(space.vertical), "units": space.units}
+    if names is not None:
+        starts = np.flatnonzero(np.append(True, names[1:] != names[:-1]))
+        if len(starts) <= _MOST_RUNS:
+            found["fields"] = list(zip(names[starts].tolist(), starts.tolist(), strict=True))
+    return found
+
+
 def require_grid(model: Model, components: Sequence[int] | None) -> None:
     """Refuse output.grid for a result that cannot be put on one."""
-    if model.grid is None:
+    if cells_of(model) is None:
         raise InputError(
-            "output.grid is set, but the model has no grid. Give it one, or remove the key."
+            "output.grid is set, but the model has no grid. Add [model.space] or model.grid, or "
+            "remove the key."
         )
     if components is not None and model.to_grid is None:
         raise InputError("output.grid needs every state, so it cannot go with output.components.")
