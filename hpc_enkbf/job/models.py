@@ -159,8 +159,8 @@ def _by_field(name: str, numbers: dict[str, float], fields: dict[str, Any]) -> F
     known, index = np.unique(as_names([] if own is None else own), return_inverse=True)
     if set(numbers) != set(known) or not numbers:
         raise InputError(
-            f"model.{name} has numbers for {', '.join(numbers) or 'no field'}; expected one for each "
-            f"field of model.space or model.state_fields: {', '.join(known) or 'there are none'}."
+            f"model.{name} has numbers for {', '.join(numbers) or 'no field'}; expected one for "
+            f"each field of the model: {', '.join(known) or 'there are none'}."
         )
     return np.array([numbers[field] for field in known], float)[index]
 
