@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from hpc_enkbf.core import Floats, InputError, Reckoning
+from hpc_enkbf.core import Floats, Reckoning
 from hpc_enkbf.space import Grid, Space
 from hpc_enkbf.storage.axes import Axes
 from hpc_enkbf.storage.grid_file import on_space
@@ -14,10 +14,8 @@ def as_dataset(
     time: Floats, fields: Mapping[str, Floats], axes: Axes, grid: Grid | Space | None
 ) -> Any:
     """With dates if the data had them, and on the `grid` if there is one. Levels are left out."""
-    try:
-        import xarray
-    except ImportError as error:
-        raise InputError("to_xarray needs xarray. Install it with `pip install xarray`.") from error
+    import xarray
+
     reckoning = Reckoning.of(axes.time)
     coords: dict[str, Any] = {
         "time": reckoning.dates(time) if reckoning.epoch else time,

@@ -50,6 +50,11 @@ class SpaceTable(Table):
     variables: Annotated[list[str], Field(min_length=1)] | str = Field(
         description='the variables that are the model\'s fields, such as ["temp", "salt"]'
     )
+    grid: FileName | None = None
+    coords: list[str] | dict[str, list[str]] | None = None
+    mask: str | dict[str, str] | None = None
+    metric: Literal["euclidean", "sphere"] | None = None
+    period: list[float] | None = None
 
 
 class OwnModel(Table):

@@ -76,7 +76,11 @@ def model_files(table: ModelTable, folder: Path) -> list[Path]:
     functions = _functions(table)
     names = (getattr(table, key) for key in ("path", *FIELDS) if key not in (*functions, "metric"))
     code = filter(None, (source_file(reference, folder) for reference in functions.values()))
-    spaces = [folder / table.space.path] if table.space else []
+    spaces = (
+        [folder / name for name in (table.space.path, table.space.grid) if name]
+        if table.space
+        else []
+    )
     return [*(folder / name for name in names if isinstance(name, str)), *spaces, *code]
 
 
@@ -134,10 +138,9 @@ def _own_model(table: OwnModel, folder: Path, functions: dict[str, Any]) -> Mode
 
 
 def _space(table: SpaceTable, folder: Path) -> Space:
+    keys = table.model_dump(exclude={"path", "grid"})
     try:
-        return Space.of(
-            folder / table.path, **table.model_dump(exclude={"path"}, exclude_none=True)
-        )
+        return Space.of(folder / table.path, grid=table.grid and folder / table.grid, **keys)
     except InputError as error:
         raise InputError(f"[model.space]: {error}") from error
 
