@@ -68,11 +68,16 @@ def panels(
     pixels = nearest_points(x, y, sphere) if spread else None
     wide = np.ptp(x) > 2 * np.ptp(y)
     shape, count = ((len(fields), 1) if wide else (1, len(fields))), len(fields)
-    figure = Figure((11, 0.5 + 1.6 * count) if wide else (4.2 * count, 3.9), layout="constrained")
+    figure = Figure(
+        (11, 0.5 + np.clip(9 * np.ptp(y) / np.ptp(x), 1.6, 3.6) * count)
+        if wide
+        else (4.2 * count, 3.9),
+        layout="constrained",
+    )
     for axes, name in zip(figure.subplots(*shape, squeeze=False).flat, fields, strict=True):
         values = [fields[k] for k in alike if k in fields] if name in alike else [fields[name]]
         low, high = np.nanpercentile(np.concatenate(values), [0.2, 99.8])
-        signed = low < 0 < high
+        signed = min(-low, high) > 0.2 * max(-low, high)
         norm = Normalize(-max(-low, high), max(-low, high)) if signed else Normalize(low, high)
         painted = paint(axes, x, y, fields[name], norm, "RdBu_r" if signed else "viridis", pixels)
         figure.colorbar(painted, aspect=10, pad=0.02)

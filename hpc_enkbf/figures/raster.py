@@ -6,6 +6,7 @@ from scipy.spatial import KDTree
 from hpc_enkbf.core import Floats, Ints
 
 _PIXELS = 900, 500
+"""The most along each axis."""
 
 
 def unwrapped(longitude: Floats) -> Floats:
@@ -31,7 +32,8 @@ def nearest_points(x: Floats, y: Floats, sphere: bool) -> tuple[Floats, Floats, 
         return np.column_stack([np.cos(y) * np.cos(x), np.cos(y) * np.sin(x), np.sin(y)])
 
     points, numbers = np.unique(placed(x, y), axis=0, return_index=True)
-    xs, ys = (np.linspace(v.min(), v.max(), n) for v, n in zip((x, y), _PIXELS, strict=True))
+    counts = np.clip(4 * int(len(points) ** 0.5), 150, _PIXELS)
+    xs, ys = (np.linspace(v.min(), v.max(), n) for v, n in zip((x, y), counts, strict=True))
     tree, pixels = KDTree(points), placed(*(one.ravel() for one in np.meshgrid(xs, ys)))
     distance, near = tree.query(pixels, 4)
     used, where = np.unique(near, return_inverse=True)

@@ -85,6 +85,7 @@ class OwnModel(Table):
     grid: FileName | None = None
     grid_variable: str | None = None
     space: SpaceTable | None = None
+    record: int | None = None
     metric: Literal["euclidean", "sphere"] | None = None
     observe: str | None = None
 

@@ -21,6 +21,7 @@ from hpc_enkbf.job.model_tables import (
 )
 from hpc_enkbf.models import Model, advection_diffusion, lorenz63, lorenz96, ou_blocks
 from hpc_enkbf.space import Grid, Space, as_names
+from hpc_enkbf.space.fields import MEMBER
 
 # Peak bytes per state while a built-in model is assembled; for blocks, per column of a block.
 GRID_BYTES = 450
@@ -108,7 +109,7 @@ def _own_model(table: OwnModel, folder: Path, functions: dict[str, Any]) -> Mode
         fields["space"] = _space(table.space, folder)
     for name, value in given.items():
         if name in ("m0", "initial") and "space" in fields and str(value).endswith(_NETCDF):
-            fields[name] = _states_in(name, folder / value, fields["space"])
+            fields[name] = _states_in(name, folder / value, fields["space"], table.record)
         elif isinstance(value, str) and name != "metric":
             fields[name] = read_matrix(name, folder / value)
         else:
@@ -145,13 +146,22 @@ def _space(table: SpaceTable, folder: Path) -> Space:
         raise InputError(f"[model.space]: {error}") from error
 
 
-def _states_in(name: str, path: Path, space: Space) -> Floats:
+def _states_in(name: str, path: Path, space: Space, record: int | None) -> Floats:
     """The fields of a netCDF file on the model's grid."""
     import xarray
 
     try:
         with xarray.open_dataset(path, decode_times=False) as dataset:
-            return space.flatten(dataset)
+            own = {MEMBER, *(dim for one in space.layouts for dim in one.dims)}
+            used = (dataset[one.name] for one in space.layouts if one.name in dataset)
+            times = {dim: n for one in used for dim, n in one.sizes.items() if dim not in own}
+            for dim, count in times.items():
+                if count > 1 if record is None else not -count <= record < count:
+                    raise InputError(
+                        f"it has {count} entries along {dim}. Choose one with model.record, from "
+                        f"0 to {count - 1}, or -1 for the last."
+                    )
+            return space.flatten(dataset.isel(dict.fromkeys(times, record or 0)))
     except (OSError, ValueError, KeyError, InputError) as error:
         raise InputError(f"model.{name} cannot be read from {path}: {error}") from error
 

@@ -23,7 +23,10 @@ variables = ["temp", "u", "zeta"]
 [observations]
 path = "obs.csv"
 form = "points"
+coords = ["lon", "lat", "depth"]
 time_unit = "days"
+[time]
+outputs = "data"
 [levels]
 first = 0
 particles = [200]
@@ -101,12 +104,24 @@ def test_mistakes_are_named(job, old, new, words):
     assert words in command("run", job, "--overwrite", status=2).stderr
 
 
+def test_a_prior_with_several_times_needs_a_record(job):
+    xr.concat([ocean() + 100, ocean()], "t").to_netcdf(job.with_name("two.nc"))
+    job.write_text(JOB.replace('m0 = "ocean.nc"', 'm0 = "two.nc"'))
+    assert "model.record" in command("run", job, status=2).stderr
+    job.write_text(JOB.replace('m0 = "ocean.nc"', 'm0 = "two.nc"\nrecord = -1'))
+    command("run", job)
+    assert xr.load_dataset(job.with_name("result-grid.nc")).zeta_mean.max() < 1
+
+
 def test_a_result_in_memory_has_each_field_on_its_own_grid():
     source = ocean()
     space = enkbf.Space.of(source, ["temp", "u"])
     model = enkbf.Model(A=0.0, R1=0.0, m0=space.flatten(source), P0=1e-12, space=space)
     data = enkbf.Points([1.0], [26.0], 1.0, [[-179.0, 7.0, 5.0]], field=["temp"], start=0.0)
-    maps = enkbf.run_filter(model, data, first=0, particles=8, forecast=True).to_xarray()
+    settings = enkbf.FilterSettings(localization=enkbf.Localization("gaspari-cohn", 150.0))
+    maps = enkbf.run_filter(
+        model, data, first=0, particles=8, settings=settings, forecast=True
+    ).to_xarray()
     for name in "temp_mean", "u_mean", "u_forecast_mean":
         np.testing.assert_allclose(maps[name][-1], source[name.partition("_")[0]], atol=1e-4)
     assert maps.readings_used[-1] == 1 and "state" not in maps.dims
