@@ -95,7 +95,7 @@ def _column_codes(values: Floats) -> dict[float, int]:
     """Codes that stand out from the rest of a column, each with the first such column."""
     found: dict[float, int] = {}
     for extremes in np.fmin.reduce(values), np.fmax.reduce(values):
-        rounded = np.round(extremes, 2)
+        rounded: Floats = np.round(np.asarray(extremes), 2)
         likely = [
             one for one in np.unique(rounded[np.abs(rounded) >= 99])[-2000:] if _may_be_code(one)
         ]

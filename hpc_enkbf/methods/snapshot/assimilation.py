@@ -63,8 +63,8 @@ class Analyses(Assimilation):
         readings = given = self.method.network.readings(snapshot, step.subdomain)
         for group in (one for one in groups if one.leads and not one.divergence and given.count):
             local, (ensemble,) = step.local(given), group.ensembles.values()
-            seen, parts = step.expected(ensemble, local, when.time), step.subdomain.comm
-            self.watch.compare(snapshot, given, local, seen, gate is not None, parts)
+            expected, parts = step.expected(ensemble, local, when.time), step.subdomain.comm
+            self.watch.compare(snapshot, given, local, expected, gate is not None, parts)
         del snapshot
         if gate is not None:
             far = too_far(given, self._expected(groups, given, when.time), gate)

@@ -18,12 +18,10 @@ class FieldWatch(OffsetWatch):
     """Knows which of a model's fields each reading is of."""
 
     def __init__(self, model: Model) -> None:
-        fields = model.state_fields
-        starts = (
-            [] if fields is None else np.flatnonzero(np.append(True, fields[1:] != fields[:-1]))
-        )
-        super().__init__(["", *([] if fields is None else np.unique(fields[starts]).tolist())])
-        self._model = model
+        fields = np.empty(0, str) if model.state_fields is None else model.state_fields
+        changes = fields[1:][fields[1:] != fields[:-1]]
+        super().__init__(["", *np.union1d(fields[:1], changes).tolist()])
+        self._of_states = fields
         self._of_sensors: Ints | None = None
 
     def compare(
@@ -65,7 +63,7 @@ class FieldWatch(OffsetWatch):
     def _read_by(self, C: csr_array) -> Ints:
         """The field of each row, or 0 if it reads several."""
         rows, states = C.nonzero()
-        own, found = self._numbered(self._model.state_fields[states]), np.zeros(C.shape[0], int)
+        own, found = self._numbered(self._of_states[states]), np.zeros(C.shape[0], int)
         found[rows] = own
         found[rows[found[rows] != own]] = 0
         return found
