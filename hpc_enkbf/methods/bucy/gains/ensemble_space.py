@@ -17,7 +17,8 @@ from hpc_enkbf.kernels.rows import centre
 from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.methods.bucy.gains.base import GainInput
 from hpc_enkbf.noise import aligned, groups_of, round_up
-from hpc_enkbf.parallel import Members, Slabs
+from hpc_enkbf.parallel import Members
+from hpc_enkbf.parallel.slabs import Slabs
 
 _TILE = 2**15
 """Doubles in a tile."""
