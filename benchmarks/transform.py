@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -60,27 +60,29 @@ def _timed(call: object) -> float:
     return time.perf_counter() - started
 
 
-def _cases() -> dict:
+def _cases() -> Iterator[tuple[str, tuple]]:
     from .pdaf.cases import make
 
-    found = {name: make(name, 7) for name in "CEG"}
-    return {
-        name: (one.members, one.points(), one.space(), enkbf.FilterSettings(localization=one.taper))
-        for name, one in found.items()
-    }
+    for name in "CEG":
+        one = make(name, 7)
+        settings = enkbf.FilterSettings(localization=one.taper)
+        yield name, (one.members, one.points(), one.space(), settings)
+    yield "10⁷ states", ocean(500)
+
+
+def _turns(given: tuple) -> int:
+    return 8 if given[0].size < 10**8 else 4
 
 
 def threads() -> dict:
     def speed_up(given: tuple) -> float:
         times = []
-        for count in "12" * 8:
+        for count in "12" * _turns(given):
             os.environ["NUMBA_NUM_THREADS"] = count
             times.append(_timed(lambda: enkbf.analyse(*given)))
         return float(np.median(np.divide(times[2::2], times[3::2])))
 
-    return {"on": "2 threads, `analyse`"} | {
-        name: speed_up(given) for name, given in _cases().items()
-    }
+    return {"on": "2 threads, `analyse`"} | {name: speed_up(given) for name, given in _cases()}
 
 
 def _in_a_run(given: tuple, comm: Comm) -> Callable[[], float]:
@@ -118,7 +120,7 @@ def ranks(whole: bool) -> dict:
             for comm in (None, world)
         )
         times = []
-        for _ in range(8):
+        for _ in range(_turns(given)):
             alone, waiting = one() if world.rank == 0 else 0.0, world.Ibarrier()
             while not waiting.Test():
                 time.sleep(0.001)
@@ -126,7 +128,7 @@ def ranks(whole: bool) -> dict:
         return float(np.median(times[1:]))
 
     title = "2 ranks, `analyse`" if whole else "2 ranks, in a run"
-    return {"on": title} | {name: speed_up(given) for name, given in _cases().items()}
+    return {"on": title} | {name: speed_up(given) for name, given in _cases()}
 
 
 def turbulence(seed: int, side: int = 32, cycles: int = 160) -> tuple:

@@ -1,22 +1,28 @@
 """One analysis, with no model and no clock."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
+from hpc_enkbf.api.datasets import Labelled
+from hpc_enkbf.api.messages import warn
 from hpc_enkbf.core import DivergenceError, Floats, InputError
+from hpc_enkbf.diagnostics.table import readings_table
 from hpc_enkbf.linalg import real_array
 from hpc_enkbf.methods import DEFAULTS, Ensemble, FilterSettings
-from hpc_enkbf.methods.snapshot.analyses import analysis_for, cheapest, choices, name_of
-from hpc_enkbf.methods.snapshot.step import TALLY, AnalysisStep, Instant, too_far
+from hpc_enkbf.methods.snapshot.analyses import analysis_for, name_of, settled
+from hpc_enkbf.methods.snapshot.step import NOT_FINITE, TALLY, AnalysisStep, Instant, too_far
+from hpc_enkbf.methods.snapshot.stored import subdomain_for
 from hpc_enkbf.methods.snapshot.workload import Workload
 from hpc_enkbf.noise import Purpose, address
-from hpc_enkbf.observations import Points, Readings, Snapshot, in_order, located, why_outside
+from hpc_enkbf.observations import Points, Readings, in_order
+from hpc_enkbf.observations.placing import placed_in
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.schedule import require_positive
-from hpc_enkbf.space import SharedSubdomain, Space, Subdomain
+from hpc_enkbf.space import Space, Subdomain
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,27 +30,26 @@ class Analysed:
     """What `analyse` returns.
 
     Attributes:
-        ensemble: The members after the analysis, shaped (d, N).
-        readings: A column of shape (n,) by each name, in the order of the table. "forecast" and
-            "analysis" are what the mean would read before and after, and "forecast_sd" is the
-            spread before; they are NaN outside the domain. "used" is false there, for a reading
-            without a value, and for one that the gate rejects.
+        ensemble: The members after the analysis, shaped (d, N), or a Dataset if they came as one.
+        readings: A column by each name, with a row for each reading in the order of the table.
+            "forecast" and "analysis" are what the mean would read before and after, and
+            "forecast_sd" is the spread before; they are NaN outside the domain. "used" is false
+            there, and for a reading that has no value, is withheld or is rejected by the gate.
+            "status" says which. "time", "coords", "value" and "error" are the readings' own.
         log_likelihood: That of the readings which were used.
         learnt: What `inflation = "auto"` has learnt, for the next call.
         analysis: The one that was made: "square-root", "flow" or "letkf".
     """
 
-    ensemble: Floats
+    ensemble: Any
     readings: dict[str, Any]
     log_likelihood: float
     learnt: float
     analysis: str
 
     def __repr__(self) -> str:
-        (dim, size), used = self.ensemble.shape, self.readings["used"]
-        return (
-            f"Analysed({size} members of {dim} states, {used.sum()} of {len(used)} readings used)"
-        )
+        used = self.readings["used"]
+        return f"Analysed(by {self.analysis}, {used.sum()} of {len(used)} readings used)"
 
 
 def analyse(
@@ -62,10 +67,12 @@ def analyse(
     """Update an ensemble with readings, as a run does at a snapshot.
 
     Args:
-        ensemble: The forecast, shaped (d, N), with a column for each member. It is left as it was.
-        readings: A `Points`. All are used at once, whatever their times.
+        ensemble: The forecast, shaped (d, N), with a column for each member; or an xarray Dataset
+            with a dimension "member". It is left as it was.
+        readings: A `Points`. All are used at once, whatever their times, unless a Dataset has
+            several times. Each is then compared with the members at its own.
         space: Where the states lie. The default, None, does for readings with a matrix `C` and
-            no taper.
+            no taper. For a Dataset it is that of all variables which have members.
         settings: The variant, localization, analysis, inflation and gate. By default the
             square-root update, with none of the others.
         seed: That of the vanilla variant's noise, by default 0. Give each cycle its own.
@@ -85,44 +92,45 @@ def analyse(
     """
     group, settings = Comm(comm), settings or DEFAULTS
     with group.agree():
-        members = _checked(ensemble, readings, space, settings)
+        _require_kinds(readings, space, settings)
         require_positive(interval=interval, steps=steps)
         if not 0 <= learnt < math.inf:
             raise InputError(f"learnt is {learnt}; expected that of the last result, or 0.")
-        table = in_order(readings, space).table()
-        given = _located(table, space, len(members))
-    with group.agree():
-        work = Workload(len(members), given.count, settings, space, given.coords)
-        settings = replace(
-            settings, analysis=cheapest(choices(work, False), work, members.shape[1:])
+        labelled, times = (
+            Labelled(ensemble, space) if hasattr(ensemble, "data_vars") else None,
+            None,
         )
-    kind = analysis_for(settings.analysis, settings.taper is not None)
-    subdomain, taper = Subdomain(len(members), space), settings.taper
-    if space and taper and 1 < group.size <= len(members):
-        subdomain = SharedSubdomain(space, taper, group, kind.margin(settings))
-    draw = address(seed, Purpose.FILTER)
-    state = Ensemble.of(members, subdomain.states, draw, np.zeros(TALLY))
+        if labelled:
+            space, ensemble, times = labelled.space, labelled.members(), labelled.times(readings)
+        records = 1 if times is None else len(times)
+        whole = space and space.repeated(records)
+        members = _checked(ensemble, readings, whole, settings)
+        placed = placed_in(in_order(readings, space), space, len(members) // records, times)
+        given = placed.readings
+        work = Workload(len(members), len(given.values), settings, whole, given.coords)
+        settings = settled(work, members.shape[1])
+    warn(readings.notes, group)
+    subdomain = subdomain_for(len(members), whole, settings, group)
+    state = Ensemble.of(members, subdomain.states, address(seed, Purpose.FILTER), np.zeros(TALLY))
     with group.agree():
         _require_finite(members, subdomain, state)
     step, state.tally[3] = AnalysisStep(subdomain, settings), learnt
     before = _expected(step, state, given)
-    used = given.present & ~too_far(given, before, settings.gate or math.inf)
-    step.prepare(replace(given, scale=given.scale * used))
+    if settings.gate:
+        placed = placed.rejecting(too_far(given, before, settings.gate))
+    step.prepare(placed.readings)
     finite = step.assimilate(state, Instant(0.0, interval, 0), steps)
     with group.agree():
         if not finite:
-            raise DivergenceError(
-                "The analysis is not finite. Look for huge values in the members and the readings."
-            )
-    columns = np.full((4, len(table.values)), np.nan)
-    columns[:, given.rows] = before[0], before[1] ** 0.5, _expected(step, state, given)[0], used
-    found = dict(zip(("forecast", "forecast_sd", "analysis"), columns, strict=False))
+            raise DivergenceError(NOT_FINITE)
+    found, mean = subdomain.everywhere(state.particles), subdomain.collect(state.state.mean)
+    table = readings_table(placed, before[0], before[1], csr_array(given.C) @ mean)
+    name = name_of(analysis_for(settings.analysis, settings.taper is not None))
     likelihood, learnt = state.tally[2:, 0].tolist()
-    whole = subdomain.everywhere(state.particles)
-    return Analysed(whole, found | {"used": columns[3] == 1}, likelihood, learnt, name_of(kind))
+    return Analysed(labelled.holding(found) if labelled else found, table, likelihood, learnt, name)
 
 
-def _checked(ensemble: Any, readings: Any, space: Any, settings: FilterSettings) -> Any:
+def _require_kinds(readings: Any, space: Any, settings: Any) -> None:
     for name, value, kind in (
         ("readings", readings, Points),
         ("space", space, Space | None),
@@ -131,6 +139,9 @@ def _checked(ensemble: Any, readings: Any, space: Any, settings: FilterSettings)
         if not isinstance(value, kind):
             expected = getattr(kind, "__name__", "Space")
             raise InputError(f"{name} is a {type(value).__name__}; expected a {expected}.")
+
+
+def _checked(ensemble: Any, readings: Points, space: Any, settings: FilterSettings) -> Any:
     plain = type(ensemble) is np.ndarray and ensemble.dtype.kind == "f"
     members = ensemble if plain else real_array("ensemble", ensemble)
     dim = "d" if space is None else space.size
@@ -145,30 +156,12 @@ def _checked(ensemble: Any, readings: Any, space: Any, settings: FilterSettings)
             f"ensemble has {members.shape[1]} member; expected 2 or more, since their spread gives "
             "the covariance."
         )
-    if settings.variant == "exact" or settings.localization == "auto":
-        raise InputError(
-            'variant = "exact" and localization = "auto" need a model, and analyse has none. '
-            "Choose another variant, or give a radius."
-        )
     if space is None and (settings.taper or not readings.has_rows):
         need = "a taper" if settings.taper else "interpolation to the readings"
         raise InputError(f"space is missing, and {need} needs it. Give Space(coords).")
     if settings.taper:
         settings.taper.check(space)
     return members
-
-
-def _located(table: Snapshot, space: Space | None, dim: int) -> Readings:
-    """A reading without a value is absent, but has a forecast if it has a position."""
-    assert table.coords is not None and table.variance is not None
-    absent, rows = np.isnan(table.values), np.flatnonzero(np.isfinite(table.coords).all(axis=1))
-    table = table._replace(variance=np.where(absent, np.inf, table.variance))
-    if len(rows) < len(absent):
-        table = Snapshot._make(None if part is None else part[rows] for part in table)
-    found = located(table._replace(values=np.nan_to_num(table.values)), space, dim)
-    if space and not found.count and not absent.all():
-        raise InputError(f"All readings lie outside the domain. {why_outside(space, table)}")
-    return replace(found, rows=rows[found.rows])
 
 
 def _require_finite(members: Any, subdomain: Subdomain, state: Ensemble) -> None:

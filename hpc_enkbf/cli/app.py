@@ -53,6 +53,22 @@ def run(job: Path, overwrite: bool, resume: bool) -> None:
 
 @enkbf.command()
 @click.argument("job", type=_PATH)
+@click.option("--overwrite", is_flag=True, help="Replace another analysis in the output folder.")
+def analyse(job: Path, overwrite: bool) -> None:
+    """Assimilate readings into copies of a model's restart files, as JOB says.
+
+    It is safe to repeat. In parallel: mpiexec -n 4 enkbf analyse JOB
+    """
+    with _all_ranks() as comm:
+        from hpc_enkbf.job.analysis import analyse_job_file
+        from hpc_enkbf.run.context import Context
+
+        _warn_of_idle_tasks()
+        analyse_job_file(job, Context(comm, sys.stderr), overwrite)
+
+
+@enkbf.command()
+@click.argument("job", type=_PATH)
 @click.option(
     "--ranks",
     type=click.IntRange(min=1),
@@ -123,17 +139,21 @@ def _stoppable() -> Iterator[Context]:
     """Like `_all_ranks`, for a command that saves its progress on SIGTERM or SIGUSR1."""
     with stop_requests() as stop, _all_ranks() as comm:
         stop.listen()
-        from hpc_enkbf.parallel.launcher import unused_tasks
-
-        if idle := unused_tasks():
-            click.echo(
-                f"Warning: Slurm gave this job {idle + 1} tasks, but it runs as one process. Start "
-                "it with srun or mpiexec to use them all.",
-                err=True,
-            )
+        _warn_of_idle_tasks()
         from hpc_enkbf.run.context import Context
 
         yield Context(comm, sys.stderr, stop)
+
+
+def _warn_of_idle_tasks() -> None:
+    from hpc_enkbf.parallel.launcher import unused_tasks
+
+    if idle := unused_tasks():
+        click.echo(
+            f"Warning: Slurm gave this job {idle + 1} tasks, but it runs as one process. Start "
+            "it with srun or mpiexec to use them all.",
+            err=True,
+        )
 
 
 @contextmanager

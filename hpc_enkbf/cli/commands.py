@@ -8,7 +8,10 @@ import click
 
 from hpc_enkbf.core import InputError
 from hpc_enkbf.job import open_job, study_of
+from hpc_enkbf.job.analysis import check_analysis_file
+from hpc_enkbf.job.analysis_schema import AnalysisJob
 from hpc_enkbf.job.execute import claim, print_warnings
+from hpc_enkbf.job.reader import read_any_job
 from hpc_enkbf.parallel import Comm, Node, nodes
 from hpc_enkbf.planning import Goal
 from hpc_enkbf.reports.outline import outline, outline_pilot
@@ -29,6 +32,12 @@ from hpc_enkbf.study.store import require_study_or_nothing
 
 def check(job: Path, comm: Comm, ranks: int | None, pilot: bool) -> None:
     """Validate a job and print what it would do on `ranks` ranks."""
+    with comm.agree():
+        offline = isinstance(read_any_job(job), AnalysisJob)
+        if offline and pilot:
+            raise InputError(f"{job} is one analysis, which has no pilot. Leave out --pilot.")
+    if offline:
+        return check_analysis_file(job, comm, ranks)
     machines = nodes(comm)
     with open_job(job, comm, machines) as spec:
         if comm.size == 1:

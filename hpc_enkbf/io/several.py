@@ -15,16 +15,18 @@ from hpc_enkbf.observations import Observations
 from hpc_enkbf.observations.matching import in_units
 
 
+def matches(path: Path) -> list[Path]:
+    """The files of a pattern. A name that is a file is no pattern, nor is a real folder."""
+    root = next(one for one in (*path.parents, Path()) if one.is_dir() or one == Path())
+    names = glob.glob(str(path.relative_to(root)), root_dir=root, recursive=True)
+    return [path] if path.is_file() else [root / name for name in names if (root / name).is_file()]
+
+
 def files_of(path: Any) -> list[Path]:
-    """Each once, in order of name. A name that is a file is no pattern, nor is a real folder."""
+    """Each once, in order of name."""
     found: dict[str, Path] = {}
     for one in map(Path, path if isinstance(path, list | tuple) else [path]):
-        root = next(
-            folder for folder in (*one.parents, Path()) if folder.is_dir() or folder == Path()
-        )
-        names = glob.glob(str(one.relative_to(root)), root_dir=root, recursive=True)
-        files = [one] if one.is_file() else [root / name for name in names]
-        if not (files := [file for file in files if file.is_file()]):
+        if not (files := matches(one)):
             raise InputError(
                 f"observations.path: there is no file {one}, expected an HDF5, netCDF or CSV "
                 "file. Correct the path."

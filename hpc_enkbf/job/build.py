@@ -14,7 +14,7 @@ from hpc_enkbf.job.functions import load_function, source_file, user_error
 from hpc_enkbf.job.models import build_model, load_functions, model_files
 from hpc_enkbf.job.reader import read_job
 from hpc_enkbf.job.schema import Job, TwinTable
-from hpc_enkbf.methods import FilterSettings, Report
+from hpc_enkbf.methods import Report
 from hpc_enkbf.models import Model
 from hpc_enkbf.observations import Points, in_order
 from hpc_enkbf.observations.whitening.readings import prepare_for_points
@@ -22,7 +22,6 @@ from hpc_enkbf.parallel import Comm, Node, from_first, made_once
 from hpc_enkbf.run.setup import set_up
 from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.run.time_axis import as_begun
-from hpc_enkbf.space import Localization
 from hpc_enkbf.storage.on_grid import require_grid
 from hpc_enkbf.study import StudySpec
 from hpc_enkbf.twin.simulation import Simulation
@@ -87,7 +86,7 @@ def _request(job: Job, model: Model, recorded: Any, folder: Path) -> Request:
     return Request(
         model=model,
         data=recorded or Simulation(**(job.twin or TwinTable()).model_dump()),
-        settings=_settings(job),
+        settings=job.filter.settings(**levels.model_dump(include={"coupling", "centred"})),
         seed=job.seed,
         report=_report(job, model, folder),
         tolerance_on=levels.tolerance_on or "final",
@@ -124,13 +123,6 @@ def _resolve(job: Job, folder: Path) -> Job:
     if job.observations is None:
         tables.setdefault("twin", {}).setdefault("seed", job.seed)
     return Job.model_validate(tables)
-
-
-def _settings(job: Job) -> FilterSettings:
-    keys = job.filter.model_dump() | job.levels.model_dump(include={"coupling", "centred"})
-    if isinstance(keys["localization"], dict):
-        keys["localization"] = Localization(**keys["localization"])
-    return FilterSettings(**keys)
 
 
 def _report(job: Job, model: Model, folder: Path) -> Report:

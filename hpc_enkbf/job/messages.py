@@ -26,16 +26,16 @@ _EXPECTED = {
 }
 
 
-def explain(error: ValidationError) -> str:
+def explain(error: ValidationError, kind: type[Table]) -> str:
     """The most telling problem. A misspelt key comes first, since it also causes a missing one."""
     problem = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
     location, context = problem["loc"], problem.get("ctx", {})
     name = _dotted(location)
     match problem["type"]:
         case "extra_forbidden":
-            return f"unknown key {name}. {_suggest_key(location)}"
+            return f"unknown key {name}. {_suggest_key(location, kind)}"
         case "missing":
-            field = dict(_tables(Job))[location[:-1]].model_fields[str(location[-1])]
+            field = dict(_tables(kind))[location[:-1]].model_fields[str(location[-1])]
             return f"{name} is missing. Add it: {field.description}."
         case "union_tag_not_found":
             return f"{name}.kind is missing. Add one of {_listed(_kinds())}."
@@ -61,8 +61,8 @@ def _expected(problem: ErrorDetails) -> str:
     return _EXPECTED.get(problem["type"], plain)
 
 
-def _suggest_key(location: Location) -> str:
-    tables, key = dict(_tables(Job)), str(location[-1])
+def _suggest_key(location: Location, kind: type[Table]) -> str:
+    tables, key = dict(_tables(kind)), str(location[-1])
     siblings = list(tables[location[:-1]].model_fields)
     homes = [home for home, table in tables.items() if key in table.model_fields]
     if homes and not _nearest(key, siblings, cutoff=0.8):

@@ -43,10 +43,9 @@ OfStates = Annotated[Any, AfterValidator(_of_states)]
 """As `Matrix`, or a table with a number for each field."""
 
 
-class SpaceTable(Table):
-    """The arguments of `Space.of`."""
+class GridKeys(Table):
+    """The arguments of `Space.of` after the first."""
 
-    path: FileName
     variables: Annotated[list[str], Field(min_length=1)] | str = Field(
         description='the variables that are the model\'s fields, such as ["temp", "salt"]'
     )
@@ -55,6 +54,10 @@ class SpaceTable(Table):
     mask: str | dict[str, str] | None = None
     metric: Literal["euclidean", "sphere"] | None = None
     period: list[float] | None = None
+
+
+class SpaceTable(GridKeys):
+    path: FileName
 
 
 class OwnModel(Table):

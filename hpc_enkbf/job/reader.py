@@ -8,6 +8,7 @@ from pydantic import ValidationError
 
 from hpc_enkbf.core import InputError
 from hpc_enkbf.io.text.decoding import decode
+from hpc_enkbf.job.analysis_schema import AnalysisJob
 from hpc_enkbf.job.messages import explain
 from hpc_enkbf.job.schema import Job
 
@@ -25,17 +26,26 @@ _SYNTAX_HINTS = (
 
 def read_job(path: Path) -> Job:
     """Read and validate the job file at `path`. The files that it names are not opened."""
+    if isinstance(job := read_any_job(path), AnalysisJob):
+        raise InputError(f"{path} has an [ensemble] and no [model]. Give it to `enkbf analyse`.")
+    return job
+
+
+def read_any_job(path: Path, usual: type[Job | AnalysisJob] = Job) -> Job | AnalysisJob:
+    """That of a run if it has a model, of an analysis if an ensemble, and else of the `usual`."""
     text = _read_text(path)
     if re.search(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){32}""", text):
         raise InputError(
             f"{path} has a key of over 32 parts. No job has one; check that it is a job file."
         )
     try:
-        return Job.model_validate(tomllib.loads(text))
+        tables = tomllib.loads(text)
+        kind = Job if "model" in tables else AnalysisJob if "ensemble" in tables else usual
+        return kind.model_validate(tables)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.{_syntax_hint(error, text)}") from None
     except ValidationError as error:
-        raise InputError(f"{path}: {explain(error)}") from None
+        raise InputError(f"{path}: {explain(error, kind)}") from None
     except RecursionError:
         raise InputError(
             f"{path} has lists or tables nested far too deeply. Flatten them."

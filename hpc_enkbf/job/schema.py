@@ -37,6 +37,7 @@ from hpc_enkbf.methods import VARIANTS, FilterSettings
 from hpc_enkbf.methods.snapshot.analyses import ANALYSES
 from hpc_enkbf.models.integrators import INTEGRATORS
 from hpc_enkbf.run.spec import RunSpec
+from hpc_enkbf.space import Localization
 from hpc_enkbf.study import StudySpec
 
 if TYPE_CHECKING:
@@ -61,10 +62,10 @@ def _errors(value: Any, info: ValidationInfo) -> Any:
 _FILES = "a file name in quotes, relative to the job file, or a pattern or a list"
 
 
-def _paths(value: Any) -> Any:
+def _paths(value: Any, info: ValidationInfo) -> Any:
     entries = value if isinstance(value, list) else [value]
     if not entries or not all(isinstance(entry, str) and entry for entry in entries):
-        raise ValueError(f"observations.path is {value!r}; expected {_FILES}.")
+        raise ValueError(f"{info.field_name} is {value!r}; expected {_FILES}.")
     return value
 
 
@@ -75,11 +76,12 @@ def _inflation(value: Any) -> Any:
 
 
 Errors = Annotated[Any, AfterValidator(_errors)]
+Files = Annotated[Any, AfterValidator(_paths), Field(description=_FILES)]
 Names = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
 
 
 class ObservationsTable(Table):
-    path: Annotated[Any, AfterValidator(_paths)] = Field(description=_FILES)
+    path: Files
     form: Literal["rate", "dY", "Y", "snapshot", "points"] | None = None
     time: Names | None = None
     variables: Annotated[list[str], Field(min_length=1)] | None = None
@@ -166,6 +168,13 @@ class FilterTable(Table):
     localization: Annotated[
         LocalizationTable | None, WrapValidator(_or_auto), PlainSerializer(_as_given)
     ] = None
+
+    def settings(self, **more: Any) -> FilterSettings:
+        """With `more` from other tables."""
+        keys = self.model_dump() | more
+        if isinstance(keys["localization"], dict):
+            keys["localization"] = Localization(**keys["localization"])
+        return FilterSettings(**keys)
 
 
 class LevelsTable(Table):

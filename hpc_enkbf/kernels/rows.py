@@ -1,6 +1,6 @@
 """Operations on single rows of particles."""
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Ints
 from .jit import Kernel, inline
 from .simd import NARROW, fma, keep, load, narrow, prefetch, store, total
 
@@ -30,6 +30,20 @@ def squares(out: Floats, values: Floats, count: int, mean: Floats) -> None:
             anomaly = keep(load(result, values, row, p) - mean[row], count - p)
             result = fma(anomaly, anomaly, result)
         out[row] = total(result)
+
+
+@Kernel
+def combine_rows(
+    out: Floats, starts: Ints, rows: Ints, weights: Floats, values: Floats, first: int, stop: int
+) -> None:
+    """Add these rows of a sparse matrix times `values` to `out`."""
+    for row in range(first, stop):
+        for k in range(starts[row], starts[row + 1]):
+            later = rows[min(k + LOOKAHEAD, len(rows) - 1)]
+            for p in range(0, values.shape[1], NARROW):
+                prefetch(values, later, p)
+                sums = load(narrow(), out, row, p)
+                store(out, row, p, fma(load(sums, values, rows[k], p), weights[k], sums))
 
 
 def _subtract(values: Floats, count: int, shift: Floats) -> None:

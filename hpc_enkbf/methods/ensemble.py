@@ -13,7 +13,7 @@ from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.models import Submodel, draw_prior
 from hpc_enkbf.noise import aligned, round_up
 from hpc_enkbf.parallel import Comm, Members, shard
-from hpc_enkbf.parallel.threads import in_threads
+from hpc_enkbf.parallel.threads import by_rows, in_threads
 from hpc_enkbf.space import IndexSet
 
 _CHUNK = 2**14
@@ -96,7 +96,7 @@ class Ensemble:
         """The sample variance of each row of the state, or of `batch`. Collective."""
         values, mean = batch or self.state
         sums = np.empty(len(mean))
-        squares(sums, values, self.count, mean)
+        by_rows(lambda rows: squares(sums[rows], values[rows], self.count, mean[rows]), values)
         self.comm.sum(sums)
         return sums / (self.size - 1)
 

@@ -23,6 +23,7 @@ class Snapshot(NamedTuple):
     coords: Floats | None = None
     C: csr_array | None = None
     fields: Any = None
+    withheld: Any = None  # flags, for points of which some are to be scored and not used
 
 
 class Instants(ABC):

@@ -89,7 +89,7 @@ def in_order(points: Points, space: Space | None, roles: list[str] | None = None
     if space is None:
         return points
     roles, own = space.roles or roles or [], list(points.axes)
-    fields = [] if space.fields is None or points.has_rows else _distinct(space.fields)
+    fields = [] if points.has_rows else space.field_names
     if len(fields) > 1 and points.variable in fields:
         points = points.reading(points.variable)
     places = list(range(len(points.axis_units)))
@@ -100,11 +100,6 @@ def in_order(points: Points, space: Space | None, roles: list[str] | None = None
     if turned:
         changed.axis_order = [own.index(role) for role in roles[: len(own)]]
     return changed
-
-
-def _distinct(fields: Any) -> list[str]:
-    """Fields mostly come in runs, which are quicker to find than a sort is."""
-    return np.unique(fields[np.append(True, fields[1:] != fields[:-1])]).tolist()
 
 
 def _of_values(points: Points, space: Space, fields: list[str]) -> Any:

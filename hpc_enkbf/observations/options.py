@@ -50,6 +50,7 @@ class Options:
     cells: list[float] | None = None
     cell_time: Any = None
     cell_correlation: float = 0.0
+    usual_time_unit: str | None = None  # for dates, where no model asks for a unit
 
     @property
     def labels(self) -> list[str]:
@@ -134,12 +135,12 @@ class Options:
 
     def unit_for_dates(self, origin: str) -> str:
         """The unit that dates are counted in."""
-        if self.time_unit is None:
+        if (unit := self.time_unit or self.usual_time_unit) is None:
             raise InputError(
                 f"{origin} has dates, but nothing says what one unit of the model's time is. Set "
                 f"observations.time_unit to one of {', '.join(UNITS)}."
             )
-        return self.time_unit
+        return unit
 
     def edges(
         self, stamps: Floats, ends_empty: tuple[bool, bool], origin: str

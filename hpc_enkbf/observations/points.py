@@ -197,6 +197,12 @@ class Points(Instants, Closable):
         table, fields = self._read(slice(0, self.count))
         return self._served(table, self._C, fields)
 
+    def table_times(self) -> Floats:
+        """The time of each row of the `table`, or NaN."""
+        times = np.full(self.count, np.nan)
+        times[self._order] = self._times
+        return times
+
     def _served(self, table: Floats, C: csr_array | None, fields: Any) -> Snapshot:
         value, variance, coords = table[:, 0].copy(), table[:, 1].copy(), table[:, 2:]
         for of_values, of_coords in self._conversions:

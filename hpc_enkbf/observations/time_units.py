@@ -56,7 +56,7 @@ class Stamps(NamedTuple):
 
     def in_model_units(self, edges: Floats) -> tuple[Floats, dict[str, str]]:
         """These values, or edges made from them; and the CF attributes of the result."""
-        unit = self.options.time_unit or ""
+        unit = self.options.time_unit or self.options.usual_time_unit or ""
         if self.epoch is not None:
             seconds, own = _from_earliest(edges, self.epoch, self.options.start)
             return seconds / SECONDS[unit], own._replace(unit=unit).attributes()

@@ -4,6 +4,7 @@ import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -39,7 +40,12 @@ def in_threads(work: Callable[[int, int], object], count: int, seconds: float) -
     work(0, 0)  # Any kernel is then compiled.
     first, *others = (shard(count, parts, k) for k in range(parts))
     with ThreadPoolExecutor(len(others)) as pool:
-        started = [pool.submit(work, part.start, part.stop) for part in others]
+        started = [pool.submit(copy_context().run, work, part.start, part.stop) for part in others]
         work(first.start, first.stop)
         for one in started:
             one.result()
+
+
+def by_rows(work: Callable[[slice], object], values: Any) -> None:
+    """The same, for one quick pass over the rows of `values`."""
+    in_threads(lambda first, stop: work(slice(first, stop)), len(values), 3e-10 * values.size)

@@ -11,7 +11,11 @@ def plan_memory(machines: Sequence[Node]) -> float:
     return 0.7 * sum(min(node.capacity, node.each * len(node.ranks)) for node in machines)
 
 
-def check_memory(memory: Sequence[int], machines: Sequence[Node]) -> None:
+def check_memory(
+    memory: Sequence[int],
+    machines: Sequence[Node],
+    fix: str = "Lower levels.particles or levels.replicas",
+) -> None:
     """Refuse if the bytes that each rank needs do not fit on the node it runs on."""
     for node in machines:
         if (most := max(memory[rank] for rank in node.ranks)) > node.each:
@@ -24,7 +28,6 @@ def check_memory(memory: Sequence[int], machines: Sequence[Node]) -> None:
         if needed > node.available:
             raise InputError(
                 f"The job does not fit in memory: it needs {format_bytes(needed)} on {node.name}, "
-                f"where {format_bytes(node.available)} is available. Lower levels.particles or "
-                "levels.replicas, or use more nodes; `enkbf check JOB --ranks K` shows the "
-                "memory per rank."
+                f"where {format_bytes(node.available)} is available. {fix}, or use more "
+                "nodes; `enkbf check JOB --ranks K` shows the memory per rank."
             )

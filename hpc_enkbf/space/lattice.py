@@ -14,6 +14,7 @@ from scipy.sparse import csc_array, csr_array
 from hpc_enkbf.core.arrays import Floats, Indices, Ints
 from hpc_enkbf.kernels.lattice import Cells
 from hpc_enkbf.kernels.nearby import label_rows
+from hpc_enkbf.space.bisection import Bisection
 from hpc_enkbf.space.geometry import EARTH_RADIUS, placed
 from hpc_enkbf.space.localization import Localization
 from hpc_enkbf.space.space import Space
@@ -113,6 +114,13 @@ class Lattice:
             starts, corners, first, rows, fractions, factors, stencils[0], stencils[1], nodes
         )
         return cells, rows[first[-2] :].astype(np.int64)
+
+    def pieces(self, count: int) -> tuple[Ints, list[Floats]]:
+        """Up to `count` compact ones of whole sites: each state's, and the flat box around each."""
+        points = np.nan_to_num(self._taper.flat(self._sites, self._space)[0])
+        owners = Bisection(points, count := min(count, self.sites), 0.003).owners
+        parts = (points[owners == k] for k in range(count))
+        return owners[self._labels], [np.array([one.min(axis=0), one.max(axis=0)]) for one in parts]
 
     def _at_sites(self, sites: Floats) -> tuple[Any, ...]:
         starts = np.arange(len(sites) + 1)

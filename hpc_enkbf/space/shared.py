@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator
 
 from hpc_enkbf.core import Flags, Floats, Ints
+from hpc_enkbf.linalg.product import product
 from hpc_enkbf.parallel import Comm, Halo, Transpose, made_once
 from hpc_enkbf.space.bisection import Bisection, near_box
 from hpc_enkbf.space.localization import Localization
@@ -29,8 +30,9 @@ class Collective(LinearOperator):
 
 def compacted(matrix: csr_array, columns: Ints, height: int | None = None) -> csr_array:
     """`matrix` on these columns, which include all in use, and with empty rows up to `height`."""
-    height, order = height or matrix.shape[0], np.argsort(columns, kind="stable")
-    indices = order[np.searchsorted(columns, matrix.indices, sorter=order)].astype(np.int32)
+    height, places = height or matrix.shape[0], np.empty(matrix.shape[1], np.int32)
+    places[columns] = np.arange(len(columns))  # Only the pages that are written take memory.
+    indices = places[matrix.indices]
     starts = np.pad(matrix.indptr, (0, height - matrix.shape[0]), "edge")
     return csr_array((matrix.data, indices, starts), (height, len(columns)))
 
@@ -96,17 +98,18 @@ class SharedSubdomain(Subdomain):
         far = np.unique(C.indices[self.owners[C.indices] != self.comm.rank]).astype(np.int64)
         halo = Halo(self.comm, own, far, self.owners[far])
         C = compacted(C, np.append(own, far[halo.order]))
+        starts = np.append(0, C.indptr[np.cumsum(owned)])  # The others' rows are empty.
+        C = csr_array((C.data, C.indices, starts), (len(numbers), C.shape[1]))
         here, there = C[:, : self.own], C[:, self.own :]
+        there = there[border := np.flatnonzero(np.diff(there.indptr))]
 
-        def product(x: Floats) -> Floats:
-            mine = here @ x[: self.own]
-            mine += there @ halo.fetch(x)
-            read = np.empty((len(numbers), x.shape[1]))
-            read[owned] = mine
+        def predicted(x: Floats) -> Floats:
+            read = product(here, x[: self.own])
+            read[border] += there @ halo.fetch(x)
             copies.fill(copied, read)
             return read
 
-        return IndexSet(numbers, owned), Collective((len(numbers), self.held), product)
+        return IndexSet(numbers, owned), Collective((len(numbers), self.held), predicted)
 
     @cached_property
     def _transpose(self) -> Transpose:

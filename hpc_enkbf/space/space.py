@@ -52,7 +52,8 @@ class Space:
         self.coords = checked_coords(name, coords, count, "state component", self.metric)
         self.size = len(self.coords)
         self.period = checked_period(period, self.metric, self.coords)
-        self.fields = checked_fields(fields, self.size)
+        if fields is not None:
+            self.fields = checked_fields(fields, self.size)
         self.grid: Grid | None = None
         self.layouts: list[Field] = []
         self.lattices: dict[Any, Any] = {}
@@ -91,6 +92,23 @@ class Space:
 
         names = [variables] if isinstance(variables, str) else list(variables)
         return read_space(source, names, grid, coords, mask, metric, period)
+
+    @cached_property
+    def fields(self) -> Any:
+        """The name of each state's field, or None. Those of a file are spelt out on first use."""
+        if self.grid or not self.layouts:
+            return None
+        counts = [one.states.stop - one.first for one in self.layouts]
+        return np.repeat(self.field_names, counts)
+
+    @property
+    def field_names(self) -> list[str]:
+        """The distinct ones, if the fields have names."""
+        if self.layouts and not self.grid:
+            return [one.name for one in self.layouts]
+        if (names := self.fields) is None:
+            return []
+        return np.unique(names[np.append(True, names[1:] != names[:-1])]).tolist()
 
     @property
     def gridded(self) -> bool:
@@ -148,6 +166,14 @@ class Space:
         part.layouts, part.lattices = [], {}
         part.fields = None if self.fields is None else self.fields[states]
         return part
+
+    def repeated(self, times: int) -> "Space":
+        """The positions of the states at several `times`, one after the other."""
+        if times == 1:
+            return self
+        whole = Space(np.tile(self.coords, (times, 1)), self.period, self.metric)
+        whole.vertical = self.vertical
+        return whole
 
     def __repr__(self) -> str:
         return f"Space({self.size} states, {self.coords.shape[1]} axes, {self.metric})"

@@ -68,6 +68,35 @@ def is_member(dataset: Any, dim: str) -> bool:
     return re.fullmatch(r"member|ens(emble)?|realization", dim, re.IGNORECASE) is not None
 
 
+def clock_of(dataset: Any, names: Sequence[str]) -> tuple[str | None, Any]:
+    """The dimension along which these variables have several times, and any variable of times."""
+    used = {dim for name in names for dim in dataset[name].dims if is_time(dataset, dim)}
+    long = [dim for dim in sorted(used) if dataset.sizes[dim] > 1]
+    for name in (
+        name for name in names if long and set(long) != set(dataset[name].dims) & {*long[:1]}
+    ):
+        raise InputError(
+            f"The variables have several times along {' and '.join(long)}, but {name} has the "
+            f"dimensions {dataset[name].dims}; expected one time axis that all of them share."
+        )
+
+    def rank(name: str) -> tuple[bool, ...]:
+        one, dated = dataset[name], dataset[name].dtype.kind in "MO"
+        dated |= _says(one, "units", r".* since .*")
+        fits = one.dims == tuple(long) if long else one.size == 1
+        named = re.fullmatch(r"(\w+_|x)?time(_counter|_centered)?|t", name, re.IGNORECASE)
+        known = named or name in used or _says(one, "standard_name", "time")
+        return bool(fits and known and one.dtype.kind in "fiuMO"), name in used, dated
+
+    best = max(map(str, dataset.variables), key=rank)
+    if long and not rank(best)[0]:
+        raise InputError(
+            f"The members have {dataset.sizes[long[0]]} entries along {long[0]}, but no variable "
+            "says when they hold. Add one of that name, or keep a single entry."
+        )
+    return next(iter(long), None), dataset[best] if rank(best)[0] else None
+
+
 def at_first(dataset: Any, array: Any) -> Any:
     """At the first time and of the first member."""
     passed = [dim for dim in array.dims if is_time(dataset, dim) or is_member(dataset, dim)]

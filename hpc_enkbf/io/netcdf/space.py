@@ -32,6 +32,8 @@ from hpc_enkbf.space.fields import Field
 from hpc_enkbf.space.geometry import checked_period
 from hpc_enkbf.space.layout import Layout, Levels
 
+UNWRITTEN = 9.9e36
+"""netCDF's own code for a float that was never written lies just above this."""
 _MASKS = r"mask_(rho|u|v|psi)|wet(_[uvc])?|[tuv]mask"
 _KEPT = "units", "standard_name", "long_name", "positive", "axis"
 _DEGREES = (
@@ -135,7 +137,7 @@ class Variable:
         first = array.isel(
             {dim: slice(1 + 2**26 // array.size * array.sizes[dim]) for dim in others}
         )
-        mask = np.isfinite(first).any(others).variable
+        mask = (np.abs(first) < UNWRITTEN).any(others).variable
         if named is not None and named not in dataset.variables:
             raise InputError(f"mask is {named}, but there is no such variable.")
         for name in [named] if named else self._masks():
@@ -315,7 +317,7 @@ def space_of(found: Sequence[Variable], masks: Sequence[Flags], period: Any) -> 
             coords[first : first + count, column] = values
         fields.append(one.field(mask, first, turns))
         first += count
-    space = Space(coords, period, metric, np.repeat([one.name for one in found], counts))
+    space = Space(coords, period, metric)
     axes = [*found[0].places[:2], *layered[:1]]
     space.layouts, space.roles = fields, ["XYZ"[k] for k in roles]
     space.vertical, space.axis_units = (

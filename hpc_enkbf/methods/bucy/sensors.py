@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from hpc_enkbf.core import Floats, StepFailure
 from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.linalg import diagonal_of
+from hpc_enkbf.linalg.product import product
 from hpc_enkbf.models import Submodel
 from hpc_enkbf.noise import aligned
 from hpc_enkbf.parallel import Members
@@ -21,7 +22,7 @@ def plain(array: Any) -> Floats:
 
 def apply(operator: Any, batch: Batch) -> Batch:
     """A linear map of particles and of their mean."""
-    return Batch(plain(operator @ batch.values), plain(operator @ batch.mean))
+    return Batch(plain(product(operator, batch.values)), plain(operator @ batch.mean))
 
 
 class Sensors:

@@ -4,10 +4,12 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from hpc_enkbf.core import Flags, Floats
+from hpc_enkbf.core import Flags, Floats, Ints
 from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.methods.snapshot.statistics import InnovationStatistics
+from hpc_enkbf.parallel.threads import by_rows
 
 LEARNING = 0.01
 """How far one snapshot moves the logarithm of the learnt factor, for an excess of 1."""
@@ -22,9 +24,13 @@ MOST_SURPRISE = 10.0
 
 def inflate(state: Batch, count: int, factors: Floats) -> None:
     """Multiply each state's anomalies by its factor."""
-    x, mean = state.values[:, :count], state.mean
-    x *= factors[:, None]
-    x += (mean * (1 - factors))[:, None]
+
+    def scale(rows: slice) -> None:
+        x = state.values[rows, :count]
+        x *= factors[rows, None]
+        x += (state.mean[rows] * (1 - factors[rows]))[:, None]
+
+    by_rows(scale, state.values)
 
 
 def learn(memory: Floats, fit: InnovationStatistics) -> None:
@@ -42,6 +48,14 @@ def surprise(misfit: Any, count: Any) -> Any:
     A filter that has lost the truth in one place must widen there at once, and not by learning.
     """
     return np.log(np.clip(misfit / (count + 3 * np.sqrt(count) + 2), 1, MOST_SURPRISE))
+
+
+def measured(C: csr_array, present: Flags, sizes: Floats | float = 1.0) -> Ints:
+    """The states that make up most of some reading. `sizes` are typical ones, for each entry."""
+    rows = np.repeat(np.arange(C.shape[0], dtype=np.int32), np.diff(C.indptr))
+    size = np.abs(C.data) * sizes
+    size /= np.bincount(rows, size)[rows]
+    return C.indices[(size > 0.75) & present[rows]]
 
 
 def learnt_factors(least: Any, before: Floats, after: Floats, read: Flags, size: int) -> Floats:

@@ -47,8 +47,12 @@ class ModelAnalysisStep(AnalysisStep):
 
         return ObservationOperator(local, ensemble.members, read)
 
-    def _sizes(self, states: Ints) -> Floats:
-        return self.subdomain.whole.scales[states]
+    def _sizes(self, states: Ints) -> Floats | float:
+        """On a file's grid, points read one field in one unit, as they do with no model."""
+        model = self.subdomain.whole
+        if model.space and model.space.gridded and not (model.grid or self._readings.fixed):
+            return 1.0
+        return model.scales[states]
 
     def _reached(self, local: Readings) -> Flags:
         return super()._reached(local) & (self._linked if local.fixed else True)

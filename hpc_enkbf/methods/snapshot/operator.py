@@ -11,6 +11,7 @@ from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.methods.bucy.sensors import plain
 from hpc_enkbf.observations import Readings
 from hpc_enkbf.parallel import Members
+from hpc_enkbf.parallel.threads import by_rows
 
 
 class Prediction(NamedTuple):
@@ -37,7 +38,12 @@ class ObservationOperator:
 
     def __call__(self, state: Batch) -> Prediction:
         readings, (anomalies, mean) = self.readings, self.raw(state)
-        centre(anomalies, 0, anomalies, self._members.count, mean, readings.scale)
+
+        def whiten(rows: slice) -> None:
+            own = anomalies[rows]
+            centre(own, 0, own, self._members.count, mean[rows], readings.scale[rows])
+
+        by_rows(whiten, anomalies)
         residual = (readings.values - mean) * readings.scale
         if readings.mixer is None:
             return Prediction(anomalies, residual, anomalies, residual)
@@ -46,7 +52,7 @@ class ObservationOperator:
 
     def variances(self, anomalies: Floats) -> Floats:
         """Of each row."""
-        sums = np.empty(len(anomalies))
-        squares(sums, anomalies, self._members.count, np.zeros(len(sums)))
+        (sums, zeros), count = np.zeros((2, len(anomalies))), self._members.count
+        by_rows(lambda rows: squares(sums[rows], anomalies[rows], count, zeros[rows]), anomalies)
         self._members.comm.sum(sums)
         return sums / (self._members.size - 1)

@@ -18,7 +18,7 @@ from hpc_enkbf.methods.ensemble import Ensemble
 from hpc_enkbf.methods.settings import FilterSettings
 from hpc_enkbf.methods.snapshot.analyses import analysis_for
 from hpc_enkbf.methods.snapshot.analyses.base import AnalysisInput
-from hpc_enkbf.methods.snapshot.inflation import inflate, learn, learnt_factors, surprise
+from hpc_enkbf.methods.snapshot.inflation import inflate, learn, learnt_factors, measured, surprise
 from hpc_enkbf.methods.snapshot.operator import ObservationOperator
 from hpc_enkbf.methods.snapshot.statistics import InnovationStatistics
 from hpc_enkbf.methods.variants import VARIANTS
@@ -27,6 +27,7 @@ from hpc_enkbf.space import Subdomain
 
 TALLY = 4, 1
 """The shape of an ensemble's tally: misfit, readings used, log-likelihood, and log inflation."""
+NOT_FINITE = "The analysis is not finite. Look for huge values in the members and the readings."
 
 
 class Instant(NamedTuple):
@@ -103,20 +104,17 @@ class AnalysisStep:
             return surprise(fit.misfit, self._readings.count)
         return surprise(*map(self._analysis.nearby, (fit.squares, 1.0 * self._local.present)))
 
-    def _sizes(self, states: Ints) -> Floats:
+    def _sizes(self, states: Ints) -> Floats | float:
         """A typical size for each of these states of the whole."""
-        return np.ones(len(states))
+        return 1.0
 
     def _read(self, readings: Readings) -> Flags:
-        """The states that make up most of some reading."""
         C, found = readings.C, np.empty(0, np.int64)
         if C is not None and not isinstance(C, LinearOperator):
             local = self._local
             own = local.share.listed(len(local.values))[local.share.owned]
-            entries = csr_array(C if self.subdomain.comm.size == 1 else C[own]).tocoo()
-            size = np.abs(entries.data) * self._sizes(entries.col)
-            share = size / np.bincount(entries.row, size)[entries.row]
-            found = entries.col[(share > 0.75) & readings.present[own][entries.row]]
+            rows = csr_array(C if self.subdomain.comm.size == 1 else C[own])
+            found = measured(rows, readings.present[own], self._sizes(rows.indices))
         return self.subdomain.flagged(found)
 
     def _reached(self, local: Readings) -> Flags:

@@ -4,6 +4,7 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
@@ -15,6 +16,7 @@ from hpc_enkbf.linalg.operators import Operator, stored_bytes
 from hpc_enkbf.linalg.roots import correlation_modes
 from hpc_enkbf.models import Model
 from hpc_enkbf.observations.instants import Snapshot
+from hpc_enkbf.parallel.threads import in_threads
 from hpc_enkbf.space import ALL, IndexSet, Interpolation, Space, Subdomain, require_axes
 
 _PIECE = 2**14
@@ -85,11 +87,16 @@ def prepare_for_points(model: Model, snapshot: Snapshot) -> None:
 
 def _interpolated(snapshot: Snapshot, space: Space | None, dim: int, rows: Ints) -> csr_array:
     """The matrix that reads the states at these `rows`, which rise. Any others are empty."""
-    coords, fields, parts = np.asarray(snapshot.coords), snapshot.fields, [csr_array((0, dim))]
-    for top in range(0, len(rows), _PIECE):
-        at = rows[top : top + _PIECE]
-        parts.append(interpolation_in(space)(coords[at], None if fields is None else fields[at]))
-    C = vstack(parts, format="csr")
+    coords, fields = np.asarray(snapshot.coords), snapshot.fields
+    parts: list[Any] = np.split(rows, range(_PIECE, len(rows), _PIECE)) if len(rows) else []
+
+    def place(first: int, stop: int) -> None:
+        for k, at in enumerate(parts[first:stop], first):
+            parts[k] = interpolation_in(space)(coords[at], None if fields is None else fields[at])
+
+    place(0, 1)  # This builds the tables that the threads share.
+    in_threads(lambda first, stop: place(first + 1, stop + 1), len(parts) - 1, 1e-6 * len(rows))
+    C = vstack([csr_array((0, dim)), *parts], format="csr")
     starts = np.zeros(len(coords) + 1, C.indptr.dtype)
     starts[rows + 1] = np.diff(C.indptr)
     return csr_array((C.data, C.indices, starts.cumsum(out=starts)), (len(coords), dim))
@@ -110,7 +117,7 @@ def located(
     With a `subdomain` it is collective, and interpolates only to those that it owns. The other
     rows of C are then empty.
     """
-    values, variance, coords, C, _ = snapshot
+    values, variance, coords, C, *_ = snapshot
     assert coords is not None and variance is not None
     if space is not None:
         coords = coords if C is not None else space.interpolator.completed(coords, snapshot.fields)
@@ -125,7 +132,10 @@ def located(
         C = _interpolated(snapshot, space, dim, np.arange(len(coords))) if C is None else C
         first = _first_states(C)
     # An order of their own makes the table's irrelevant, and keeps neighbours close in memory.
-    rows = np.lexsort((variance, values, first))[np.count_nonzero(first == 0) :]
+    rows = np.argsort(first)[np.count_nonzero(first == 0) :]
+    same = np.diff(first[rows], prepend=0, append=0) == 0
+    own = np.sort(rows[ties := same[1:] | same[:-1]])
+    rows[ties] = own[np.lexsort((variance[own], values[own], first[own]))]
     scale, outside = variance[rows] ** -0.5, len(coords) - len(rows)
     return Readings(values[rows], scale, C[rows], coords[rows], outside=outside, rows=rows)
 

@@ -1,13 +1,18 @@
 """Ways to update an ensemble with the readings of one instant."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pkgutil import resolve_name
+from typing import TYPE_CHECKING
 
 from hpc_enkbf.core import InputError
 from hpc_enkbf.methods.snapshot.analyses.base import Analysis
 from hpc_enkbf.methods.snapshot.analyses.square_root import SquareRoot
 from hpc_enkbf.methods.snapshot.workload import Workload
 from hpc_enkbf.models.submodel.cuts import Cut
+
+if TYPE_CHECKING:
+    from hpc_enkbf.methods.settings import FilterSettings
 
 _HOMES = {
     "flow": "flow.Flow",
@@ -49,6 +54,16 @@ def cheapest(names: Sequence[str], work: Workload, sizes: Sequence[int]) -> str:
         return sum(ANALYSES[name].seconds(work, size, 1.0, Cut()) for size in sizes)
 
     return min(names, key=seconds) if len(names) > 1 else names[0]
+
+
+def settled(work: Workload, size: int) -> "FilterSettings":
+    """The settings with the cheapest analysis that they allow, for points and `size` members."""
+    if work.settings.variant == "exact" or work.settings.localization == "auto":
+        raise InputError(
+            'variant = "exact" and localization = "auto" need a model, and an analysis alone has '
+            "none. Choose another variant, or give a radius."
+        )
+    return replace(work.settings, analysis=cheapest(choices(work, False), work, [size]))
 
 
 def name_of(kind: type[Analysis]) -> str:

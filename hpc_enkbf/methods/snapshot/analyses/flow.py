@@ -79,7 +79,7 @@ class Flow(Analysis):
         width, rows = round_up(size), work.dim + work.readings
         stage = width * 3 * rows * cut.held + (2 + 0.11 * width) * work.entries / cut.shards
         # A large domain nearly always has a place whose gain needs a few steps.
-        stages = (2 + 4 * (work.dim >= 10_000)) * (1 + work.perturbed) * math.sqrt(fineness)
+        stages = (2 + 8 * (work.dim >= 10_000)) * (1 + work.perturbed) * math.sqrt(fineness)
         return stages * 1e-9 * (1e5 + 5e3 * cut.neighbours + stage)
 
     @staticmethod

@@ -34,7 +34,7 @@ from hpc_enkbf.parallel.threads import in_threads
 from hpc_enkbf.parallel.transpose import Transpose
 from hpc_enkbf.space.buckets import bucketed
 from hpc_enkbf.space.lattice import SPACING, interpolated, lattice_of
-from hpc_enkbf.space.subdomain import Subdomain
+from hpc_enkbf.space.subdomain import ALL, Subdomain
 
 if TYPE_CHECKING:
     from hpc_enkbf.methods.settings import FilterSettings
@@ -61,10 +61,8 @@ class Letkf(Analysis):
         assert subdomain.space is not None and settings.taper is not None
         self._space, self._taper = subdomain.space, settings.taper
         self._lattice = lattice_of(self._space, self._taper, settings.lattice)
-        self._own = (
-            np.s_[:] if subdomain.comm.size == 1 else subdomain.states.numbers[: subdomain.own]
-        )
-        self._whole = _Part(*self._lattice.cells(self._own))
+        own = subdomain.states.numbers
+        self._whole = _Part(*self._lattice.cells(own if own is ALL else own[: subdomain.own]))
         self._parts: dict[Comm, _Part] = {}
         self._searches: dict[int, tuple[Buckets, Ints]] = {}
 
@@ -123,14 +121,22 @@ class Letkf(Analysis):
             Y = _padded(np.hstack(whole))
             rows = _padded(part.transpose.scatter(ensemble.particles, members.size))
             x = Batch(rows, rows.sum(axis=1) / members.size)
-        tolerance = EXACT if self._lattice.exact else ROUGH
-        seen = Seen(Y, before.white_residual, variances, members.size, tolerance)
-        self._move(part.cells, x, seen)
-        self._move_unplaced(part.unplaced, x, seen)
+        self._apply(part, x, Y, before.white_residual, variances, members.size)
         if part.transpose is not None:
             ensemble.particles[:] = part.transpose.gather(x.values[:, : members.size])
             members.average(state)
         return before.white_residual, variances
+
+    def move(self, ensemble: Ensemble, Y: Floats, innovations: Floats, variances: Floats) -> None:
+        """Update all members of some states, for whitened readings that were predicted before."""
+        self._apply(self._whole, ensemble.state, _padded(Y), innovations, variances, ensemble.size)
+
+    def _apply(
+        self, part: _Part, x: Batch, Y: Floats, innovations: Floats, variances: Floats, size: int
+    ) -> None:
+        seen = Seen(Y, innovations, variances, size, EXACT if self._lattice.exact else ROUGH)
+        self._move(part.cells, x, seen)
+        self._move_unplaced(part.unplaced, x, seen)
 
     def nearby(self, values: Any) -> Floats:
         (cells, unplaced, _), out = self._whole, np.zeros(self.subdomain.held)
