@@ -46,6 +46,7 @@ def read_observations(path: Any, **keys: Any) -> Observations | Points:
         form: "rate", "dY", "Y", "snapshot" or "points". By default the variable's name.
         time, variables: The names of the times and of the sensors. By default "time", and the rest.
         time_unit: With dates, the model's unit: "seconds", "minutes", "hours", "days" or "months".
+        usual_time_unit: Likewise, but no mistake if there are no dates. By default none.
         stamp: Whether a reading's time is the "end" (the default) or the "start" of its interval.
         missing: A list of what else means not observed, such as [-999, "MM"]. By default nothing.
         max_interval: The longest time that one rate stands for. By default there is no limit.
