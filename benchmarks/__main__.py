@@ -21,6 +21,7 @@ NAMES = (
     "stiff",
     "pdaf",
     "transform",
+    "restarts",
     "places",
     "scores",
     "long_records",

@@ -41,7 +41,12 @@ def run_job(tables: dict, folder: Path, ranks: int = 1) -> dict[str, float]:
     (folder / "job.toml").write_text(
         toml(tables | {"output": {"path": "result.h5", "keep_checkpoint": False}})
     )
-    command = [*launcher(ranks), sys.executable, "-c", _WATCHED, "run", "job.toml", "--overwrite"]
+    return watched(["run", "job.toml", "--overwrite"], folder, ranks)
+
+
+def watched(arguments: list[str], folder: Path, ranks: int = 1) -> dict[str, float]:
+    """The same, for any command of `enkbf`."""
+    command = [*launcher(ranks), sys.executable, "-c", _WATCHED, *arguments]
     started = time.perf_counter()
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
     seconds = time.perf_counter() - started

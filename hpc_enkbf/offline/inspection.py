@@ -102,14 +102,14 @@ def _contents(
             map(digest_of, np.moveaxis(stored, dims.index(time), 0) if time else [stored])
         )
         gaps = packing.gaps(stored)
-        if (count := int(np.count_nonzero(gaps))) == gaps.size:
+        if (count := 0 if gaps is None else int(np.count_nonzero(gaps))) == stored.size:
             raise InputError(
                 f"{member} has blown up, or was never written: its {name} has no finite value."
             )
-        values = packing.unpacked(stored[~gaps] if count else stored)
+        values = packing.unpacked(stored if gaps is None else stored[~gaps])
         traits[
             f"has blown up, or has other land: its {name} has other cells with no finite value"
-        ] = _Count(count, digest_of(np.packbits(gaps)))
+        ] = _Count(count, 0 if gaps is None else digest_of(np.packbits(gaps)))
         extremes[name] = float(values.min()), float(values.max())
         single &= packing.single
     return extremes, digest, single

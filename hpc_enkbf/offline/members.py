@@ -132,8 +132,8 @@ class States:
         with reading(member) as file:
             for variable, index, mask, rows in self._blocks(file, member):
                 packing = Packing(variable)
-                stored = variable[index][mask]
-                if (gaps := packing.gaps(stored)).any():
+                stored = variable[index].reshape(-1)[mask]
+                if (gaps := packing.gaps(stored)) is not None:
                     raise InputError(
                         f"{variable.name} of {member} has no value in {gaps.sum():,} cells that "
                         "have one at its other times. Leave them out with ensemble.mask."
@@ -146,8 +146,8 @@ class States:
         digest = 0
         for variable, index, mask, rows in self._blocks(file, member):
             packing = Packing(variable)
-            cells = variable[index]
-            cells[mask] = packing.packed(x[rows], cells[mask], f"{variable.name} in {member}")
+            flat = (cells := np.ascontiguousarray(variable[index])).reshape(-1)
+            flat[mask] = packing.packed(x[rows], flat[mask], f"{variable.name} in {member}")
             variable[index], digest = cells, digest + digest_of(cells)
         return digest
 
@@ -158,4 +158,5 @@ class States:
                 variable, own = file[field.name], field.states
                 dims = variable.dimensions
                 index = tuple(slice(None) if dim in field.dims else at.get(dim, 0) for dim in dims)
-                yield variable, index, field.mask, slice(first + own.start, first + own.stop)
+                mask = np.s_[:] if own.stop - own.start == field.mask.size else field.mask.ravel()
+                yield variable, index, mask, slice(first + own.start, first + own.stop)

@@ -44,17 +44,17 @@ class Packing:
         self.single = self._kind == np.float32 and (self._scale, self._offset) == (1, 0)
         """Whether single precision holds its values exactly."""
 
-    def gaps(self, stored: Any) -> Flags:
-        """The cells that have no finite value."""
+    def gaps(self, stored: Any) -> Flags | None:
+        """The cells that have no finite value, if there are any."""
         stored = self._view(stored)
-        found = (
-            ~(np.abs(stored) < UNWRITTEN)
-            if stored.dtype.kind == "f"
-            else np.zeros(stored.shape, bool)
-        )
-        for code in self._gaps[self._gaps == self._gaps]:
-            found |= stored == code
-        return found
+        codes, low, high = self._gaps, stored.min(), stored.max()
+        if -UNWRITTEN < float(low) and float(high) < UNWRITTEN:
+            found, codes = np.False_, codes[(low <= codes) & (codes <= high)]
+        else:
+            found = ~(np.abs(stored) < UNWRITTEN)
+        for code in codes[codes == codes]:
+            found = found | (stored == code)
+        return np.asarray(found) if found.any() else None
 
     def unpacked(self, stored: Any) -> Any:
         """Of cells that are no gaps."""
@@ -71,13 +71,14 @@ class Packing:
             else (values - self._offset) / self._scale
         )
         raw, before = raw if self._kind.kind == "f" else np.rint(raw), self._view(before)
-        held = self._valid[0] <= before.min() and before.max() <= self._valid[1]
-        low, high = self._valid if held else self._limits
+        (low, high), least, most = self._valid, float(raw.min()), float(raw.max())
+        if not (low <= least and most <= high) and (before.min() < low or before.max() > high):
+            low, high = self._limits
         with np.errstate(all="ignore"):
             stored = raw.astype(self._kind, copy=False)
-        wrong = ~((raw >= low) & (raw <= high))
-        for code in self._avoided:
-            wrong |= (stored == code) & (before != code)
+        wrong: Any = np.False_ if low <= least and most <= high else ~((raw >= low) & (raw <= high))
+        for code in (code for code in self._avoided if least <= code <= most):
+            wrong = wrong | (stored == code) & (before != code)
         if wrong.any():
             ends = np.sort(np.array([low, high]) * self._scale + self._offset)
             raise InputError(

@@ -45,7 +45,7 @@ class Scratch:
     def put(self, row: int, x: Floats) -> None:
         """All states of one row."""
         for piece, states in self._pieces():
-            self._write(piece, row, x.take(states))
+            self._write(piece, row, x.take(states, mode="wrap"))
 
     def row(self, row: int) -> Floats:
         """The inverse."""

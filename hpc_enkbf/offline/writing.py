@@ -48,8 +48,7 @@ def write_members(
     import netCDF4
 
     files = [list(own) for _, own in groupby(found.members, lambda one: one.name)]
-    C, digests = csr_array(found.placed.readings.C), []
-    read = np.zeros(len(found.placed.readings.values))
+    total, digests = np.zeros(found.states.size), []
     with store.round():
         for members in files[comm.rank :: comm.size]:
             path, first = draft / members[0].name, members[0]
@@ -64,11 +63,11 @@ def write_members(
                     for member in members:
                         x = store.row(refill.rows[str(member)])
                         digests.append(found.states.write(file, member, x))
-                        read += C @ x / len(found.members)
+                        total += x
                 sync(path)
                 if increments:
                     _write_increments(draft, found, members, refill)
-    comm.sum(read)
+    comm.sum(read := csr_array(found.placed.readings.C) @ total / len(found.members))
     return sorted(one for part in comm.allgather(digests) for one in part), read
 
 
