@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from datetime import timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,14 @@ _UNITS = {  # Each one's length in seconds, if that is fixed, and its short spel
     "years": (None, "yr"),
 }
 SECONDS = {unit: seconds for unit, (seconds, _) in _UNITS.items() if seconds}
+_EPOCH = re.compile(  # cftime drops in silence what it cannot parse, such as CF's own zone -6:00.
+    r"(?P<year>-?\d{1,5})(?:(?:-|(?<=^\d{4})(?=\d{4}))(?P<month>\d\d?)(?:-?(?P<day>\d\d?))?)?"
+    r"(?:[ T_]+(?P<hour>\d\d?)(?::?(?P<minute>\d\d?)(?::?(?P<second>\d\d?(?:\.\d*)?))?)?)?"
+    r"(?: *(?:Z|UTC|GMT))?"
+    r"(?:(?(hour) *| +)(?P<sign>[+-]|(?<= ))(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?"
+    r" *(?P<rest>(?![AP]M)[A-Z(]\D*|)",
+    re.IGNORECASE,
+)
 _AXES = {
     "X": "x lon long longitude nav_lon easting degrees_east degree_east degrees_e degree_e",
     "Y": "y lat latitude nav_lat northing degrees_north degree_north degrees_n degree_n",
@@ -69,13 +78,25 @@ class Reckoning(NamedTuple):
         found = {"units": f"{self.unit} since {self.epoch}", "calendar": self.calendar}
         return {key: value for key, value in found.items() if value and self.epoch}
 
+    def remark(self) -> str:
+        """What follows the epoch's date, time and offset, such as a zone by name."""
+        return found["rest"] if (found := _EPOCH.fullmatch(self.epoch)) else ""
+
     def origin(self) -> Any:
         """The epoch as one of cftime's dates, in UTC."""
         import cftime
 
-        whole = self.epoch + "-01" * (2 - min(2, self.epoch.count("-")))
         try:
-            return cftime.num2date(0, f"days since {whole}", self.calendar or "standard")
+            if (found := _EPOCH.fullmatch(self.epoch)) is None:
+                raise ValueError("expected such as 2024-01-31 12:00")
+            part, calendar = found.groupdict("0"), self.calendar or "standard"
+            day = f"{part['year']}-{found['month'] or 1}-{found['day'] or 1}"
+            clock = 3600 * int(part["hour"]) + 60 * int(part["minute"]) + float(part["second"])
+            if max(clock / 1440, int(part["minute"]), float(part["second"])) > 60:
+                raise ValueError("a day has no such time")
+            zone = (60 * int(part["hours"]) + int(part["minutes"])) * (-1) ** (part["sign"] == "-")
+            midnight = cftime.num2date(0, f"days since {day}", calendar)
+            return midnight + timedelta(minutes=-zone, seconds=clock)
         except (ValueError, TypeError) as error:
             raise InputError(
                 f"{self.epoch} is no date in the calendar {self.calendar or 'standard'} ({error}). "
@@ -95,16 +116,12 @@ class Reckoning(NamedTuple):
 
     def converted(self, values: Floats, unit: str) -> tuple[Floats, "Reckoning"]:
         """The same times in another unit. Months count from the start of the epoch's own."""
-        import cftime
-
         if self.unit == "years":
             return self._replace(unit="months").converted(12 * values, unit)
         if self.unit == unit or "months" not in (self.unit, unit):
             scaled = values * SECONDS.get(self.unit, 1) / SECONDS.get(unit, 1)
             return scaled, self._replace(unit=unit)
-        calendar = self.calendar or "standard"
-        whole = self.epoch + "-01" * (2 - min(2, self.epoch.count("-")))
-        epoch = cftime.num2date(0, f"days since {whole}", calendar)
+        epoch = origin = self.origin()
         if unit == "months" or epoch.day > 28:
             epoch = epoch.replace(day=1, hour=0, minute=0, second=0, microsecond=0)
         roughly = values if self.unit == "months" else values * SECONDS[self.unit] / (30.4 * 86400)
@@ -114,9 +131,10 @@ class Reckoning(NamedTuple):
         years, within = np.divmod(epoch.month - 1 + months, 12)
         pairs = zip(years.tolist(), within.tolist(), strict=True)
         starts = [epoch.replace(year=epoch.year + year, month=month + 1) for year, month in pairs]
-        seconds = cftime.date2num(starts, f"seconds since {whole}", calendar)
+        seconds = [(start - origin).total_seconds() for start in starts]
         if unit == "months":
             counted = np.interp(values * SECONDS[self.unit], seconds, months)
             return counted, Reckoning(unit, str(epoch), self.calendar)
         elapsed = np.interp(values, months, seconds) / SECONDS[unit]
+        whole = self.epoch + "-01" * (2 - self.epoch.count("-")) * (len(self.epoch) < 8)
         return elapsed, Reckoning(unit, whole, self.calendar)

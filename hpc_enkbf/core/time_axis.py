@@ -147,6 +147,12 @@ def _apart(later: Reckoning, earlier: Reckoning, name: str) -> float:
             f"{name} is in the calendar {later.calendar or 'standard'}; expected that of the run, "
             f"{earlier.calendar or 'standard'}. Convert it, as with xarray's convert_calendar."
         )
+    if later.remark() != earlier.remark():
+        raise InputError(
+            f"{name} counts from {later.epoch} and the run from {earlier.epoch}, but "
+            f"{later.remark() or earlier.remark()!r} cannot be read. Write the epoch on a clock of "
+            "24 hours, with any zone as an offset such as -05:00."
+        )
     try:
         ends = later.origin(), earlier.origin()
     except InputError as error:

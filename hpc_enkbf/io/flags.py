@@ -1,5 +1,6 @@
 """Quality flags: which a variable has, and which readings they let through."""
 
+import json
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
@@ -89,6 +90,6 @@ def ignored_note(flags: Sequence[str]) -> list[str]:
     """The warning, if there are any."""
     return [
         f"The observations have the quality flags {', '.join(flags)}, which are ignored. List the "
-        f"values to accept in observations.keep, as in keep = {{{flag!r} = [...]}}."
+        f"values to accept in observations.keep, as in keep = {{{json.dumps(flag)} = [...]}}."
         for flag in flags[:1]
     ]

@@ -57,7 +57,7 @@ def _axis(contents: Contents, source: str | float, options: Options) -> Axis:
     words = " ".join(names).lower()
     way = "down" if "depth" in words else "up" if re.search("height|alt", words) else ""
     suffix = (height and height[6]) or ""
-    unit = unit or ("" if suffix.lower() == "adjusted" else suffix.replace("pa", "Pa"))
+    unit = unit or ("" if suffix.lower() == "adjusted" else suffix)
     return Axis(source, "Z", unit, text(attributes.get("positive", way)).lower())
 
 
@@ -71,9 +71,12 @@ def _found(contents: Contents, variable: str, options: Options) -> list[Any]:
     def stated(name: Any) -> bool:
         return name in listed or _is_vertical(contents.attributes(name))
 
+    def rotated(name: Any) -> bool:
+        return text(contents.attributes(name).get("standard_name", "")).startswith("grid_l")
+
     found = {}
     for role in "XYZ":
-        own = [axis for axis in axes if axis.role == role]
+        own = [axis for axis in axes if axis.role == role and not rotated(axis.source)]
         own = [axis for axis in own if role != "Z" and axis.unit.startswith("deg")] or own
         own = [axis for axis in own if axis.source in listed] or own
         own = [axis for axis in own if stated(axis.source)] or own

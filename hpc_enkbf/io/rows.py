@@ -82,12 +82,13 @@ def joined(parts: Sequence[Rows]) -> Rows:
     columns: dict[str, Any] = {
         k: np.concatenate([getattr(one, k) for one in alike]) for k in keys[: 5 - no_field]
     }
+    resolution = max(part.labels.get("resolution", 0.0) for part in parts)
     return parts[0]._replace(
         **columns,
         C=None if no_matrix else sparse.vstack([one.C for one in alike], "csr"),
         units=units,
         start=parts[lead].start,
-        labels=parts[lead].labels,
+        labels={**parts[lead].labels, "resolution": resolution},
         variable=variables.pop() if len(variables) == 1 else "",
         ignored=list(dict.fromkeys(flag for part in parts for flag in part.ignored)),
         skipped=list(dict.fromkeys(place for part in parts for place in part.skipped)),

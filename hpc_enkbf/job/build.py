@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -38,9 +39,10 @@ def open_job(
     with ExitStack() as files:
         with comm.agree():
             job = _resolve(read_job(path), path.parent)
-        recorded = _recorded(job, comm, files)
-        if resume:
-            recorded = as_begun(recorded, Path(job.output.path), comm)
+        recorded = None
+        if job.observations is not None:
+            read, start = partial(_recorded, job.observations, comm, files), job.observations.start
+            recorded = as_begun(read, start, Path(job.output.path), comm) if resume else read(start)
         model = _model(job, path.parent, recorded, comm, machines)
         with comm.agree(), _fitting():
             if job.output.grid:
@@ -139,16 +141,14 @@ def _report(job: Job, model: Model, folder: Path) -> Report:
     return report
 
 
-def _recorded(job: Job, comm: Comm, files: ExitStack) -> Any:
-    """The job's observations, if any. Rank 0 alone reads text, or several files. Collective."""
-    if job.observations is None:
-        return None
+def _recorded(table: Any, comm: Comm, files: ExitStack, start: Any) -> Any:
+    """The job's observations. Rank 0 alone reads text, or several files. Collective."""
     with comm.agree():
-        paths = files_of(job.observations.path)
+        paths = files_of(table.path)
     data, text = None, comm.broadcast(len(paths) > 1 or is_text(paths[0]))
     with comm.agree(), _fitting():
         if comm.rank == 0 or not text:
-            data = read_observations(**job.observations.model_dump(exclude_none=True))
+            data = read_observations(**table.model_dump(exclude_none=True) | {"start": start})
             files.callback(data.close)
     return from_first(data, comm) if text else data
 

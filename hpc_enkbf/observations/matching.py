@@ -128,7 +128,7 @@ def _of_coords(points: Points, space: Space, places: list[int]) -> Any:
         return None
     last, pairs = len(space.axis_units) - 1, []
     for unit, place in zip(points.axis_units, places, strict=True):
-        upright = space.vertical and place == last
+        upright = bool(space.vertical or space.positive) and place == last
         goal = space.positive * upright
         if upright and not goal and unit == "dbar":  # The sea lies on one side of 0.
             goal = "up" if np.nanmean(space.coords[:, last]) < 0 else "down"

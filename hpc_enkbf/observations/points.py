@@ -150,6 +150,13 @@ class Points(Instants, Closable):
         moved._gather(self.windows)
         return moved
 
+    def starting(self, start: float) -> "Points":
+        """The same readings, with the prior at another time."""
+        other = copy.copy(self)
+        other.start = checked_start(start, float(self._times[0]), self.origin, self.resolution)
+        other._gather(self.windows)
+        return other
+
     def gathered(self, closed: bool, cuts: Sequence[int]) -> "Points":
         """The same readings, in windows as a stored run had them: `closed` or not, with `cuts`."""
         other = copy.copy(self)

@@ -131,6 +131,14 @@ class Observations(Closable):
         moved._cache = Cache[Floats](_CACHED_PIECES * PIECE_BYTES, attrgetter("nbytes"))
         return moved
 
+    def starting(self, start: float) -> "Observations":
+        """The same snapshots, with the prior at another time."""
+        other = copy.copy(self)
+        other.start = checked_start(start, float(self.time[0]), self.origin, self.resolution)
+        other._edges = self.time - other.start
+        other.duration = float(other._edges[-1])
+        return other
+
     def only(self, sensors: Ints) -> "Observations":
         """The same data for these columns alone. It leaves any file to this one to close."""
         table: dict[str, Any] = {self.form: SomeColumns(self._values, sensors)}

@@ -15,7 +15,9 @@ _SPELLINGS = {  # What files write, and UDUNITS refuses or takes for coulombs, b
     "K": r"(°|deg(rees?)?)?[ _.]*k(elvins?)?",
     "1e-3": r"psu|pss([-_ ]?78)?|ppt|‰",
     "dbar": r"db|decibars?",
-    "hPa": r"mb|millibars?",
+    "Pa": r"pa",
+    "hPa": r"hpa|mb(ars?)?|millibars?",
+    "kPa": r"kpa",
     "1": r"fraction|dimensionless|unitless|nondimensional|\(0 ?- ?1\)",
     "degrees": r"deg|°|(°|deg(rees?)?)[ _]*(e|n|east|north)",
 }

@@ -1,12 +1,13 @@
 """What a stored run says of its time axis and windows, so that it goes on as it began."""
 
 import json
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from hpc_enkbf.core import EnkbfError, Reckoning
-from hpc_enkbf.core.time_axis import axis_of
+from hpc_enkbf.core.time_axis import axis_of, holds_dates
 from hpc_enkbf.observations import Points, Source, recorded
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.storage import checkpoint
@@ -24,16 +25,23 @@ def timing(source: Source, offset: float) -> dict[str, Any]:
     return found
 
 
-def as_begun(data: Any, output: Path, comm: Comm) -> Any:
-    """Recorded data on the axis, and in the windows, of any run at `output`. Collective."""
+def as_begun(read: Callable[[Any], Any], start: Any, output: Path, comm: Comm) -> Any:
+    """Recorded data on the axis, and in the windows, of any run at `output`. Collective.
+
+    `read` gives them from a start. One that is a number counts on that run's axis, not on theirs.
+    """
     with comm.agree():
-        saved = _furthest(output) if comm.rank == 0 and data and output.exists() else None
+        saved = _furthest(output) if comm.rank == 0 and output.exists() else None
     if (saved := comm.broadcast(saved)) is None:
-        return data
+        return read(start)
+    axis = Reckoning.of(saved["axis"])
+    counted = start if axis.epoch and not holds_dates(start) else None
+    data = read(start if counted is None else None)
     with comm.agree():
-        axis, own = Reckoning.of(saved["axis"]), axis_of(data)
-        if axis.epoch and own.epoch and axis != own and axis.unit == own.unit:
+        if axis.epoch and (own := axis_of(data)).epoch and axis != own and axis.unit == own.unit:
             data = data.on(axis)
+        if counted is not None:
+            data = data.starting(counted)
         if isinstance(data, Points) and data.windows.length:
             data = data.gathered(**saved.get("windows", {"closed": True, "cuts": ()}))
     return data

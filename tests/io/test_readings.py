@@ -1,5 +1,7 @@
 """Points mean the same in every container and layout, with their flags, units and cells."""
 
+import tomllib
+
 import h5py
 import netCDF4
 import numpy as np
@@ -10,6 +12,7 @@ from runs import command, write_job
 from scipy.sparse import csr_array
 
 import hpc_enkbf as enkbf
+from hpc_enkbf.io.flags import ignored_note
 from hpc_enkbf.observations import in_order
 from hpc_enkbf.observations.matching import matched
 from hpc_enkbf.observations.units import conversion, depth_at, pressure_at
@@ -352,3 +355,9 @@ def test_a_scene_of_gaps_may_be_among_others_but_not_alone():
     assert len(listed(read([cloudy, clear], **keys))[0]) == 3
     with pytest.raises(enkbf.InputError, match="only gaps"):
         read(cloudy, **keys)
+
+
+@pytest.mark.parametrize("name", ["qc", "Meta/temp qc", "pier's \\ flag"])
+def test_the_key_that_a_warning_suggests_is_toml(name):
+    advice = ignored_note([name])[0].partition("as in ")[2].replace("...", "1").rstrip(".")
+    assert tomllib.loads(advice) == {"keep": {name: [1]}}

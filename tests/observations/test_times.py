@@ -139,6 +139,9 @@ def test_a_date_is_its_label_in_a_models_calendar():
         (lambda: as_duration(timedelta(1), Reckoning("months", "2024"), "a"), "differ in length"),
         (lambda: as_duration("6 hours", Reckoning(""), "window"), "have no dates"),
         (lambda: as_duration("6 m", Reckoning("days"), "window"), "expected a number, or"),
+        (lambda: Reckoning("days", "01-02-2024").origin(), "no date"),
+        (lambda: Reckoning("days", "2024/01/02").origin(), "no date"),
+        (lambda: Reckoning("days", "2024-01-02 06:00 PM").origin(), "no date"),
         (lambda: Reckoning("days", "0000-01-01").dates(np.ones(1)), "no date"),
     ],
 )
@@ -260,3 +263,110 @@ def test_a_labelled_variance_is_matched_to_the_readings():
     assert first(xr.DataArray([1, 50], dims="time")).tolist() == [1, 1]
     with pytest.raises(enkbf.InputError, match="variance has the labels"):
         first(pd.Series({"b": 20, "c": 10}))
+
+
+@pytest.mark.parametrize("calendar", ["standard", "noleap", "360_day"])
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.filterwarnings("ignore:The filter looks")
+def test_every_spelling_of_snapshots_gives_one_result(seed, calendar, tmp_path):
+    rng = np.random.default_rng([seed, len(calendar)])
+    start = cftime.datetime(2024, 2, 27, calendar=calendar)  # Each calendar goes on in its own way.
+    hours = np.sort(rng.choice(np.arange(1, 120), 6, replace=False))
+    dates, values = start + hours * timedelta(hours=1), rng.integers(-99, 99, (6, 1)) / 50
+    b, ends = rng.normal(size=(2, 1)), [start, start + timedelta(6)]
+
+    def model(b_time):
+        return enkbf.Model(A=-0.1, C=[[1.0]], R1=0.1, R2=1.0, m0=0.0, P0=1.0, b=b, b_time=b_time)
+
+    def written(rows):
+        """With a random epoch, unit and packing. A single row has a scalar time."""
+        units = f"{rng.choice(['days', 'hours', 'min'])} since {rng.integers(1990, 2030)}-3-1 6:00"
+        clock = cftime.date2num(dates[rows], units, calendar)
+        along = ("time",) * np.ndim(clock)
+        data = xr.Dataset({"level": ((*along, "site"), values[rows])})
+        data.coords["time"] = along, clock, {"units": units.replace("min", "minutes")}
+        data.time.attrs["calendar"] = calendar
+        if rng.random() < 0.5:
+            data.level.encoding = {"dtype": "i2", "scale_factor": 0.02, "_FillValue": -999}
+        data.to_netcdf(path := tmp_path / f"{rng.integers(10**9)}.nc")
+        return path
+
+    numbers = enkbf.Observations(hours / 24, snapshot=values, start=0.0)
+    expected = enkbf.run_filter(model([0, 6]), numbers, outputs=hours[2::3] / 24, **LEVELS).mean
+    whole, keys = written(slice(None)), {"form": "snapshot", "time_unit": "days"}
+    split = [written(slice(1, None, 2)), written(4), xr.load_dataset(written(0)), written(2)]
+    for source in whole, xr.load_dataset(whole), split:
+        with enkbf.read_observations(source, start=start, **keys) as data:
+            found = enkbf.run_filter(model(ends), data, outputs=dates[2::3], **LEVELS)
+        np.testing.assert_allclose(found.mean, expected, atol=1e-7)
+        assert (
+            str(found.to_xarray().indexes["time"][-1] + timedelta(seconds=1))[:16]
+            == (str(dates[-1])[:16])
+        )
+    online = enkbf.OnlineFilter(model(ends), start=start, time_unit="days", **LEVELS)
+    for rows in slice(2), 2, slice(3, 5):
+        with enkbf.read_observations(written(rows), **keys) as data:
+            online.observe(data)
+    online.observe(dates[5], snapshot=values[5])
+    np.testing.assert_allclose(online.estimate().mean, expected[-1], atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("epoch", "hours"),
+    [
+        ("2024-1-2 15:15:36.0 -6:00", 45.26),
+        ("2024-01-02 06", 30),
+        ("2024-01-02  06:30", 30.5),
+        ("2024-01-02 00:00:00 0:00", 24),
+        ("2024-01-02 00:00:00 +1", 23),
+        ("2024-01-02T00:00+0530", 18.5),
+        ("2024-01-02 00:00:00 UTC-2", 26),
+        ("2024-01-02_06:00:00", 30),
+        ("20240102T060000Z", 30),
+        ("2024-02", 744),
+    ],
+)
+def test_an_epoch_is_read_to_its_end(epoch, hours):
+    found = on_axis([0.0], Reckoning("hours", "2024-01-01"), "file", Reckoning("days", epoch))
+    np.testing.assert_allclose(found, hours, 1e-12)
+
+
+def test_a_zone_by_name_is_compared_only_with_itself():
+    axis = Reckoning("hours", "2024-01-01 00:00 EST")
+    assert on_axis([0.0], axis, "file", Reckoning("days", "2024-01-02 00:00 EST")) == 24
+    with pytest.raises(enkbf.InputError, match="'EST' cannot be read"):
+        on_axis([0.0], axis, "file", Reckoning("days", "2024-01-02"))
+
+
+@pytest.mark.parametrize("form", ["points", "snapshot"])
+def test_a_start_that_is_a_number_keeps_its_meaning_when_the_epoch_changes(form, tmp_path):
+    fields = {"A": -0.1, "C": [[1.0, 0]], "R1": 0.2, "R2": 1.0, "m0": 0.0, "P0": 1.0}
+    enkbf.write_model(tmp_path / "model.h5", **fields, state_coords=[0.0, 1])
+    head = (JOB % 'outputs = "data"').partition("form =")[0]
+    keys = f'form = "{form}"\nvariables = ["value"]\nvariance = 1.0\ntime_unit = "days"\nstart = 1'
+    (job := tmp_path / "job.toml").write_text(head + keys)
+    for rows, epoch in (2, "2024-01-01"), (3, "2024-02-01"), (4, "1970-01-01"):
+        columns = {"time": pd.date_range("2024-01-03", periods=rows), "value": np.ones(rows)}
+        table = xr.Dataset({name: ("n", values) for name, values in columns.items()})
+        table["x"] = table.value / 2
+        table.to_netcdf(tmp_path / "obs.nc", encoding={"time": {"units": f"days since {epoch}"}})
+        enkbf.run_job(job, resume=True)
+    with h5py.File(tmp_path / "result.h5") as result:
+        assert result["time"][:].tolist() == [1, 2, 3, 4, 5]
+
+
+def test_single_precision_counts_in_whichever_file_has_it():
+    def file(times):
+        columns = {name: ("time", np.ones(len(times))) for name in ("value", "x")}
+        return xr.Dataset(columns, {"time": times})
+
+    files = [file([0.1]), file(np.float32([0.2, 0.3, 0.4]))]
+    data = enkbf.read_observations(files, form="points", variance=1.0, start=0)
+    result = enkbf.run_filter(line(), data, horizon=0.4, output_every=0.1, **LEVELS)
+    assert result.fields["readings_used"].tolist() == [0, 1, 2, 3, 4]
+
+
+def test_a_dataset_may_have_one_time_in_single_precision():
+    clock = (), np.float32(1.5), {"units": "days since 2024-01-01"}
+    data = xr.decode_cf(xr.Dataset({"level": ("site", [1.0])}, {"time": clock}))
+    assert enkbf.read_observations(data, form="snapshot", time_unit="days").time.tolist() == [1.5]

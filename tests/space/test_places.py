@@ -1,9 +1,11 @@
 """Every kind of grid: read from its attributes, and interpolated where there is sea."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import iris_sample_data
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -139,6 +141,119 @@ def test_no_spelling_of_a_grid_changes_what_is_read(kind, seed, tmp_path):
     )
 
 
+def respelt(data, rng):
+    """The same ocean with other names, order, directions, longitudes, units and packing."""
+    east = next(name for name in data.coords if data[name].attrs == EAST)
+    north = next(name for name in data.coords if data[name].attrs == NORTH)
+    turns = {dim: slice(None, None, rng.choice([1, -1])) for dim in data.dims if dim != "member"}
+    other = data.isel(turns).transpose(*rng.permutation(list(data.dims)))
+    west, radians, up, kelvin, packed = rng.random(5) < 0.5
+    other[east] = other[east].copy(data=(other[east].values + 180 * west) % 360 - 180 * west)
+    for name, kind in ((east, "longitude"), (north, "latitude")) * int(radians):
+        attrs = {"units": "radians", "standard_name": kind}
+        other[name] = other[name].dims, np.radians(other[name].values), attrs
+    if up:
+        other["k"] = "k", other.k.values / -1000, {"units": "km", "positive": "up"}
+    other["q"] = (other.q + 273.15 * kelvin).assign_attrs(units="K" if kelvin else "degC")
+    if packed:
+        other.q.encoding = {"dtype": "i2", "scale_factor": 0.01, "_FillValue": -32768}
+        other.q.encoding["add_offset"] = 273.15 * kelvin
+    names = sorted({*other.dims, *other.coords} - {"member"})
+    names = dict(zip(names, (f"n{k}" for k in rng.permutation(len(names))), strict=True))
+
+    def back(found):
+        found = found.rename({new: old for old, new in names.items()}).isel(turns)
+        return found.q.transpose(*data.q.dims).values - 273.15 * kelvin
+
+    return other.rename(names), back
+
+
+def tables(at, values, rng, folder):
+    """The readings in any order, over two files that each have their own habits."""
+    for k, rows in enumerate(np.array_split(rng.permutation(len(at)), 2)):
+        (lon, lat, z), (west, kelvin) = at[rows].T, rng.random(2) < 0.5
+        columns = {"time": 0 * z, "lon": (lon + 180 * west) % 360 - 180 * west, "lat": lat}
+        columns |= {
+            "depth (m)": z,
+            f"q ({'K' if kelvin else 'degC'})": values[rows] + 273.15 * kelvin,
+        }
+        table = pd.DataFrame(columns)
+        table[rng.permutation(table.columns)].to_csv(folder / f"{k}.csv", index=False)
+    keys = {"variables": ["q"], "sd": 0.5, "coords": rng.permutation(["lon", "lat", "depth"])}
+    return enkbf.read_observations(
+        folder / "?.csv", form="points", **keys | {"coords": keys["coords"].tolist()}
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("kind", [rectilinear, curvilinear, unstructured])
+def test_no_spelling_of_a_grid_and_its_readings_changes_the_analysis(kind, seed, tmp_path):
+    rng, data = np.random.default_rng([seed, len(kind.__name__)]), kind()
+    east = next(name for name in data.coords if data[name].attrs == EAST)
+    data[east] = data[east].copy(data=data[east].values + (-15, 165)[seed % 2])  # across a seam
+    members = data.q.expand_dims(member=6)
+    data["q"] = members * rng.integers(500, 1500, members.shape) / 100
+    space = Space.of(data, "q")
+    at, values = probes(space, 80, seed), rng.normal(10, 2, 80)
+    taper = enkbf.FilterSettings(localization=enkbf.Localization("gaspari-cohn", 400.0))
+    taper = replace(taper, analysis="flow") if seed > 1 else None
+    done = enkbf.analyse(
+        space.flatten(data), enkbf.Points(0 * values, values, 0.25, at), space, taper
+    )
+    assert done.readings["used"].sum() > 10
+
+    other, back = respelt(data, rng)
+    other.to_netcdf(path := tmp_path / "other.nc")
+    again = Space.of(path if rng.random() < 0.5 else other, "q")
+    prior = again.flatten(xr.load_dataset(path))
+    found = enkbf.analyse(prior, tables(at, values, rng, tmp_path), again, taper)
+    expected = space.unflatten(done.ensemble).q.transpose(*data.q.dims)
+    assert_allclose(back(again.unflatten(found.ensemble)), expected, 0, 1e-6)
+
+
+def two_fields():
+    data = rectilinear()
+    return Space.of(data.assign(ssh=data.q.isel(k=0, drop=True)), ["ssh", "q"])
+
+
+SPACES = {kind.__name__: lambda kind=kind: Space.of(kind(), "q") for kind in KINDS} | {
+    "two fields": two_fields,
+    "one level": lambda: Space.of(curvilinear().isel(k=[0]), "q"),
+    "column": lambda: Space.of(rectilinear().isel(a=0, b=0, drop=True), "q"),
+    "rotated": lambda: Space.of(SAMPLES / "rotated_pole.nc", "air_pressure_at_sea_level"),
+    "global mesh": lambda: Space.of(SAMPLES / "mesh_C4_synthetic_float.nc", "synthetic"),
+    "ring": lambda: Space(np.arange(12.0), period=[12.0]),
+    "scattered": lambda: Space(np.random.default_rng(0).random((60, 2))),
+}
+
+
+@pytest.mark.parametrize("name", SPACES)
+def test_readings_of_the_priors_mean_leave_it_alone_under_any_taper(name):
+    space, rng = SPACES[name](), np.random.default_rng(len(name))
+    members, field = rng.normal(size=(space.size, 6)), "q" if name == "two fields" else None
+    mean = members.mean(axis=1)
+    at = rng.uniform(
+        space.coords.min(axis=0), space.coords.max(axis=0), (40, space.coords.shape[1])
+    )
+    points = enkbf.Points(np.zeros(40), space.interpolate(mean, at, field), 0.1, at, field=field)
+    taper = enkbf.Localization("gaspari-cohn", 2500.0 if space.metric == "sphere" else 3.0)
+    for analysis in "flow", "letkf":
+        settings = enkbf.FilterSettings(localization=taper, analysis=analysis)
+        done = enkbf.analyse(members, points, space, settings)
+        assert done.ensemble.var(axis=1).mean() < 0.999 * members.var(axis=1).mean()
+        assert_allclose(done.ensemble.mean(axis=1), mean, 0, 1e-8)
+
+
+def test_a_single_column_reads_depths_as_heights_if_it_has_those():
+    column = xr.Dataset(
+        {"q": ("z", LEVELS)}, {"z": ("z", -LEVELS, {"units": "m", "positive": "up"})}
+    )
+    space, table = Space.of(column, "q"), pd.DataFrame({"time": [0], "depth": [20], "value": [1]})
+    points = enkbf.read_observations(table, form="points", coords=["depth"], sd=1.0)
+    done = enkbf.analyse(LEVELS[:, None] + [-1, 1], points, space)
+    assert_allclose(done.readings["forecast"], 20)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_states_go_back_to_a_file_that_xarray_opens(kind, tmp_path):
     space = Space.of(kind(), "q")
@@ -200,10 +315,16 @@ def test_nemos_tripolar_grid_is_second_order_across_its_seams():
     ).all()
 
 
-def test_a_rotated_pole_and_a_global_mesh_of_the_samples():
-    rotated = Space.of(SAMPLES / "rotated_pole.nc", "air_pressure_at_sea_level")
+def test_a_rotated_pole_and_a_global_mesh_of_the_samples(tmp_path):
+    rotated = Space.of(SAMPLES / "rotated_pole.nc", name := "air_pressure_at_sea_level")
     assert np.isfinite(rotated.interpolate(np.ones(rotated.size), [[0.0, 51.5]])).all()
     assert np.isnan(rotated.interpolate(np.ones(rotated.size), [[0.0, 0.0]])).all()
+    assert rotated.metric == "sphere"
+    rotated.unflatten(np.ones(rotated.size)).to_netcdf(tmp_path / "out.nc")
+    assert_allclose(Space.of(tmp_path / "out.nc", name).coords, rotated.coords)
+    keys = {"form": "points", "variables": [name], "sd": 1.0, "time_unit": "days"}
+    with enkbf.read_observations(SAMPLES / "rotated_pole.nc", **keys) as readings:
+        assert_allclose(readings.table().coords, rotated.coords)
     mesh = Space.of(SAMPLES / "mesh_C4_synthetic_float.nc", "synthetic")
     at = np.random.default_rng(0).uniform([0, -90], [360, 90], (500, 2))
     read = mesh.interpolate(np.sin(np.radians(mesh.coords[:, 1])), at)
@@ -266,3 +387,9 @@ def test_a_grid_knows_its_empty_lines_its_floor_and_its_curves(tmp_path):
     assert_array_equal(
         enkbf.read_model(tmp_path / "m.h5").state_coords, Space.of(curvilinear(), "q").coords
     )
+
+
+@pytest.mark.parametrize("unit", ["hpa", "MBAR", "millibars", "Pascal", "N m-2", "atm"])
+def test_an_axis_in_any_unit_of_pressure_points_down(unit):
+    space = Space.of(curvilinear().assign_coords(k=("k", LEVELS, {"units": unit})), "q")
+    assert space.positive == "down"

@@ -1,12 +1,13 @@
 """What a variable's dimensions and coordinates mean: by CF, and by the habits of common models."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from hpc_enkbf.core import InputError
+from hpc_enkbf.observations.units import convertible
 
 _POINT = "(_?(rho|psi|[tuvcfqhm]|cell|edge|vertex))?"
 _NAMES = {
@@ -25,7 +26,10 @@ _STANDARD = {
     "Z": r"depth\w*|height\w*|altitude|air_pressure|sea_water_pressure\w*"
     r"|(ocean|atmosphere)_\w+_coordinate\w*",
 }
-PRESSURE = r"[hk]?pa(scals?)?|mb|(m|milli|d|deci)?bars?"
+DEGREES = (
+    {"units": "degrees_east", "standard_name": "longitude"},
+    {"units": "degrees_north", "standard_name": "latitude"},
+)
 _UNITS = {"lon": r"degrees?_?e(ast)?", "lat": r"degrees?_?n(orth)?"}
 
 
@@ -38,6 +42,11 @@ def _says(variable: Any, key: str, pattern: str) -> bool:
     return re.fullmatch(pattern, stated(variable, key), re.IGNORECASE) is not None
 
 
+def is_pressure(variable: Any) -> bool:
+    """Whether its units are those of one."""
+    return convertible(stated(variable, "units"), "Pa")
+
+
 def meaning(variable: Any) -> tuple[str, int]:
     """ "lon", "lat", "X", "Y", "Z" or "", and 1 if an attribute says so rather than the name."""
     for key, table in ("standard_name", _STANDARD), ("units", _UNITS):
@@ -48,7 +57,7 @@ def meaning(variable: Any) -> tuple[str, int]:
     axis = (stated(variable, "axis") or stated(variable, "cartesian_axis")).upper()
     if axis in ("X", "Y", "Z"):
         return name if (axis, name) in (("X", "lon"), ("Y", "lat")) else axis, 1
-    axial = variable.dims == (variable.name,) and _says(variable, "units", PRESSURE)
+    axial = variable.dims == (variable.name,) and is_pressure(variable)
     return ("Z", 1) if axial or _says(variable, "positive", "up|down") else (name, 0)
 
 
@@ -148,14 +157,13 @@ class Candidates:
         return first
 
 
-def unrotated(lon: Any, lat: Any, mapping: Any) -> tuple[Any, Any]:
+def unrotated(lon: Any, lat: Any, mapping: Mapping[str, Any]) -> tuple[Any, Any]:
     """True longitudes and latitudes, from those about the pole of a grid mapping."""
     keys = "grid_north_pole_longitude", "grid_north_pole_latitude"
-    east, north = (np.radians(float(mapping.attrs[key])) for key in keys)
-    a = np.radians(lon.astype(float) - float(mapping.attrs.get("north_pole_grid_longitude", 0)))
+    east, north = (np.radians(float(mapping[key])) for key in keys)
+    a = np.radians(lon.astype(float) - float(mapping.get("north_pole_grid_longitude", 0)))
     b = np.radians(lat.astype(float))
     x, y, z = np.cos(b) * np.cos(a), np.cos(b) * np.sin(a), np.sin(b)
     turn = np.arctan2(-y, np.cos(north) * z - np.sin(north) * x)
     height = (np.cos(north) * x + np.sin(north) * z).clip(-1, 1)
-    found = (np.degrees(east + turn) + 180) % 360 - 180, np.degrees(np.arcsin(height))
-    return found[0].rename("lon"), found[1].rename("lat")
+    return (np.degrees(east + turn) + 180) % 360 - 180, np.degrees(np.arcsin(height))

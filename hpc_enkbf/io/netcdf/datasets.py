@@ -8,9 +8,10 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from hpc_enkbf.core import SECONDS, InputError, Reckoning
+from hpc_enkbf.core import SECONDS, InputError, Reckoning, role_of
 from hpc_enkbf.core.cf import text
 from hpc_enkbf.core.time_axis import holds_dates, on_axis
+from hpc_enkbf.io.netcdf.space import opened
 
 _PACKING = "dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"
 _RANGES = "valid_range", "valid_min", "valid_max"
@@ -25,6 +26,18 @@ def as_file(data: Any) -> Any:
         stored = data.map_over_datasets(_as_stored) if tree else _as_stored(data)
         stored.to_netcdf(path := Path(folder, "data.nc"), engine="netcdf4")
         return netCDF4.Dataset("observations", memory=path.read_bytes())
+
+
+def along_time(source: Any, clock: str) -> Any:
+    """A file or an xarray object of one instant, whose scalar `clock` becomes a dimension."""
+    with opened(source) as dataset:
+        bounds = {one.attrs.get("bounds") for one in dataset.variables.values()}
+        fixed = [
+            name
+            for name, one in dataset.variables.items()
+            if name in bounds or not one.ndim or role_of(name, one.attrs) in ("X", "Y")
+        ]
+        return as_file(dataset.set_coords(fixed).expand_dims(clock))
 
 
 def _as_stored(dataset: Any) -> Any:
@@ -51,7 +64,9 @@ def _counting(name: str, dates: Any, encoding: dict[str, Any]) -> dict[str, Any]
     kept: dict[str, Any] = {key: encoding[key] for key in ("units", "calendar") if key in encoding}
     single = encoding.get("dtype") == np.float32
     if single:
-        seconds = on_axis(dates, (axis := Reckoning.of(kept))._replace(unit="seconds"), name)
+        seconds = on_axis(
+            np.ravel(dates), (axis := Reckoning.of(kept))._replace(unit="seconds"), name
+        )
         unit = SECONDS.get(axis.unit, 1.0)
         rounded = (seconds / unit).astype(np.float32).astype(np.float64) * unit
         single = np.allclose(rounded, seconds, 0, 1e-5, equal_nan=True)

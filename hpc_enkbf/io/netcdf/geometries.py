@@ -8,6 +8,7 @@ import numpy as np
 
 from hpc_enkbf.core import Floats, InputError, Ints, Reckoning
 from hpc_enkbf.io.contents import Contents
+from hpc_enkbf.io.netcdf.axes import DEGREES, unrotated
 from hpc_enkbf.io.netcdf.dialects import namespace, usual_variables
 from hpc_enkbf.io.readings import rows_in
 from hpc_enkbf.io.rows import Rows, joined
@@ -53,6 +54,7 @@ class _Flattened:
         self._variables, self.attributes = namespace(file, name)
         self._name, self._own = name, self._numeric(name, "variables")
         self._index: dict[str, Ints] = {}
+        self._derived: dict[str, Floats] = {}
         if self._own.ndim == 1:
             self._count = len(self._own)
             self._index[self._own.dimensions[0]] = np.arange(self._count)
@@ -67,6 +69,21 @@ class _Flattened:
             for key, one in self._variables.items()
             if "/" not in key and (self._fits(one) or key in ("coords", "C") or self._is_row(one))
         ]
+        self._derived = self._true_positions()
+        self.names += list(self._derived)
+
+    def _true_positions(self) -> dict[str, Floats]:
+        """Longitude and latitude, if the file has only those about a rotated pole."""
+        own = self.attributes[self._name]
+        mapping = self.attributes.get(own.get("grid_mapping", ""), {})
+        kinds = {self.attributes[key].get("standard_name"): key for key in self.names}
+        turned = [kinds.get(kind, "") for kind in ("grid_longitude", "grid_latitude")]
+        if "grid_north_pole_latitude" not in mapping or "longitude" in kinds or not all(turned):
+            return {}
+        names = [f"true {one['standard_name']}" for one in DEGREES]
+        self.attributes.update(zip(names, DEGREES, strict=True))
+        x, y = self.table(turned, "coords")[:].T
+        return dict(zip(names, unrotated(x, y, mapping), strict=True))
 
     def _follow(self, link: Any, file: Any) -> bool:
         """Reach another dimension, if this variable is CF's count, index or list that leads on."""
@@ -145,6 +162,8 @@ class _Flattened:
         return np.where(lost, gap, found) if lost.any() else found
 
     def _column(self, name: str, key: str) -> Any:
+        if name in self._derived:
+            return self._derived[name][:, None]
         variable, codes = self._numeric(name, key), self._options.codes_for(key)
         if not self._is_row(variable):
             return self._gathered(variable, decoded(variable, ..., codes), np.nan)[:, None]

@@ -14,7 +14,7 @@ import numpy as np
 from hpc_enkbf.core import InputError, attributes_of, role_of
 from hpc_enkbf.io import flags
 from hpc_enkbf.io.contents import Contents
-from hpc_enkbf.io.netcdf.datasets import as_file
+from hpc_enkbf.io.netcdf.datasets import along_time, as_file
 from hpc_enkbf.io.netcdf.geometries import rows_of
 from hpc_enkbf.io.netcdf.opening import open_netcdf
 from hpc_enkbf.io.readings import snapshot_keys
@@ -38,6 +38,9 @@ def read_netcdf(source: Any, options: Options, files: ExitStack) -> Observations
     if options.form == "points":
         return rows_of(file, origin, descriptor, options)
     clock = _variable(file, options.clock(), "time", origin)
+    if not clock.ndim and options.form == "snapshot":
+        file, descriptor = files.enter_context(along_time(source, clock.name)), None
+        clock = file[options.clock()]
     names = options.variables or _only_variable(file, clock, options.keep or (), origin)
     form = options.form_of(names, origin)
     stamps = checked_time(clock[:], origin, 1 if form == "snapshot" else 2)

@@ -12,9 +12,10 @@ import numpy as np
 
 from hpc_enkbf.core import Flags, Floats, InputError, Ints
 from hpc_enkbf.io.netcdf.axes import (
-    PRESSURE,
+    DEGREES,
     Candidates,
     at_first,
+    is_pressure,
     is_time,
     meaning,
     nemo_point,
@@ -36,10 +37,6 @@ UNWRITTEN = 9.9e36
 """netCDF's own code for a float that was never written lies just above this."""
 _MASKS = r"mask_(rho|u|v|psi)|wet(_[uvc])?|[tuv]mask"
 _KEPT = "units", "standard_name", "long_name", "positive", "axis"
-_DEGREES = (
-    {"units": "degrees_east", "standard_name": "longitude"},
-    {"units": "degrees_north", "standard_name": "latitude"},
-)
 
 
 @contextmanager
@@ -79,7 +76,7 @@ class Variable:
         x, y = (*named, None)[:2] if named else self._horizontal()
         self.sphere = self._on_sphere(x, y, metric)
         if self.sphere:
-            x, y = (_in_degrees(one, attrs) for one, attrs in zip((x, y), _DEGREES, strict=True))
+            x, y = (_in_degrees(one, attrs) for one, attrs in zip((x, y), DEGREES, strict=True))
         self.flat = [
             dim for dim in self.sizes if any(one is not None and dim in one.dims for one in (x, y))
         ]
@@ -95,7 +92,9 @@ class Variable:
         if x is not None and y is not None and stated(x, "standard_name") == "grid_longitude":
             if (mapping := stated(self.array, "grid_mapping")) not in dataset.variables:
                 raise InputError(f"{self.name} is on a rotated grid, but has no grid_mapping.")
-            return unrotated(x, y, dataset[mapping])
+            lon, lat = unrotated(x, y, dataset[mapping].attrs)
+            lon.attrs, lat.attrs = map(dict, DEGREES)
+            return lon.rename("lon"), lat.rename("lat")
         found = [
             one for one in (x if lon is None else lon, y if lat is None else lat) if one is not None
         ]
@@ -224,6 +223,8 @@ class Variable:
         found = [self._dataset[dim] for dim in self.sizes if dim in self._dataset.variables]
         coords = {}
         for one in (one for one in (*found, *self.places) if one is not None):
+            if one.name in coords and not np.array_equal(coords[one.name][1], one.values):
+                continue  # An axis in radians stays so, as `flatten` meets it.
             derived = one.name not in self._dataset.variables and one is self.places[2]
             attrs = {key: one.attrs[key] for key in _KEPT if one.attrs.get(key)}
             coords[f"{one.name}_of_{self.name}" if derived else one.name] = (
@@ -330,7 +331,7 @@ def space_of(found: Sequence[Variable], masks: Sequence[Flags], period: Any) -> 
 
 def _is_air_pressure(z: Any) -> bool:
     units, name = stated(z, "units").lower(), stated(z, "standard_name")
-    return bool(re.fullmatch(PRESSURE, units)) and not (units.startswith("d") or "sea" in name)
+    return is_pressure(z) and not (units.startswith("d") or "sea" in name)
 
 
 def _surface(z: Any) -> float:

@@ -1,6 +1,5 @@
 """The vertical coordinate of a variable, also where a file gives only a recipe for it.
 
-from types import SimpleNamespace
 The sea's surface is taken to be at rest, so that all members and times share one set of levels.
 """
 
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hpc_enkbf.core import InputError
-from hpc_enkbf.io.netcdf.axes import PRESSURE, Candidates, at_first, stated
+from hpc_enkbf.io.netcdf.axes import Candidates, at_first, is_pressure, stated
 
 GRAVITY = 9.81
 
@@ -61,8 +60,8 @@ def vertical(dataset: Any, candidates: Candidates, dim: str) -> Any:
 
 def described(array: Any) -> Any:
     """With the direction that its name or its units imply, if it states none."""
-    words, units = f"{stated(array, 'standard_name')} {array.name}".lower(), stated(array, "units")
-    down = re.search("dep|nav_lev", words) or re.fullmatch(PRESSURE, units, re.IGNORECASE)
+    words = f"{stated(array, 'standard_name')} {array.name}".lower()
+    down = re.search("dep|nav_lev", words) or is_pressure(array)
     implied = "down" if down else "up" if re.search("height|altitude", words) else ""
     return array.assign_attrs(positive=stated(array, "positive").lower() or implied)
 

@@ -21,7 +21,6 @@ _CLOCK_FIRST = re.compile(
     r"^\s*(\d\d?:\d\d(?::\d\d(?:\.\d+)?)?)((?: ?[AP]M)?),? +(?![AP]M)(\w.{5,})$"
 )
 _DAY_END = re.compile(r"(?<=[ T])24:00(?![:0.]*[1-9])")
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
@@ -47,7 +46,8 @@ def _with_month_name(cell: str) -> str | None:
         worded = re.search(r"[A-Za-z]{3}", date) and len(date) < 40
         found = guess_datetime_format(date.title()) if worded else None
     if short := re.fullmatch(r"\d\d?([- ])([A-Za-z]{3})\1\d\d", date):  # as spreadsheets write
-        found = short[1].join(["%d", "%b", "%y"]) if short[2].lower() in _MONTHS else None
+        month = pd.to_datetime(short[2], format="%b", errors="coerce")
+        found = None if month is pd.NaT else short[1].join(["%d", "%b", "%y"])
     return found if found and re.search("%[Yy]", found) and re.search("%[bB]", found) else None
 
 
