@@ -221,7 +221,7 @@ class Variable:
 
     def _coords(self) -> dict[str, Any]:
         found = [self._dataset[dim] for dim in self.sizes if dim in self._dataset.variables]
-        coords = {}
+        coords: dict[str, Any] = {}
         for one in (one for one in (*found, *self.places) if one is not None):
             if one.name in coords and not np.array_equal(coords[one.name][1], one.values):
                 continue  # An axis in radians stays so, as `flatten` meets it.
