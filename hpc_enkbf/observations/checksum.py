@@ -37,7 +37,7 @@ class Checksum:
     def _add_snapshots(self, source: Any, offset: float) -> None:
         last = offset * (1 + 2e-9) + float(time_tolerance(source.start, offset))
         while (own := source.offset(self._snapshots)) <= last:
-            values, variance, coords, C, fields = source.snapshot(self._snapshots)
+            values, variance, coords, C, fields, _ = source.snapshot(self._snapshots)
             rows = () if C is None else (C.data, C.indices, C.indptr)
             for part in [own], values, variance, coords, *rows:
                 self._add_values(np.asarray(() if part is None else part, np.float64))
