@@ -107,7 +107,7 @@ def analyse(
         members = _checked(ensemble, readings, whole, settings)
         placed = placed_in(in_order(readings, space), space, len(members) // records, times)
         given = placed.readings
-        work = Workload(len(members), len(given.values), settings, whole, given.coords)
+        work = Workload(len(members), len(placed.offered), settings, whole, placed.offered)
         settings = settled(work, members.shape[1])
     warn(readings.notes, group)
     subdomain = subdomain_for(len(members), whole, settings, group)

@@ -121,6 +121,9 @@ class SnapshotStream(Instants):
     def snapshot(self, k: int) -> Snapshot:
         return self._data.snapshot(k - self._first - 1)
 
+    def withheld_at(self, k: int) -> Any:
+        return self._data.withheld_at(k - self._first - 1)
+
 
 class Stream:
     """A `Source` that grows at one end and forgets at the other, with the same methods."""

@@ -13,14 +13,14 @@ import numpy as np
 
 from hpc_enkbf.core import InputError, Reckoning
 from hpc_enkbf.core.time_axis import holds_dates
-from hpc_enkbf.io.cells import averaged
 from hpc_enkbf.io.contents import Contents
 from hpc_enkbf.io.flags import ignored_note
 from hpc_enkbf.io.hdf5.opening import open_hdf5
 from hpc_enkbf.io.model_file import read_field
 from hpc_enkbf.io.readings import points_in, snapshot_keys
 from hpc_enkbf.io.rows import Rows, joined
-from hpc_enkbf.io.several import files_of, joined_snapshots
+from hpc_enkbf.io.several import joined_snapshots
+from hpc_enkbf.io.withholding import flagged, sources_of, withheld_sources
 from hpc_enkbf.observations.columns import Columns, decoded
 from hpc_enkbf.observations.options import FORMS, Options
 from hpc_enkbf.observations.points import Points
@@ -70,6 +70,8 @@ def read_observations(path: Any, **keys: Any) -> Observations | Points:
             default there are none.
         cell_time, cell_correlation: How long a cell lasts, by default one instant, and the
             correlation of the errors within it, by default 0.
+        withhold: For points, those to score and not use: a share of the horizontal positions, from
+            0 to 1, or further files, named like `path`. By default none.
 
     Example:
         >>> import pandas as pd
@@ -78,14 +80,17 @@ def read_observations(path: Any, **keys: Any) -> Observations | Points:
         array([0. , 0.5, 1. ])
     """
     options = Options(**keys)
-    listed = list(path) if isinstance(path, list | tuple) else [path]
-    named = all(isinstance(one, str | os.PathLike) for one in listed)
-    sources = files_of(listed) if named else listed
+    sources = sources_of(path)
+    further = withheld_sources(options.withhold, sources)
     with ExitStack() as files:
         found = (
             _opened(sources[0], options, files) if len(sources) == 1 else _several(sources, options)
         )
-        data = _points(found, options) if isinstance(found, Rows) else _limited(found, options)
+        if isinstance(found, Rows):
+            held: Any = _several(further, replace(options, form="points")) if further else None
+            data: Observations | Points = _points(found, held, options)
+        else:
+            data = _limited(found, options)
         if len(sources) == 1 and _stays_open(sources[0]):
             data.on_close = files.pop_all().close
     return data
@@ -128,7 +133,7 @@ def _several(sources: list[Any], options: Options) -> Observations | Rows:
     return rows._replace(origin=f"{rows.origin} and {len(parts) - 1} more", start=start)
 
 
-def _points(rows: Rows, options: Options) -> Points:
+def _points(rows: Rows, further: Rows | None, options: Options) -> Points:
     if not len(rows.time):
         raise InputError(
             f"{rows.origin} has only gaps; expected a reading with a value. Check "
@@ -139,7 +144,7 @@ def _points(rows: Rows, options: Options) -> Points:
             f"observations.keep is {options.keep}, which leaves no reading of {rows.origin}; "
             "expected flags that some have. Look up their meanings in the file."
         )
-    rows = rows if options.cells is None else averaged(rows, options)
+    rows, withheld = flagged(rows, further, options)
     notes = [*rows.notes, *ignored_note(rows.ignored)]
     if count := rows.skipped_count:
         notes.append(
@@ -156,6 +161,7 @@ def _points(rows: Rows, options: Options) -> Points:
         rows.start,
         field=rows.field,
         window=options.window,
+        withheld=withheld,
         origin=rows.origin,
         axes=roles if all(roles) and len(set(roles)) == len(roles) else (),
         units=rows.units,

@@ -22,18 +22,18 @@ def matches(path: Path) -> list[Path]:
     return [path] if path.is_file() else [root / name for name in names if (root / name).is_file()]
 
 
-def files_of(path: Any) -> list[Path]:
+def files_of(path: Any, key: str = "path") -> list[Path]:
     """Each once, in order of name."""
     found: dict[str, Path] = {}
     for one in map(Path, path if isinstance(path, list | tuple) else [path]):
         if not (files := matches(one)):
             raise InputError(
-                f"observations.path: there is no file {one}, expected an HDF5, netCDF or CSV "
+                f"observations.{key}: there is no file {one}, expected an HDF5, netCDF or CSV "
                 "file. Correct the path."
             )
         found |= {os.path.realpath(file): file for file in files}
     if not found:
-        raise InputError("observations.path is an empty list; expected at least one file.")
+        raise InputError(f"observations.{key} is an empty list; expected at least one file.")
     return [found[name] for name in sorted(found)]
 
 

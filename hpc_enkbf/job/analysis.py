@@ -72,6 +72,9 @@ def _task(path: Path) -> Task:
     ensemble, cycle = job.ensemble, job.cycle
     sources, grid = files_of(listed(job.observations.path)), ensemble.grid and beside(ensemble.grid)
     keys = job.observations.model_dump(exclude_none=True) | {"path": sources, "form": "points"}
+    if held := job.observations.withheld_files:
+        keys["withhold"] = files_of(listed(held), "withhold")
+        sources = [*sources, *keys["withhold"]]
     return Task(
         files=listed(ensemble.files),
         variables=[ensemble.variables]

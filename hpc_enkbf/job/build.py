@@ -49,7 +49,9 @@ def open_job(
                 require_grid(model, job.output.components)
             request = _request(job, model, recorded, path.parent)
             setup = set_up(request, comm, machines, _try_functions)
-        data = files_of(job.observations.path) if job.observations else []
+        data = files_of(table.path) if job.observations else []
+        if job.observations and (held := job.observations.withheld_files):
+            data += files_of(held, "withhold")
         code = source_file(job.output.phi or "", path.parent)
         inputs = (path, *model_files(job.model, path.parent), *data, *([code] if code else []))
         resolved = job.model_dump(exclude_none=True)
@@ -116,12 +118,12 @@ def _try_functions(model: Model, t: float, dt: float) -> None:
 def _resolve(job: Job, folder: Path) -> Job:
     """The same job with absolute paths, and with the defaults that depend on other keys."""
     tables = job.model_dump(exclude_none=True)
-    for name in ("model", "observations", "output"):
-        if "path" in (table := tables.get(name, {})):
-            given = table["path"]
+    named = [(name, "path") for name in ("model", "observations", "output")]
+    for name, key in (*named, ("observations", "withhold")):
+        if isinstance(given := (table := tables.get(name, {})).get(key), str | list):
             listed = given if isinstance(given, list) else [given]
             whole = [os.path.realpath(folder / os.path.expanduser(one)) for one in listed]
-            table["path"] = whole if isinstance(given, list) else whole[0]
+            table[key] = whole if isinstance(given, list) else whole[0]
     if job.observations is None:
         tables.setdefault("twin", {}).setdefault("seed", job.seed)
     return Job.model_validate(tables)
@@ -145,7 +147,8 @@ def _recorded(table: Any, comm: Comm, files: ExitStack, start: Any) -> Any:
     """The job's observations. Rank 0 alone reads text, or several files. Collective."""
     with comm.agree():
         paths = files_of(table.path)
-    data, text = None, comm.broadcast(len(paths) > 1 or is_text(paths[0]))
+    several = len(paths) > 1 or bool(table.withheld_files)
+    data, text = None, comm.broadcast(several or is_text(paths[0]))
     with comm.agree(), _fitting():
         if comm.rank == 0 or not text:
             data = read_observations(**table.model_dump(exclude_none=True) | {"start": start})

@@ -80,6 +80,16 @@ Files = Annotated[Any, AfterValidator(_paths), Field(description=_FILES)]
 Names = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
 
 
+def _withhold(value: Any, info: ValidationInfo) -> Any:
+    if isinstance(value, str | list):
+        return _paths(value, info)
+    if type(value) not in (int, float) or not 0 <= value <= 1:
+        raise ValueError(
+            f"observations.withhold is {value!r}; expected a share from 0 to 1, or {_FILES}."
+        )
+    return value
+
+
 class ObservationsTable(Table):
     path: Files
     form: Literal["rate", "dY", "Y", "snapshot", "points"] | None = None
@@ -108,6 +118,13 @@ class ObservationsTable(Table):
     cells: list[NonNegative] | None = None
     cell_time: Positive | str | None = None
     cell_correlation: Annotated[float, Field(ge=0, le=1)] | None = None
+    withhold: Annotated[Any, AfterValidator(_withhold)] = None
+
+    @property
+    def withheld_files(self) -> list[str]:
+        """Any that `withhold` names."""
+        named = [self.withhold] if isinstance(self.withhold, str) else self.withhold
+        return named if isinstance(named, list) else []
 
 
 class TwinTable(Table):

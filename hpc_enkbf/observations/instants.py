@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core import Floats, InputError
+from hpc_enkbf.core import Flags, Floats, InputError
 from hpc_enkbf.observations.source import time_tolerance
 
 
@@ -23,7 +23,7 @@ class Snapshot(NamedTuple):
     coords: Floats | None = None
     C: csr_array | None = None
     fields: Any = None
-    withheld: Any = None  # flags, for points of which some are to be scored and not used
+    withheld: Any = None  # flags, in a whole table of points: to be scored and not used
 
 
 class Instants(ABC):
@@ -45,6 +45,10 @@ class Instants(ABC):
     @abstractmethod
     def snapshot(self, k: int) -> Snapshot:
         """Asking again gives the same readings, and callers do not write to them."""
+
+    def withheld_at(self, k: int) -> tuple[Snapshot, Floats, Flags] | None:
+        """Readings that go with snapshot k but are not in it. See `Points`."""
+        return None
 
     def pieces(self, t0: float, t1: float) -> Iterator[tuple[Floats, Floats]]:
         """Snapshots make no path."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
@@ -50,6 +51,7 @@ class Options:
     cells: list[float] | None = None
     cell_time: Any = None
     cell_correlation: float = 0.0
+    withhold: Any = None  # a share, or further files
     usual_time_unit: str | None = None  # for dates, where no model asks for a unit
 
     @property
@@ -90,6 +92,12 @@ class Options:
             raise InputError(
                 f"observations.cell_correlation is {self.cell_correlation}; expected 0 to 1."
             )
+        share = self.withhold
+        if isinstance(share, bool) or (isinstance(share, Real) and not 0 <= float(share) <= 1):
+            raise InputError(
+                f"observations.withhold is {share}; expected a share from 0 to 1, such as 0.1, or "
+                "the files to withhold."
+            )
         if self.cells is None and (self.cell_time or self.cell_correlation):
             raise InputError("observations.cells is missing. Give a width for each coordinate.")
 
@@ -101,6 +109,7 @@ class Options:
     def require_form(self, form: str) -> None:
         """Refuse keys that mean nothing for this form."""
         unused = [] if form == "points" else ["coords", "field", "fields", "cells", "window"]
+        unused += [] if form == "points" else ["withhold"]
         instants = form in ("snapshot", "points")
         unused += ["max_interval"] if instants else ["variance", "sd", "start"]
         for name in unused:

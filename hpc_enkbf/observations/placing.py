@@ -43,6 +43,12 @@ class Placed(NamedTuple):
     status: Any
     readings: Readings
 
+    @property
+    def offered(self) -> Any:
+        """The positions of those `readings` that are not withheld."""
+        held, coords = self.table.withheld, np.asarray(self.readings.coords)
+        return coords if held is None else coords[~held[self.readings.rows]]
+
     def rejecting(self, far: Any) -> "Placed":
         """Without those of the `readings` that are flagged."""
         status, readings = self.status.copy(), self.readings
@@ -86,14 +92,15 @@ def placed_in(
     variance = np.where(absent, np.inf, table.variance)
     chosen = _rows(table._replace(values=np.nan_to_num(table.values), variance=variance), rows)
     found = located(chosen, space, dim)
-    if space and not found.count and not absent[rows].all() and table.withheld is None:
-        raise InputError(f"All readings lie outside the domain. {why_outside(space, chosen)}")
-    found = replace(found, rows=(inside := rows[found.rows]))
+    held = np.zeros(len(time), bool) if table.withheld is None else table.withheld
+    found = _withheld_last(replace(found, rows=rows[found.rows]), held)
+    inside, meant = np.asarray(found.rows), ~absent & ~held
+    meant = meant if meant[rows].any() else ~absent
+    if space and meant[rows].any() and not meant[inside].any():
+        cause = why_outside(space, _rows(chosen, np.flatnonzero(meant[rows])))
+        raise InputError(f"All readings lie outside the domain. {cause}")
     status = np.where(timely, Status.OUTSIDE_THE_DOMAIN, Status.OUTSIDE_THE_WINDOW).astype(np.int8)
-    status[inside] = Status.USED
-    if table.withheld is not None:
-        status[inside[table.withheld[inside]]] = Status.WITHHELD
-        found = replace(found, scale=found.scale * ~table.withheld[inside])
+    status[inside] = np.where(held[inside], Status.WITHHELD, Status.USED)
     if space and table.C is None and len(lost := rows[status[rows] == Status.OUTSIDE_THE_DOMAIN]):
         others = _rows(table, lost)
         status[lost] = space.interpolator.reasons(np.asarray(others.coords), others.fields)
@@ -101,6 +108,16 @@ def placed_in(
     if several:
         found = replace(found, C=_over_times(csr_array(found.C), time[inside], np.asarray(times)))
     return Placed(table, time, status, found)
+
+
+def _withheld_last(found: Readings, held: Any) -> Readings:
+    """The others keep the numbers, and so the noise, that they would have alone."""
+    assert found.rows is not None and found.coords is not None
+    if not (own := held[found.rows]).any():
+        return found
+    by = np.argsort(own, kind="stable")
+    parts = found.values[by], (found.scale * ~own)[by], csr_array(found.C)[by], found.coords[by]
+    return Readings(*parts, outside=found.outside, rows=found.rows[by])
 
 
 def _rows(table: Snapshot, rows: Any) -> Snapshot:

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core import Cache, Floats, InputError, Reckoning
+from hpc_enkbf.core import Cache, Flags, Floats, InputError, Reckoning
 from hpc_enkbf.core.time_axis import as_duration, axis_of, on_axis
 from hpc_enkbf.linalg import canonical, checked_matrix
 from hpc_enkbf.observations.instants import Instants, Snapshot, checked_start, require_variances
 from hpc_enkbf.observations.ordering import Batches, Windows, sorted_rows
-from hpc_enkbf.observations.source import Closable
+from hpc_enkbf.observations.source import Closable, time_tolerance
 from hpc_enkbf.observations.time_units import numbered, resolution_of
 from hpc_enkbf.observations.validate import as_floats, real_array
+from hpc_enkbf.observations.withheld import Held, checked_flags
 from hpc_enkbf.space import as_names
 
 PIECE_ROWS = 2**18
@@ -37,6 +38,7 @@ class Points(Instants, Closable):
             only one.
         window: Gathers a reading with all that follow by less than this number or duration, into
             one analysis at their mean time. By default only those of one instant.
+        withheld: True for each that is to be scored and not used, shaped (n,). By default none.
         time_unit: The model's unit, such as "days", if `time` holds dates. By default None.
         origin, on_close: The data's name in errors, and what `close` calls, by default nothing.
         time_attributes, axes: For readers, and empty by default: the time's CF attributes, and what
@@ -66,6 +68,7 @@ class Points(Instants, Closable):
         *,
         field: Any = None,
         window: Any = None,
+        withheld: Any = None,
         origin: str = "points",
         on_close: Callable[[], None] | None = None,
         time_attributes: dict[str, str] | None = None,
@@ -97,6 +100,8 @@ class Points(Instants, Closable):
         if not 0 <= window < math.inf:
             raise InputError(f"window is {window}; expected a time of 0 or more.")
         self._skip_unplaced(times)
+        self._withheld = checked_flags(withheld, count, origin)
+        self._set_aside(times)
         self._order, self._times = sorted_rows(times, PIECE_ROWS)
         self.resolution = resolution or resolution_of(time, self._times)
         self.start = checked_start(start, float(self._times[0]), origin, self.resolution)
@@ -125,6 +130,16 @@ class Points(Instants, Closable):
                 "counted from 0."
             )
 
+    def _set_aside(self, times: Floats) -> None:
+        """Take the time from those that are withheld, so that the others alone set the analyses."""
+        rows = np.empty(0, np.int64)
+        if (flags := self._withheld) is not None:
+            rows = np.flatnonzero(flags & ~np.isnan(times))
+            rows = rows[np.argsort(times[rows], kind="stable")]
+        self._aside = rows, times[rows]
+        if len(rows) and len(rows) < np.count_nonzero(~np.isnan(times)):
+            times[rows] = np.nan
+
     def _gather(self, windows: Windows) -> None:
         self.windows, times = windows, self._times
         self._bounds = windows.bounds(times, self.start, self.resolution)
@@ -140,6 +155,10 @@ class Points(Instants, Closable):
         self._edges = np.append(self._bounds[firsts], len(times))
         self._batches = Batches(self._order, self._edges, PIECE_ROWS)
         self._cache = Cache[tuple[Floats, Any]](0, len)
+        self._slack = self.resolution + float(time_tolerance(self.start, self.duration))
+        ends = times[self._bounds[1:] - 1] + self._slack
+        ends = np.maximum(ends, first + windows.length - 2 * self._slack)
+        self._held = None if self._withheld is None else Held(*self._aside, ends, PIECE_ROWS)
 
     def on(self, axis: Reckoning) -> "Points":
         """The same readings, with their times on another `axis` of the same unit."""
@@ -147,6 +166,8 @@ class Points(Instants, Closable):
         moved.time_attributes = axis.attributes()
         times = on_axis(np.append(self.start, self._times), axis, self.origin, own)
         moved.start, moved._times = float(times[0]), times[1:]
+        if len(rows := self._aside[0]):
+            moved._aside = rows, on_axis(self._aside[1], axis, self.origin, own)
         moved._gather(self.windows)
         return moved
 
@@ -196,18 +217,30 @@ class Points(Instants, Closable):
         table, fields = self._cache.get(batch, partial(self._batches.get, batch, self._read))
         rows = np.arange(*self._bounds[k : k + 2]) - self._edges[batch]
         rows = rows[~np.isnan(table[rows, 0])]
+        if self._withheld is not None:  # If all are, they set the analyses.
+            rows = rows[~self._withheld[self._order[self._edges[batch] + rows]]]
         C = None if self._C is None else self._C[self._order[self._edges[batch] + rows]]
         return self._served(table[rows], C, None if fields is None else fields[rows])
+
+    def withheld_at(self, k: int) -> tuple[Snapshot, Floats, Flags] | None:
+        """Any withheld since the last analysis, their times, and which are in its window."""
+        if self._held is None or (found := self._held.of(k, self._read)) is None:
+            return None
+        kept = ~np.isnan(found[2][:, 0])
+        rows, times, table = (one[kept] for one in found[:3])
+        fields = None if found[3] is None else found[3][kept]
+        served = self._served(table, None if self._C is None else self._C[rows], fields)
+        return served, times, np.abs(times - self.time[k]) <= self.windows.length + self._slack
 
     def table(self) -> Snapshot:
         """All rows at once and in their own order. Those that are skipped have no value."""
         table, fields = self._read(slice(0, self.count))
-        return self._served(table, self._C, fields)
+        return self._served(table, self._C, fields)._replace(withheld=self._withheld)
 
     def table_times(self) -> Floats:
         """The time of each row of the `table`, or NaN."""
         times = np.full(self.count, np.nan)
-        times[self._order] = self._times
+        times[self._order], times[self._aside[0]] = self._times, self._aside[1]
         return times
 
     def _served(self, table: Floats, C: csr_array | None, fields: Any) -> Snapshot:

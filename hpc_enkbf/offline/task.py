@@ -102,7 +102,7 @@ def prepared(task: Task, comm: Comm) -> Prepared:
     states = States(space, usual.time, len(usual.times) if usual.time else 1)
     with comm.agree():
         whole, given = space.repeated(states.records), placed.readings
-        work = Workload(whole.size, len(given.values), task.settings, whole, given.coords)
+        work = Workload(whole.size, len(placed.offered), task.settings, whole, placed.offered)
         work.settings = settled(work, len(sound))
         when = Instant(
             0.0, as_duration(task.interval, axis, "cycle.interval"), last.cycle + 1 if last else 0
@@ -117,6 +117,8 @@ def prepared(task: Task, comm: Comm) -> Prepared:
             "members": digests,
             "learnt": cycle.learnt,
         }
+        if (held := placed.status == Status.WITHHELD).any():
+            identity["withheld"] = digest_of(np.sort(placed.table.values[held]))
         _require_fresh(task, members, identity)
     warnings = [*(f"{why} It is dropped and refilled." for why in dropped.values()), *notes]
     if task.settings.taper is None and space.size > 100 * len(sound) < given.count * 100:
