@@ -152,7 +152,7 @@ def read_field(name: str, node: Any) -> Any:
         )
     size = int(shape[0]), int(shape[1])
     limit_size(name, *size, *(node[part].size or 0 for part in CSR_PARTS))
-    data = real_array(f"{name}/data", node["data"][()])
+    data = real_array(f"{name}/data", node["data"][()], copy=None)
     indices, indptr = np.asarray(node["indices"][()]), np.asarray(node["indptr"][()])
     check_csr(name, data, indices, indptr, size)
     return csr_array((data, indices, indptr), shape=size)

@@ -12,7 +12,7 @@ from hpc_enkbf.estimators import Request
 from hpc_enkbf.io.observation_file import is_text, read_observations
 from hpc_enkbf.io.several import files_of
 from hpc_enkbf.job.functions import load_function, source_file, user_error
-from hpc_enkbf.job.models import build_model, load_functions, model_files
+from hpc_enkbf.job.models import ModelBuilder, load_functions, model_files
 from hpc_enkbf.job.reader import read_job
 from hpc_enkbf.job.schema import Job, TwinTable
 from hpc_enkbf.methods import Report
@@ -74,15 +74,17 @@ def _model(job: Job, folder: Path, recorded: Any, comm: Comm, machines: Sequence
     room = min(min(node.available // len(node.ranks), node.each) for node in machines)
     with comm.agree(), _fitting():
         functions = load_functions(job.model, folder)
+    builder = ModelBuilder(job.model, folder, functions, room)
+    operators = made_once(builder.operators, comm)
 
     def build() -> Model:
         with _fitting():
-            model = build_model(job.model, folder, functions, room)
+            model = builder.model(operators)
             if comm.size > 1 and isinstance(recorded, Points):
                 prepare_for_points(model, in_order(recorded, model.space).snapshot(0))
         return model
 
-    return made_once(build, comm, list(functions.values()))
+    return made_once(build, comm, [*functions.values(), *operators.values()])
 
 
 def _request(job: Job, model: Model, recorded: Any, folder: Path) -> Request:

@@ -1,10 +1,13 @@
 """From a job's `[model]` table to the model."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 
 from hpc_enkbf.core import Floats, InputError, format_bytes
 from hpc_enkbf.io.matrices import read_matrix
@@ -13,12 +16,12 @@ from hpc_enkbf.job.functions import load_function, source_file, user_error
 from hpc_enkbf.job.model_tables import (
     AdvectionDiffusionModel,
     Lorenz63Model,
-    Lorenz96Model,
     ModelTable,
     OUBlocksModel,
     OwnModel,
     SpaceTable,
 )
+from hpc_enkbf.linalg import Given, checked_matrix
 from hpc_enkbf.models import Model, advection_diffusion, lorenz63, lorenz96, ou_blocks
 from hpc_enkbf.space import Grid, Space, as_names
 from hpc_enkbf.space.fields import MEMBER
@@ -26,6 +29,7 @@ from hpc_enkbf.space.fields import MEMBER
 # Peak bytes per state while a built-in model is assembled; for blocks, per column of a block.
 GRID_BYTES = 450
 BLOCK_BYTES = 200
+_KEPT = "A", "C", "R1_sqrt", "P0_sqrt"
 _NETCDF = ".nc", ".nc4"
 _PLACES = "state_coords", "state_fields", "period", "metric", "coord_names", "grid"
 """What of a model file gives way to `[model.space]`."""
@@ -47,8 +51,52 @@ def load_functions(table: ModelTable, folder: Path) -> dict[str, Any]:
     return {key: load_function(f"model.{key}", name, folder) for key, name in named.items()}
 
 
-def build_model(table: ModelTable, folder: Path, functions: dict[str, Any], room: int) -> Model:
-    """Build the model, with its loaded `functions`, within `room` bytes."""
+class ModelBuilder:
+    """Builds the model, with its loaded `functions`, within `room` bytes.
+
+    That takes two steps, so that ranks can share the largest matrices before the rest is made.
+    """
+
+    def __init__(
+        self, table: ModelTable, folder: Path, functions: dict[str, Any], room: int
+    ) -> None:
+        self._table, self._folder, self._functions, self._room = table, folder, functions, room
+        self._fields: dict[str, Any] | None = None
+
+    def operators(self) -> dict[str, Any]:
+        """The sparse matrices that the model will keep as they are, read and checked."""
+        if not isinstance(table := self._table, OwnModel):
+            return {}
+        with self._fitting():
+            self._fields = fields = self._read(table)
+            sparse = [k for k in _KEPT if issparse(fields.get(k)) and fields[k].ndim == 2]
+            with _naming(table):
+                return {name: checked_matrix(name, Given(fields.pop(name))) for name in sparse}
+
+    def model(self, operators: dict[str, Any]) -> Model:
+        """The model around those `operators`, which may have come from another rank."""
+        if not isinstance(table := self._table, OwnModel):
+            return _built_in(table, self._room)
+        with self._fitting():
+            fields, self._fields = self._fields or self._read(table), None
+            return _own_model(table, fields | {k: Given(one) for k, one in operators.items()})
+
+    def _read(self, table: OwnModel) -> dict[str, Any]:
+        _require_room(table.dim or 0, (table.dim or 0) * GRID_BYTES, self._room)
+        return _own_fields(table, self._folder, self._functions)
+
+    @contextmanager
+    def _fitting(self) -> Iterator[None]:
+        try:
+            yield
+        except MemoryError:
+            raise InputError(
+                f"The model does not fit in memory: each rank has {format_bytes(self._room)}. "
+                "Store its large matrices as sparse ones or diagonals."
+            ) from None
+
+
+def _built_in(table: ModelTable, room: int) -> Model:
     if isinstance(table, OUBlocksModel):
         _require_room(table.dim, max(table.dim, table.block) * table.block * BLOCK_BYTES, room)
         return ou_blocks(table.dim, table.block, table.seed)
@@ -59,15 +107,7 @@ def build_model(table: ModelTable, folder: Path, functions: dict[str, Any], room
     if isinstance(table, Lorenz63Model):
         return lorenz63(**table.model_dump(exclude={"kind"}))
     _require_room(table.dim or 0, (table.dim or 0) * GRID_BYTES, room)
-    if isinstance(table, Lorenz96Model):
-        return lorenz96(**table.model_dump(exclude={"kind"}))
-    try:
-        return _own_model(table, folder, functions)
-    except MemoryError:
-        raise InputError(
-            f"The model does not fit in memory: each rank has {format_bytes(room)}. Store its "
-            "large matrices as sparse ones or diagonals."
-        ) from None
+    return lorenz96(**table.model_dump(exclude={"kind"}))
 
 
 def model_files(table: ModelTable, folder: Path) -> list[Path]:
@@ -93,7 +133,7 @@ def _functions(table: OwnModel) -> dict[str, str]:
     return {key: reference for key, reference in found.items() if reference is not None}
 
 
-def _own_model(table: OwnModel, folder: Path, functions: dict[str, Any]) -> Model:
+def _own_fields(table: OwnModel, folder: Path, functions: dict[str, Any]) -> dict[str, Any]:
     """The fields of the model file, if there is one, replaced by those that the job gives."""
     fields: dict[str, Any] = read_fields(table.path) if table.path else {}
     given = {name: value for name in FIELDS if (value := getattr(table, name)) is not None}
@@ -121,16 +161,28 @@ def _own_model(table: OwnModel, folder: Path, functions: dict[str, Any]) -> Mode
         if fields.get(name) is None:
             raise InputError(f"model.transpose names {name}, which the model does not have.")
         fields[name] = fields[name].T if hasattr(fields[name], "T") else np.transpose(fields[name])
-    try:
+    with _naming(table):
         require_fields(set(fields) | {_REPLACES[key][0] for key in functions if key != "b"})
+    return fields
+
+
+@contextmanager
+def _naming(table: OwnModel) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{table.path or '[model]'}: {error}") from error
+
+
+def _own_model(table: OwnModel, fields: dict[str, Any]) -> Model:
+    try:
         if table.dim and np.ndim(fields.get("m0", ())) == 0:
             fields["m0"] = np.full(table.dim, fields["m0"])
         known = fields.keys() & {"drift", "step", "observe", "space", *FIELDS}
-        model = Model(**{name: fields[name] for name in known})
-    except InputError as error:
-        raise InputError(f"{table.path or '[model]'}: {error}") from error
+        with _naming(table):
+            model = Model(**{name: fields[name] for name in known})
     except Exception as error:
-        if table.observe is None or isinstance(error, MemoryError):
+        if table.observe is None or isinstance(error, InputError | MemoryError):
             raise
         raise user_error("model.observe, given a (d, n) batch,", error) from error
     if table.dim not in (None, model.dim):

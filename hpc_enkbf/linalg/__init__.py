@@ -4,6 +4,7 @@ from hpc_enkbf.linalg.block_layout import BlockLayout
 from hpc_enkbf.linalg.blocks import block_rows
 from hpc_enkbf.linalg.linkage import linked_states
 from hpc_enkbf.linalg.operators import (
+    Given,
     Operator,
     canonical,
     check_csr,

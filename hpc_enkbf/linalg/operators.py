@@ -1,6 +1,6 @@
 """Turn a matrix, in any form a user may hold it, into something that acts by ``op @ batch``."""
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array, issparse
@@ -13,10 +13,17 @@ Operator: TypeAlias = csr_array | Floats | LinearOperator
 # A dense matrix this small, or this empty, is stored as CSR.
 SMALL_ENTRIES = 4096
 SPARSE_FILL = 0.1
+_ROWS = 2**16  # of a sparse matrix, that are squared at a time
 
 
-def real_array(name: str, value: Any) -> Floats:
-    """Copy ``value`` into a C-ordered float64 array, refusing all but real numbers."""
+class Given(NamedTuple):
+    """A sparse matrix that its owner gives away, so that it need not be copied."""
+
+    matrix: Any
+
+
+def real_array(name: str, value: Any, copy: bool | None = True) -> Floats:
+    """``value`` as a C-ordered float64 array, refusing all but real numbers. `copy` is NumPy's."""
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -27,7 +34,7 @@ def real_array(name: str, value: Any) -> Floats:
     parts = value if isinstance(value, list | tuple) else ()
     if np.ma.is_masked(value) or any(map(np.ma.is_masked, parts)):
         raise InputError(f"{name} has masked entries; expected numbers. Fill or remove them.")
-    return np.array(array, dtype=np.float64, order="C")
+    return np.array(array, dtype=np.float64, order="C", copy=copy)
 
 
 def finite_array(name: str, value: Any) -> Floats:
@@ -42,11 +49,13 @@ def finite_array(name: str, value: Any) -> Floats:
 
 def checked_matrix(name: str, value: Any) -> Operator:
     """Validate the entries of a matrix. A scalar or a diagonal stays a 0-D or 1-D array."""
+    if isinstance(value, Given):
+        return _checked_sparse(name, value.matrix, copy=False)
     if isinstance(value, LinearOperator):
         _require_real(name, np.dtype(value.dtype))
         return value
     if issparse(value) and value.ndim == 2:
-        return _checked_sparse(name, value)
+        return _checked_sparse(name, value, copy=True)
     array = finite_array(name, value.toarray() if issparse(value) else value)
     if array.ndim > 2:
         raise InputError(
@@ -72,7 +81,12 @@ def as_operator(matrix: Operator, size: int) -> Operator:
 
 
 def canonical(matrix: Any) -> csr_array:
-    """CSR with sorted, narrow indices and no duplicates or zeros. May reuse the argument."""
+    """CSR with sorted, narrow indices and no duplicates or zeros. May reuse the argument.
+
+    One that is so already is returned unwritten, and so stays in any memory that ranks share.
+    """
+    if _is_canonical(matrix):
+        return matrix
     result = csr_array(matrix, dtype=np.float64)
     result.sum_duplicates()
     result.eliminate_zeros()
@@ -82,10 +96,19 @@ def canonical(matrix: Any) -> csr_array:
     return result
 
 
+def _is_canonical(matrix: Any) -> bool:
+    if not isinstance(matrix, csr_array) or matrix.dtype != np.float64:
+        return False
+    index = np.int32 if max(matrix.nnz, *matrix.shape) <= np.iinfo(np.int32).max else np.int64
+    narrow = matrix.indices.dtype == matrix.indptr.dtype == index
+    return narrow and matrix.has_canonical_format and bool(matrix.data.all())
+
+
 def diagonal(values: Floats) -> csr_array:
     """The diagonal matrix that holds ``values``."""
     n = len(values)
-    return canonical(csr_array((np.array(values), np.arange(n), np.arange(n + 1)), shape=(n, n)))
+    starts = np.arange(n + 1, dtype=np.int32 if n < np.iinfo(np.int32).max else np.int64)
+    return canonical(csr_array((np.array(values), starts[:-1].copy(), starts), shape=(n, n)))
 
 
 def diagonal_of(operator: Operator) -> Floats | None:
@@ -161,14 +184,17 @@ def row_norms(factor: Operator, left: Operator | None = None) -> Floats:
     if isinstance(factor, LinearOperator) or isinstance(left, LinearOperator):
         factor = factor @ (np.random.default_rng(0).standard_normal((factor.shape[1], 64)) / 8)
     product = factor if left is None else left @ factor
+    if isinstance(product, csr_array) and product.shape[0] > _ROWS:
+        tops = range(0, product.shape[0], _ROWS)
+        return np.concatenate([row_norms(product[top : top + _ROWS]) for top in tops])
     return np.sqrt((product * product).sum(axis=1))
 
 
-def _checked_sparse(name: str, value: Any) -> csr_array:
+def _checked_sparse(name: str, value: Any, copy: bool) -> csr_array:
     _require_real(name, value.dtype)
     if value.format == "csr":
         check_csr(name, value.data, value.indices, value.indptr, value.shape)
-    matrix = canonical(csr_array(value, dtype=np.float64, copy=True))
+    matrix = canonical(csr_array(value, dtype=np.float64, copy=True) if copy else value)
     finite = np.isfinite(matrix.data)
     if not finite.all():
         entry = np.argmin(finite)

@@ -8,7 +8,14 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
 from hpc_enkbf.core import Floats, InputError, Ints
 from hpc_enkbf.linalg.blocks import block_rows, component_labels, dense_blocks, join_rows
-from hpc_enkbf.linalg.operators import SPARSE_FILL, Operator, as_operator, canonical, diagonal
+from hpc_enkbf.linalg.operators import (
+    SPARSE_FILL,
+    Operator,
+    as_operator,
+    canonical,
+    diagonal,
+    diagonal_of,
+)
 
 MAX_CORRELATED_SENSORS = 4096
 MAX_CONDITION = 1e12
@@ -24,6 +31,8 @@ def symmetric(name: str, matrix: Operator) -> csr_array:
         fix = "Give an array or a sparse matrix" if name == "R2" else f"Give a factor {name}_sqrt"
         raise InputError(f"{name} is a LinearOperator; expected explicit entries. {fix}.")
     sparse = canonical(matrix)
+    if diagonal_of(sparse) is not None:
+        return sparse
     gap = (sparse - sparse.T).tocoo()
     if gap.nnz == 0:
         return sparse
@@ -47,7 +56,7 @@ def factor(name: str, covariance: Operator, dense: "DenseFactors") -> Operator:
         i = variances.argmin()
         raise _indefinite(name, f"{name}[{i}, {i}] is {variances[i]:.3g}")
     if matrix.nnz == np.count_nonzero(variances):
-        return diagonal(np.sqrt(variances))
+        return diagonal(np.sqrt(variances, out=variances))
     silent = np.flatnonzero((variances == 0) & (np.diff(matrix.indptr) > 0))
     if len(silent):
         raise _indefinite(name, f"component {silent[0]} has covariances but no variance")

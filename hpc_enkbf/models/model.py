@@ -186,9 +186,9 @@ class Model:
     def _factor(self, name: str, ops: dict[str, Operator]) -> Operator:
         if name not in ops:
             return ops[f"{name}_sqrt"]
-        found = roots.factor(name, ops[name], factors := roots.DenseFactors())
+        found = roots.factor(name, covariance := ops.pop(name), factors := roots.DenseFactors())
         if factors.regularized:
-            self.smooth[name] = ops[name]
+            self.smooth[name] = covariance
         return found
 
     def _set_sensors(self, C: Operator, R2: csr_array, name: str = "R2") -> None:
@@ -264,10 +264,11 @@ class Model:
         return sum(map(stored_bytes, [*vars(self).values(), self.state_coords]))
 
     def array_places(self) -> list[tuple[Any, str]]:
-        """The object and attribute of each array, those inside sparse matrices included."""
+        """The object and attribute of each array, those of sparse matrices and lattices too."""
         sparse = {id(one): one for one in vars(self).values() if isinstance(one, csr_array)}
         parts = [(one, name) for one in sparse.values() for name in ("data", "indices", "indptr")]
-        own = [(self, name) for name, one in vars(self).items() if isinstance(one, np.ndarray)]
+        holders = [self, *(self.space.lattices.values() if self.space else ())]
+        own = [(at, k) for at in holders for k, v in vars(at).items() if isinstance(v, np.ndarray)]
         return [*own, *[(self.space, "coords")] * (self.space is not None), *parts]
 
     @property

@@ -51,7 +51,8 @@ class Axes:
             del labels["sensor"]
         if problem.report.phi is not None:
             labels["quantity"] = np.arange(problem.report.quantities(model))
-        columns = [] if model.state_coords is None else list(model.state_coords[states].T)
+        rows = slice(None) if problem.report.components is None else states  # All need no copy.
+        columns = [] if model.state_coords is None else list(model.state_coords[rows].T)
         names = "xyz" if len(columns) <= 3 else [f"x{k}" for k in range(len(columns))]
         time = getattr(recorded(problem.source), "time_attributes", {})
         known = getattr(recorded(problem.source), "names", ())
