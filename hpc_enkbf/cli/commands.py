@@ -23,7 +23,7 @@ from hpc_enkbf.run.measurements import (
     measurements_file,
     saved_measurements,
 )
-from hpc_enkbf.run.memory import check_memory
+from hpc_enkbf.run.memory import check_projection
 from hpc_enkbf.run.preflight import check_disk, check_output
 from hpc_enkbf.run.provenance import origin
 from hpc_enkbf.study import describe_study, is_study, require_same_study, run_study, write_study
@@ -60,7 +60,7 @@ def check(job: Path, comm: Comm, ranks: int | None, pilot: bool) -> None:
             if ranks:
                 machines = [Node(machines[0].name, tuple(range(ranks)), machines[0].available)]
             try:
-                check_memory(expected.memory, machines)
+                check_projection(expected, machines)
                 check_disk(spec, expected.wall_seconds * spec.horizon)
             except InputError as error:
                 if not ranks:

@@ -16,8 +16,8 @@ from hpc_enkbf.schedule import Anchor, Clock
 from hpc_enkbf.space import IndexSet
 from hpc_enkbf.twin.continuous import Twin
 
-BASE_BYTES = 300 * 2**20
-"""The interpreter with its libraries, and the bounded caches of data."""
+BASE_BYTES, CACHE_BYTES = 128 * 2**20, 172 * 2**20
+"""The interpreter with its libraries; and the bounded caches of data, for all states."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,7 @@ class Projection:
     wall_seconds: float  # likewise, with data and outputs
     step: float  # the longest of the first level
     efficiency: float  # one rank's wall time over that of all these together
+    shared: int = 0  # further bytes on each machine, which its ranks share
 
 
 class Held(NamedTuple):

@@ -8,7 +8,14 @@ import numpy as np
 
 from hpc_enkbf.core import Floats, InputError
 from hpc_enkbf.diagnostics.innovations import WINDOWS, TrackedData
-from hpc_enkbf.estimators.base import BASE_BYTES, Estimator, Held, Projection, TermProjection
+from hpc_enkbf.estimators.base import (
+    BASE_BYTES,
+    CACHE_BYTES,
+    Estimator,
+    Held,
+    Projection,
+    TermProjection,
+)
 from hpc_enkbf.estimators.estimate import Estimate
 from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.estimators.problem import Problem
@@ -86,7 +93,7 @@ class ExactEstimator(Estimator):
         seconds = min(exact_seconds(problem), 1e-6 * model.dim * clock.steps + 1.0)
         only = TermProjection(plan.first, False, 0, 1, "exact", 1.0, tuple(range(ranks)), 1)
         notes = ['variant = "exact" gains nothing from more than one rank.'] * (ranks > 1)
-        rate, memory = seconds / problem.horizon, [BASE_BYTES + model.nbytes] * ranks
+        rate, memory = seconds / problem.horizon, [BASE_BYTES + CACHE_BYTES + model.nbytes] * ranks
         return Projection([only], memory, rate, notes, 1, rate, clock.longest_taken, 1 / ranks)
 
     @property

@@ -11,6 +11,8 @@ from hpc_enkbf.observations.forecast import recorded
 from hpc_enkbf.observations.instants import Instants
 from hpc_enkbf.observations.source import Source, time_tolerance
 
+_NAMES = 2**14  # that are Python strings at a time
+
 
 class Checksum:
     """Simulated data, which have no end, have their seed instead."""
@@ -43,10 +45,12 @@ class Checksum:
             rows = () if C is None else (C.data, C.indices, C.indptr)
             for part in [own], values, variance, coords, *rows:
                 self._add_values(np.asarray(() if part is None else part, np.float64))
-            self._hashes[0].update("\n".join(() if fields is None else fields).encode())
+            for top in range(0, 0 if fields is None else len(fields), _NAMES):
+                lines = "\n" * bool(top) + "\n".join(fields[top : top + _NAMES].tolist())
+                self._hashes[0].update(lines.encode())
             self._snapshots += 1
 
     def _add_values(self, values: Floats) -> None:
         # NaN and zero have more than one bit pattern each.
         plain = np.where(np.isnan(values), np.inf, values + 0.0)
-        self._hashes[1].update(plain.astype("<f8").tobytes())
+        self._hashes[1].update(np.ascontiguousarray(plain, "<f8").ravel().data)

@@ -86,6 +86,8 @@ class Batches:
         wanted = self._order[self._edges[k] : self._edges[k + 1]]
         if self._scattered:
             return self._copied(k, read)
+        if (np.diff(wanted) == 1).all():
+            return read(slice(int(wanted[0]), int(wanted[-1]) + 1))
         places = np.argsort(wanted)
         wanted, tables, labels = wanted[places], [], []
         for rows in np.split(wanted, np.flatnonzero(np.diff(wanted // self._piece)) + 1):

@@ -150,9 +150,11 @@ class Points(Instants, Closable):
         """The times of the analyses."""
         self.largest = int(sizes.max())
         self.duration = float(self.time[-1] - self.start)
-        pieces = self._bounds[:-1] // PIECE_ROWS
-        _, firsts, self._batch_of = np.unique(pieces, return_index=True, return_inverse=True)
-        self._edges = np.append(self._bounds[firsts], len(times))
+        self._large = large = sizes > PIECE_ROWS // 4  # Each is a batch, and is not kept.
+        opens = (np.diff(self._bounds[:-1] // PIECE_ROWS, prepend=-1) > 0) | large
+        opens[1:] |= large[:-1]
+        self._batch_of = np.cumsum(opens) - 1
+        self._edges = np.append(self._bounds[:-1][opens], len(times))
         self._batches = Batches(self._order, self._edges, PIECE_ROWS)
         self._cache = Cache[tuple[Floats, Any]](0, len)
         self._slack = self.resolution + float(time_tolerance(self.start, self.duration))
@@ -214,7 +216,8 @@ class Points(Instants, Closable):
 
     def snapshot(self, k: int) -> Snapshot:
         batch = int(self._batch_of[k])
-        table, fields = self._cache.get(batch, partial(self._batches.get, batch, self._read))
+        read = partial(self._batches.get, batch, self._read)
+        table, fields = read() if self._large[k] else self._cache.get(batch, read)
         rows = np.arange(*self._bounds[k : k + 2]) - self._edges[batch]
         rows = rows[~np.isnan(table[rows, 0])]
         if self._withheld is not None:  # If all are, they set the analyses.

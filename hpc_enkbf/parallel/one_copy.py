@@ -25,6 +25,11 @@ _SMALL = 2**20  # bytes
 _NAME = "hpc_enkbf"
 
 
+def can_share() -> bool:
+    """Whether this system lets ranks share arrays."""
+    return hasattr(os, "memfd_create")
+
+
 def made_once(make: Callable[[], T], comm: Comm, known: Sequence[object] = ()) -> T:
     """What `make` returns on the first rank of each machine, with its large arrays shared.
 

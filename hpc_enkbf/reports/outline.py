@@ -106,13 +106,16 @@ def _resources(spec: RunSpec, expected: Projection) -> Sequence[Sequence[str]]:
     seconds = expected.core_seconds * spec.horizon
     ranks = spec.estimator.worthwhile_ranks(spec.problem, spec.plan)
     per_rank = most if least == most else f"{least} to {most}"
+    total = f"{format_bytes(sum(expected.memory) + expected.shared)} in all"
+    if expected.shared:
+        total = f"{format_bytes(expected.shared)} shared on each machine, {total} on one"
     layout = f"{expected.state_shards:,} state shard(s); a term's shards are particles x states"
     core = format_seconds(seconds).replace(" h", " core-hours")
     wall = f"roughly {format_seconds(expected.wall_seconds * spec.horizon)} after set-up"
     return [
         ("Ranks", f"{len(expected.memory):,}"),
         ("Layout", layout),
-        ("Memory", f"{per_rank} per rank, {format_bytes(sum(expected.memory))} in all"),
+        ("Memory", f"{per_rank} per rank, {total}"),
         ("Core time", f"roughly {core}, projected"),
         ("Wall time", f"{wall}, at {expected.efficiency:.0%} efficiency, projected"),
         ("Worthwhile", f"up to {ranks:,} rank(s), for 50% efficiency"),

@@ -14,7 +14,7 @@ from hpc_enkbf.observations import Survey, fitted
 from hpc_enkbf.parallel import Comm, Node
 from hpc_enkbf.planning import Goal, Notes, Planned, plan_for
 from hpc_enkbf.planning.start import coarsest_level
-from hpc_enkbf.run.memory import check_memory, plan_memory
+from hpc_enkbf.run.memory import check_projection, plan_memory
 from hpc_enkbf.schedule import Clock, Outputs
 from hpc_enkbf.twin.simulation import Simulation
 
@@ -75,7 +75,7 @@ class Setup:
         """What the plan will need, unless that does not fit in memory. Collective."""
         with comm.agree():
             expected = self.estimator.project(self.problem, self.plan, comm.size)
-            check_memory(expected.memory, machines)
+            check_projection(expected, machines)
         return expected
 
     def warnings(self, expected: Projection) -> list[str]:

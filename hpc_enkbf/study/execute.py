@@ -22,7 +22,7 @@ from hpc_enkbf.planning.excerpt import Excerpts
 from hpc_enkbf.planning.planner import pilot_shape, probe_for
 from hpc_enkbf.planning.start import candidates, coarsest_level
 from hpc_enkbf.run.measurements import Measurements
-from hpc_enkbf.run.memory import check_memory
+from hpc_enkbf.run.memory import check_projection
 from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.study.design import METHODS, Point, StudySpec, Variant, filters, points
 from hpc_enkbf.twin.continuous import Twin
@@ -77,7 +77,7 @@ class _Runner:
         """For a nonlinear model, the same filter's last mean to a far tighter tolerance."""
         plan = plan_for(problem, replace(self.goal, tolerance=tolerance), self.measurements).plan
         with self.comm.agree():
-            check_memory(project(problem, plan, self.comm.size).memory, self.machines)
+            check_projection(project(problem, plan, self.comm.size), self.machines)
         name = f"{problem.settings.variant}, reference to {tolerance:.3g}"
         mean = self.measurements.get(name, lambda: self._last_mean(problem, plan).tolist())
         return np.array(mean)
@@ -116,14 +116,14 @@ class _Runner:
             errors = ErrorModel(samples["paper"], euler.settings)
             accuracies = points(euler, errors, self.spec.levels, horizon, self.study)
             for plan in accuracies[-1][1:]:
-                check_memory(project(euler, plan, self.comm.size).memory, self.machines)
+                check_projection(project(euler, plan, self.comm.size), self.machines)
         if not self.linear:
             self.truth = self._reference(ours, accuracies[-1].tolerance / _FINER)
         for point in accuracies:
             goal = replace(self.goal, tolerance=point.tolerance)
             planned = plan_for(ours, goal, self.measurements)
             with self.comm.agree():
-                check_memory(project(ours, planned.plan, self.comm.size).memory, self.machines)
+                check_projection(project(ours, planned.plan, self.comm.size), self.machines)
             self._race(variant, point, problems, planned.plan, planned.pilot_particle_steps)
 
     def _rates(self, variant: Variant, name: str, problem: Problem) -> list[LevelSample]:

@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
-from hpc_enkbf.estimators.base import BASE_BYTES, Projection, TermProjection
+from hpc_enkbf.estimators.base import BASE_BYTES, CACHE_BYTES, Projection, TermProjection
 from hpc_enkbf.estimators.multilevel.advice import warnings_for
 from hpc_enkbf.estimators.multilevel.layout import arrange, data_seconds, term_seconds
 from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.estimators.problem import Problem
-from hpc_enkbf.parallel import shard
+from hpc_enkbf.parallel import can_share, shard
 
 _OUTPUT, _WRITTEN = 2e-3, 4e8
 """Seconds for any output, and the bytes of it that are gathered and written in a second."""
@@ -21,7 +21,9 @@ def project(problem: Problem, plan: Plan, ranks: int) -> Projection:
     held = problem.method.cuts(layout.shards).held if layout.shards > 1 else 1.0
     vectors = 8 * (model.dim + model.obs_dim) * (4 * len(plan.levels) + 24)
     part = model.nbytes * (layout.shards > 1) + costs.table_bytes() + vectors
-    memory = [BASE_BYTES + model.nbytes + int(held * part)] * ranks
+    shared = model.nbytes if layout.shards > 1 and can_share() else 0
+    caches = CACHE_BYTES // min(layout.shards, 8)  # See `Submodel.row_doubles`.
+    memory = [BASE_BYTES + caches + model.nbytes - shared + int(held * part)] * ranks
     memory[0] += _output_bytes(problem, plan) * 3
     seconds, widths = dict.fromkeys(plan.levels, 0.0), dict.fromkeys(plan.levels, 1)
     workers: dict[int, set[int]] = {level: set() for level in plan.levels}
@@ -51,7 +53,7 @@ def project(problem: Problem, plan: Plan, ranks: int) -> Projection:
     found = warnings_for(problem, plan, idle)
     core, step = total * _extra_steps(problem, plan), problem.steps(plan)[0]
     efficiency = min(1.0, alone / wall / ranks)
-    return Projection(rows, memory, core, found, layout.shards, wall, step, efficiency)
+    return Projection(rows, memory, core, found, layout.shards, wall, step, efficiency, shared)
 
 
 def worthwhile_ranks(problem: Problem, plan: Plan) -> int:

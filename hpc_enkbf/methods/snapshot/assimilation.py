@@ -59,14 +59,8 @@ class Analyses(Assimilation):
         offset, self._last_step = source.offset(number), self.due()
         since = offset - (source.offset(number - 1) if number else 0.0)
         when = Instant(source.start + offset, since, number)
-        snapshot, gate = source.snapshot(number), self.method.settings.gate
-        readings = given = self.method.network.readings(snapshot, step.subdomain)
-        for group in (one for one in groups if one.leads and not one.divergence and given.count):
-            local, (ensemble,) = step.local(given), group.ensembles.values()
-            expected, parts = step.expected(ensemble, local, when.time), step.subdomain.comm
-            self.watch.compare(snapshot, given, local, expected, gate is not None, parts)
-        del snapshot
-        if gate is not None:
+        readings = given = self._read(groups, when)
+        if (gate := self.method.settings.gate) is not None:
             far = too_far(given, self._expected(groups, given, when.time), gate)
             readings = self.method.network.without(given, far) if far.any() else given
         self._counts[0] += 1, readings.count, given.count - readings.count, given.outside
@@ -112,6 +106,17 @@ class Analyses(Assimilation):
     def memory(self) -> dict[str, tuple[Floats, IndexSet | None]]:
         found = {"snapshots/counts": self._counts, "snapshots/latest": self._latest}
         return {name: (values, None) for name, values in found.items() if values.size}
+
+    def _read(self, groups: Sequence[Group], when: Instant) -> Readings:
+        """A snapshot's readings, which the watch has seen. Collective."""
+        method, step, snapshot = self.method, self.method.step, self._source.snapshot(when.number)
+        given = method.network.readings(snapshot, step.subdomain)
+        for group in (one for one in groups if one.leads and not one.divergence and given.count):
+            local, (ensemble,) = step.local(given), group.ensembles.values()
+            expected, gated = step.expected(ensemble, local, when.time), method.settings.gate
+            parts = step.subdomain.comm
+            self.watch.compare(snapshot, given, local, expected, gated is not None, parts)
+        return given
 
     def _expected(self, groups: Sequence[Group], readings: Readings, time: float) -> Floats:
         """The forecast of all groups together, so that each rejects the same. Collective."""
