@@ -35,6 +35,9 @@ class Group(Protocol):
     divergence: Any
     leads: bool  # whether it is the first replica of the first level
 
+    def rest(self) -> None:
+        """Give back the memory that only a forecast needs."""
+
     def fail(self, level: int, cause: str) -> None:
         """Give them up. Collective."""
 

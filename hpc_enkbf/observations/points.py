@@ -218,11 +218,12 @@ class Points(Instants, Closable):
         batch = int(self._batch_of[k])
         read = partial(self._batches.get, batch, self._read)
         table, fields = read() if self._large[k] else self._cache.get(batch, read)
-        rows = np.arange(*self._bounds[k : k + 2]) - self._edges[batch]
+        rows: Any = np.arange(*self._bounds[k : k + 2]) - self._edges[batch]
         rows = rows[~np.isnan(table[rows, 0])]
         if self._withheld is not None:  # If all are, they set the analyses.
             rows = rows[~self._withheld[self._order[self._edges[batch] + rows]]]
         C = None if self._C is None else self._C[self._order[self._edges[batch] + rows]]
+        rows = rows if len(rows) < len(table) else slice(None)
         return self._served(table[rows], C, None if fields is None else fields[rows])
 
     def withheld_at(self, k: int) -> tuple[Snapshot, Floats, Flags] | None:

@@ -8,12 +8,7 @@ from hpc_enkbf.parallel.halo import Halo
 from hpc_enkbf.parallel.launcher import Launch, detect_launch, limit_threads, world
 from hpc_enkbf.parallel.members import Members
 from hpc_enkbf.parallel.nodes import Node, available_memory, nodes
-from hpc_enkbf.parallel.one_copy import (
-    can_share,
-    from_first,
-    keep_one_copy,
-    made_once,
-    release_freed,
-)
+from hpc_enkbf.parallel.one_copy import can_share, from_first, keep_one_copy, made_once
+from hpc_enkbf.parallel.pages import discard, release_freed
 from hpc_enkbf.parallel.partition import shard
 from hpc_enkbf.parallel.transpose import Transpose

@@ -4,7 +4,6 @@ That takes Linux. Elsewhere each rank has its own. A rank that writes to a share
 only its own view of it.
 """
 
-import ctypes
 import io
 import mmap
 import os
@@ -18,6 +17,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from hpc_enkbf.parallel.comm import Comm
+from hpc_enkbf.parallel.pages import release_freed
 
 T = TypeVar("T")
 
@@ -72,12 +72,6 @@ def keep_one_copy(places: Sequence[tuple[Any, str]], comm: Comm) -> None:
     for at, array in zip(places, held[0] if held else (), strict=False):
         setattr(*at, array)
     release_freed()
-
-
-def release_freed() -> None:
-    """Return to the system what the C library would keep for later."""
-    with suppress(OSError, AttributeError):
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _is_worth_sharing(array: Any) -> bool:

@@ -44,8 +44,10 @@ def run_to_file(
             with comm.agree():
                 if writer:
                     writer.record(pause, estimator.offset)
-            done = pause.done
-            del pause  # Its estimate may be large.
+                done = pause.done
+                del pause  # Its estimate may be large.
+                if writer:
+                    writer.show(done)
             if done < 1:
                 saver.at_pause(context.stopping())
         extras: list[Extras] = []
@@ -136,7 +138,7 @@ class _Writer:
                 if spec.grid:  # Those of a result that is being replaced.
                     grid_path(spec.output).unlink(missing_ok=True)
         saved = earlier.checkpoint.manifest if earlier and earlier.checkpoint else {"rows": 0}
-        axes = Axes.of(spec.problem)
+        axes = partial(Axes.of, spec.problem)  # Their labels are as long as the state.
         self._file = ResultWriter(spec.output, attributes, earlier is not None, saved["rows"], axes)
         if self._file.rows == saved["rows"] > 0:
             self._file.attributes["data"] = json.dumps(saved["last_output"])
@@ -153,8 +155,10 @@ class _Writer:
             self._file.attributes["data"] = used
             if notice := lasting(self._file.attributes.get("notice", ""), pause.estimate.notice):
                 self._file.attributes["notice"] = notice
+
+    def show(self, done: float) -> None:
         self._file.publish_if_due()
-        self._progress.update(pause.done)
+        self._progress.update(done)
 
     def secure(self, offset: float) -> dict[str, object]:
         """Make the outputs so far durable, and return what a checkpoint must say of them."""

@@ -22,6 +22,7 @@ from hpc_enkbf.space import Localization
 from hpc_enkbf.twin.continuous import Twin
 
 _ROUNDING = 1e-12
+_PIECE = 2**16
 OUTPUTS = "the number of outputs"
 _IMPLIED = {f"filter.{name}": value for name, value in asdict(FilterSettings()).items()}
 _IMPLIED["filter.integrator"] = "euler"
@@ -70,8 +71,8 @@ def identity(spec: RunSpec, like: Mapping[str, Any] | None = None) -> dict[str, 
 
 def _names_checksum(names: Any) -> int:
     checksum = 0
-    for top in range(0, len(names), 2**16):
-        lines = "\n" * bool(top) + "\n".join(names[top : top + 2**16].tolist())
+    for top in range(0, len(names), _PIECE):
+        lines = "\n" * bool(top) + "\n".join(names[top : top + _PIECE].tolist())
         checksum = zlib.crc32(lines.encode(), checksum)
     return checksum
 
@@ -120,14 +121,17 @@ def inherit(spec: RunSpec, saved: Mapping[str, Any]) -> RunSpec:
     return replace(spec, problem=problem, levels=levels)
 
 
-def _probe(rows: int) -> Floats:
-    angles = np.arange(1, rows + 1)[:, None] * np.array([1.0, 2.0**0.5])
+def _probe(rows: int, first: int = 1) -> Floats:
+    angles = np.arange(first, first + rows)[:, None] * np.array([1.0, 2.0**0.5])
     return np.cos(angles, out=angles)
 
 
 def _fingerprint(image: Floats) -> list[float]:
-    v = np.nan_to_num(np.ravel(image))
-    return [float(np.linalg.norm(v)), *(v @ _probe(len(v) + 1)[1:]).tolist()]
+    entries, sums = np.ravel(image), np.zeros(3)
+    for top in range(0, len(entries), _PIECE):
+        v = np.nan_to_num(entries[top : top + _PIECE])
+        sums += v @ v, *(v @ _probe(len(v), top + 2))
+    return [float(np.sqrt(sums[0])), *sums[1:].tolist()]
 
 
 def _fingerprints(spec: RunSpec, of_factors: bool) -> dict[str, list[float]]:

@@ -86,12 +86,12 @@ class ResultWriter:
         attributes: Mapping[str, Any],
         resume: bool = False,
         journalled: int = 0,
-        axes: Axes | None = None,
+        axes: Callable[[], Axes] = Axes,
     ) -> None:
         """With `resume`, new rows follow those at `path` and the journal's, up to `journalled`."""
         self.path = path
         self.rows = 0
-        self._axes = axes or Axes()
+        self._axes = axes
         self.attributes = dict(attributes)
         self._journal = work_folder(path) / "journal"
         self._draft = work_folder(path) / "draft.h5"
@@ -174,7 +174,7 @@ class ResultWriter:
             datasets = {name: draft.create_dataset(name, shapes[name], "f8") for name in shapes}
             self._copy_published(datasets)
             self._copy_journal(datasets)
-            self._axes.attach(draft, datasets)
+            self._axes().attach(draft, datasets)
             for add in extras:
                 add(draft)
 

@@ -38,8 +38,11 @@ class Recorder:
             rows = ALL if twin.subdomain is subdomain else subdomain.states.numbers
             fields["truth"] = twin.truth(offset)[rows]
         fields |= self._sensor_means(fields) | self._forecast(fields)
+        sole = f"levels/{self._plan.first}/mean" if len(self._plan.levels) == 1 else None
         for name, values in fields.items() if everywhere or self._peers.rank == 0 else ():
-            if name.rpartition("/")[2].removeprefix("forecast_") in _OF_STATES:
+            if name == sole and not everywhere:  # The mean again, which is only written.
+                fields[name] = fields["mean"]
+            elif name.rpartition("/")[2].removeprefix("forecast_") in _OF_STATES:
                 whole = subdomain.collect(values, everywhere)
                 chosen = problem.report.components is not None and len(whole)
                 fields[name] = whole[problem.report.states(problem.model)] if chosen else whole

@@ -99,6 +99,10 @@ class RunningTerm:
                 if not self._step.advance(ensemble, inputs):
                     self.fail(level, self._step.take_failure())
 
+    def rest(self) -> None:
+        """See `ComposedStep.rest`. Not collective."""
+        self._step.rest()
+
     def fail(self, level: int, cause: str) -> None:
         """Give up the ensemble on `level`, with the first cause that any rank knows."""
         for comm in self.comm, self._subdomain.comm:

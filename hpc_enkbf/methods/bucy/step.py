@@ -36,7 +36,7 @@ from hpc_enkbf.methods.bucy.gains.transport import Transport
 from hpc_enkbf.methods.bucy.inputs import StepInputs
 from hpc_enkbf.methods.bucy.sensors import Sensors
 from hpc_enkbf.methods.ensemble import Ensemble
-from hpc_enkbf.parallel import Comm, Members
+from hpc_enkbf.parallel import Comm, Members, discard
 
 
 def build_step(forecaster: Forecaster, size: int, comm: Comm, coupled: bool) -> "ComposedStep":
@@ -85,6 +85,10 @@ class ComposedStep:
             except np.linalg.LinAlgError:
                 return False
         return True
+
+    def rest(self) -> None:
+        """Leave the room of its second copy of the particles to others, until the next step."""
+        discard(self._sweeper.spare.values)
 
     def take_failure(self) -> str:
         """Why a step failed on this rank, if one did since the last call."""

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from hpc_enkbf.methods.snapshot.method import Sequential
 
 _MANY = 2**16
-"""The work arrays of this many readings are worth giving back before the next forecast."""
+"""With this many readings, forecasts and analyses give back their work arrays in turn."""
 
 
 class Analyses(Assimilation):
@@ -55,6 +55,12 @@ class Analyses(Assimilation):
         return self.clock.step_at(offset) if self.clock.reaches(offset) else math.inf
 
     def take(self, groups: Sequence[Group]) -> None:
+        if self._take(groups) >= _MANY:
+            self.method.step.release()
+            release_freed()
+
+    def _take(self, groups: Sequence[Group]) -> int:
+        """Returns how many readings there were."""
         source, step, number = self._source, self.method.step, int(self._counts[0, 0])
         offset, self._last_step = source.offset(number), self.due()
         since = offset - (source.offset(number - 1) if number else 0.0)
@@ -80,8 +86,7 @@ class Analyses(Assimilation):
                     fineness = max(1.0, since / self.clock.length(ensemble.steps - 1, level))
                 if not step.assimilate(ensemble, when, fineness):
                     group.fail(level, step.take_failure())
-        if len(given.values) >= _MANY:
-            release_freed()
+        return len(given.values)
 
     def analysed_at(self, step: int) -> bool:
         return step == self._last_step
@@ -110,6 +115,8 @@ class Analyses(Assimilation):
     def _read(self, groups: Sequence[Group], when: Instant) -> Readings:
         """A snapshot's readings, which the watch has seen. Collective."""
         method, step, snapshot = self.method, self.method.step, self._source.snapshot(when.number)
+        for group in groups if len(snapshot.values) >= _MANY else ():
+            group.rest()
         given = method.network.readings(snapshot, step.subdomain)
         for group in (one for one in groups if one.leads and not one.divergence and given.count):
             local, (ensemble,) = step.local(given), group.ensembles.values()

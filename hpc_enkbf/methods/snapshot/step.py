@@ -70,6 +70,12 @@ class AnalysisStep:
         if readings.count and rate:
             self._inflated = self._read(readings) if rate == "auto" else self._reached(self._local)
 
+    def release(self) -> None:
+        """Let go of the prepared snapshot."""
+        for name in "_readings", "_local", "_inflated":
+            vars(self).pop(name, None)
+        self._analysis.release()
+
     def assimilate(self, ensemble: Ensemble, when: Instant, fineness: float) -> bool:
         """Update an ensemble with the prepared snapshot. Returns False if that fails."""
         readings, rate, state = self._readings, self._settings.inflation, ensemble.state

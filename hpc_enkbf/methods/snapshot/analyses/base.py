@@ -47,6 +47,9 @@ class Analysis(ABC):
         """What it cannot take, of these settings and of errors `correlated` from place to place."""
         return ""
 
+    def release(self) -> None:  # noqa: B027
+        """Let go of what the next `prepare` would replace."""
+
     def prepare(self, readings: Readings) -> None:  # noqa: B027
         """Do once, for the next `readings`, what all ensembles share."""
 

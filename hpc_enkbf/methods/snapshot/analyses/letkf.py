@@ -103,6 +103,9 @@ class Letkf(Analysis):
         if not readings.fixed:
             self._searches.clear()
 
+    def release(self) -> None:
+        vars(self).pop("_readings", None)
+
     def update(self, ensemble: Ensemble, given: AnalysisInput) -> InnovationStatistics:
         predict = given.predict
         before, after = self._transform(ensemble, predict), predict(ensemble.state)
