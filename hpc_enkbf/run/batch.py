@@ -10,6 +10,7 @@ from hpc_enkbf.core import DivergenceError, EnkbfError, Stopped, StorageError
 from hpc_enkbf.core.progress import progress_on
 from hpc_enkbf.diagnostics.offsets import lasting
 from hpc_enkbf.estimators import Estimator, Projection
+from hpc_enkbf.parallel import release_freed
 from hpc_enkbf.run.context import Context
 from hpc_enkbf.run.driver import Pause, drive
 from hpc_enkbf.run.identity import DataDigest, InputProbe, identity
@@ -25,6 +26,9 @@ from hpc_enkbf.storage.final_ensemble import store_ensembles
 from hpc_enkbf.storage.grid_file import grid_path, write_grid_file
 from hpc_enkbf.storage.on_grid import cells_of, layout_of, store_on_grid
 from hpc_enkbf.storage.result import Extras, ResultWriter, Status, work_folder
+
+_LARGE = 2**18
+"""The room that an output of this many states took is worth giving back."""
 
 
 def run_to_file(
@@ -145,6 +149,7 @@ class _Writer:
         # An earlier run's outputs stay as they are, even those that are computed again.
         self._known = json.loads(self._file.attributes.get("data", '{"offset": -1}'))["offset"]
         self._known += float(spec.outputs.slack(self._known)) if self._known > 0 else 0.0
+        self._large = spec.problem.model.dim >= _LARGE
         self._progress = progress_on(context.log)
 
     def record(self, pause: Pause, offset: float) -> None:
@@ -158,6 +163,8 @@ class _Writer:
 
     def show(self, done: float) -> None:
         self._file.publish_if_due()
+        if self._large:
+            release_freed()
         self._progress.update(done)
 
     def secure(self, offset: float) -> dict[str, object]:
