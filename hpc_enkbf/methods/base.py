@@ -52,6 +52,8 @@ class Method(ABC):
     """The name of the one in use, if the data have one apart from the step."""
     free_running = False
     """Whether a drift function runs uncorrected between the data, so that its order counts."""
+    caches_data = True
+    """Whether it keeps stretches of data, or of a twin, to use them again."""
     prior_gain = fastest_gain = 0.0
     """The rate at which data shrink the prior's variance within a step, and any variance."""
 
@@ -121,9 +123,13 @@ class Method(ABC):
         """Core-seconds in a unit of time, for one subdomain of a term whose steps are `dt` long."""
         return self.forecaster.costs.seconds(size, coupled, cut) / dt
 
-    def buffer_bytes(self, size: int, count: int, coupled: bool) -> int:
+    def held(self, shards: int) -> float:
+        """The share of the states that one of these subdomains holds, with its halo."""
+        return self.cuts(shards).held if shards > 1 else 1.0
+
+    def buffer_bytes(self, size: int, count: int, coupled: bool, shards: int = 1) -> int:
         """Memory that a rank needs for its `count` of `size` particles, ensembles aside."""
-        return self.forecaster.costs.buffer_bytes(size, count, coupled)
+        return int(self.held(shards) * self.forecaster.costs.buffer_bytes(size, count, coupled))
 
     @abstractmethod
     def check(self, report: Report) -> None:

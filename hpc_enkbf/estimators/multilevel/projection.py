@@ -18,13 +18,13 @@ def project(problem: Problem, plan: Plan, ranks: int) -> Projection:
     """Lay out `plan` on this many ranks."""
     model, costs, terms = problem.model, problem.method.forecaster.costs, plan.terms
     layout = arrange(problem, terms, ranks)
-    held = problem.method.cuts(layout.shards).held if layout.shards > 1 else 1.0
+    held = problem.method.held(layout.shards)
     vectors = 8 * (model.dim + model.obs_dim) * (4 * len(plan.levels) + 24)
     part = model.nbytes * (layout.shards > 1) + costs.table_bytes() + vectors
     shared = model.nbytes if layout.shards > 1 and can_share() else 0
-    caches = CACHE_BYTES // min(layout.shards, 8)  # See `Submodel.row_doubles`.
+    caches = CACHE_BYTES * problem.method.caches_data // min(layout.shards, 8)  # See `row_doubles`.
     memory = [BASE_BYTES + caches + model.nbytes - shared + int(held * part)] * ranks
-    memory[0] += _output_bytes(problem, plan) * 3
+    memory[0] += _output_bytes(problem, plan) * 3 // 2
     seconds, widths = dict.fromkeys(plan.levels, 0.0), dict.fromkeys(plan.levels, 1)
     workers: dict[int, set[int]] = {level: set() for level in plan.levels}
     stepped = set()
@@ -35,11 +35,13 @@ def project(problem: Problem, plan: Plan, ranks: int) -> Projection:
         widths[term.level] = max(widths[term.level], len(teams))
         for place, team in enumerate(teams):
             count = len(shard(term.particles, len(teams), place))
-            needed = (1 + term.coupled) * costs.ensemble_bytes(count)
+            needed = int(held * (1 + term.coupled) * costs.ensemble_bytes(count))
             if (term.level, teams) not in stepped:
-                needed += problem.method.buffer_bytes(term.particles, count, term.coupled)
+                needed += problem.method.buffer_bytes(
+                    term.particles, count, term.coupled, layout.shards
+                )
             for rank in layout.ranks([team]):
-                memory[rank] += int(held * needed)
+                memory[rank] += needed
         stepped.add((term.level, teams))
     total = sum(seconds.values())
     rows = []

@@ -25,6 +25,16 @@ _MANY = 2**16
 """With this many readings, forecasts and analyses give back their work arrays in turn."""
 
 
+def is_large(source: Instants) -> bool:
+    """Whether it is known to have snapshots of that many."""
+    return getattr(source, "largest", source.dim) >= _MANY
+
+
+def _tidy(readings: Readings) -> None:
+    if len(readings.values) >= _MANY:
+        release_freed()
+
+
 class Analyses(Assimilation):
     """Counts the readings, and keeps the latest of the tracked sensors."""
 
@@ -55,6 +65,8 @@ class Analyses(Assimilation):
         return self.clock.step_at(offset) if self.clock.reaches(offset) else math.inf
 
     def take(self, groups: Sequence[Group]) -> None:
+        for group in groups if is_large(self._source) else ():
+            group.rest()
         if self._take(groups) >= _MANY:
             self.method.step.release()
             release_freed()
@@ -75,6 +87,7 @@ class Analyses(Assimilation):
         self._latest[1, seen], self._latest[2, seen] = offset, 1.0
         if groups:
             step.prepare(readings)
+            _tidy(readings)
         for group in groups:
             for level, ensemble in group.ensembles.items():
                 if group.divergence is not None:
@@ -115,9 +128,8 @@ class Analyses(Assimilation):
     def _read(self, groups: Sequence[Group], when: Instant) -> Readings:
         """A snapshot's readings, which the watch has seen. Collective."""
         method, step, snapshot = self.method, self.method.step, self._source.snapshot(when.number)
-        for group in groups if len(snapshot.values) >= _MANY else ():
-            group.rest()
         given = method.network.readings(snapshot, step.subdomain)
+        _tidy(given)
         for group in (one for one in groups if one.leads and not one.divergence and given.count):
             local, (ensemble,) = step.local(given), group.ensembles.values()
             expected, gated = step.expected(ensemble, local, when.time), method.settings.gate

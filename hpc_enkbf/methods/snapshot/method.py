@@ -13,7 +13,7 @@ from hpc_enkbf.methods.report import Report
 from hpc_enkbf.methods.settings import FilterSettings
 from hpc_enkbf.methods.snapshot.analyses import analysis_for, cheapest, choices, name_of
 from hpc_enkbf.methods.snapshot.analyses.base import Analysis
-from hpc_enkbf.methods.snapshot.assimilation import Analyses
+from hpc_enkbf.methods.snapshot.assimilation import Analyses, is_large
 from hpc_enkbf.methods.snapshot.model_step import ModelAnalysisStep
 from hpc_enkbf.methods.snapshot.workload import Workload
 from hpc_enkbf.models import Cut, Submodel
@@ -24,6 +24,8 @@ from hpc_enkbf.twin.continuous import Twin
 
 _PLACE = 1e-6
 """Seconds to interpolate to a reading, and to find the ranks that need it."""
+_WHOLE = 100
+"""Bytes of each reading of a snapshot that every rank holds."""
 
 
 class Sequential(Method):
@@ -34,6 +36,10 @@ class Sequential(Method):
     @property
     def free_running(self) -> bool:  # type: ignore[override]
         return self.model.drift is not None
+
+    @property
+    def caches_data(self) -> bool:  # type: ignore[override]
+        return isinstance(self.source, Twin) or bool(self.source.dim)
 
     @property
     def events(self) -> Outputs:
@@ -70,9 +76,17 @@ class Sequential(Method):
         each = self._kind.seconds(self._work, size, max(1, 1 / (self._rate * dt)), cut)
         return super().seconds(size, coupled, dt, cut) + self._rate * each * (1 + coupled)
 
-    def buffer_bytes(self, size: int, count: int, coupled: bool) -> int:
-        analysis = 8 * self._kind.doubles(self._work, size, count)
-        return analysis + super().buffer_bytes(size, count, coupled)
+    def held(self, shards: int) -> float:
+        """Points fetch what they read, so only the dynamics need a halo."""
+        if shards == 1 or self.model.obs_dim:
+            return super().held(shards)
+        return self.cuts._replace(reach=1.0)(shards).held
+
+    def buffer_bytes(self, size: int, count: int, coupled: bool, shards: int = 1) -> int:
+        analysis = 8 * self._kind.doubles(self._work, size, count) * super().held(shards)
+        analysis += _WHOLE * self.readings * (shards > 1)
+        lent = 8 * self.model.dim * count * self.held(shards) * is_large(self.source)
+        return int(max(0, analysis - lent)) + super().buffer_bytes(size, count, coupled, shards)
 
     def check(self, report: Report) -> None:
         if self.source.dim and not self.model.obs_dim:
