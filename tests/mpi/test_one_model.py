@@ -44,7 +44,8 @@ def opened(comm, tmp_path):
 
 
 @pytest.mark.skipif(not can_share(), reason="each rank has its own")
-def test_no_rank_copies_a_sparse_matrix(opened):
+def test_no_rank_copies_a_sparse_matrix(opened, monkeypatch):
+    monkeypatch.setattr("hpc_enkbf.models.stability.check._ROWS", 2**10)  # A is small here.
     with opened(A := banded()):  # Whatever is imported late stays out of the count.
         pass
     tracemalloc.start()
