@@ -49,7 +49,7 @@ def open_job(
                 require_grid(model, job.output.components)
             request = _request(job, model, recorded, path.parent)
             setup = set_up(request, comm, machines, _try_functions)
-        data = files_of(table.path) if job.observations else []
+        data = files_of(job.observations.path) if job.observations else []
         if job.observations and (held := job.observations.withheld_files):
             data += files_of(held, "withhold")
         code = source_file(job.output.phi or "", path.parent)

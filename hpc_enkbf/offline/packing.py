@@ -48,7 +48,7 @@ class Packing:
         """The cells that have no finite value, if there are any."""
         stored = self._view(stored)
         codes, low, high = self._gaps, stored.min(), stored.max()
-        if -UNWRITTEN < float(low) and float(high) < UNWRITTEN:
+        if float(low) > -UNWRITTEN and float(high) < UNWRITTEN:
             found, codes = np.False_, codes[(low <= codes) & (codes <= high)]
         else:
             found = ~(np.abs(stored) < UNWRITTEN)
