@@ -97,27 +97,33 @@ def study(job: Path, overwrite: bool, resume: bool) -> None:
 
 
 @enkbf.command()
-@click.argument("result", type=_PATH)
-def show(result: Path) -> None:
-    """Summarize RESULT, finished or not."""
+@click.argument("results", type=_PATH, nargs=-1, required=True)
+def show(results: tuple[Path, ...]) -> None:
+    """Summarize a result, finished or not, or score the readings of analyses.
+
+    RESULTS is one result, or any output folders of `enkbf analyse`, or a pattern for them.
+    """
     with _all_ranks() as comm, comm.agree():
         from hpc_enkbf.cli import commands
 
         if comm.rank == 0:
-            commands.show(result)
+            commands.show(results)
 
 
 @enkbf.command()
-@click.argument("result", type=_PATH)
+@click.argument("results", type=_PATH, nargs=-1, required=True)
 @click.option("--out", type=_PATH, metavar="FOLDER", help="Where to write; by default beside it.")
 @click.option("--component", type=int, multiple=True, help="A state to draw. May be repeated.")
-def plot(result: Path, out: Path | None, component: tuple[int, ...]) -> None:
-    """Draw RESULT as PNG files: mean, error, levels and, in two dimensions, a map."""
+def plot(results: tuple[Path, ...], out: Path | None, component: tuple[int, ...]) -> None:
+    """Draw a result, or the readings of analyses, as PNG files.
+
+    RESULTS is one result, or any output folders of `enkbf analyse`, or a pattern for them.
+    """
     with _all_ranks() as comm, comm.agree():
         from hpc_enkbf.cli import commands
 
         if comm.rank == 0:
-            commands.plot(result, out, component)
+            commands.plot(results, out, component)
 
 
 def main() -> None:

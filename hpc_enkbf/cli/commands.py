@@ -1,6 +1,7 @@
 """What each command does. Those that take a communicator or a context are collective."""
 
 import sys
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from hpc_enkbf.job.execute import claim, print_warnings
 from hpc_enkbf.job.reader import read_any_job
 from hpc_enkbf.parallel import Comm, Node, nodes
 from hpc_enkbf.planning import Goal
+from hpc_enkbf.reports.cycles import describe_cycles
 from hpc_enkbf.reports.outline import outline, outline_pilot
 from hpc_enkbf.reports.summary import summarize
 from hpc_enkbf.run.context import Context
@@ -26,6 +28,7 @@ from hpc_enkbf.run.measurements import (
 from hpc_enkbf.run.memory import check_projection
 from hpc_enkbf.run.preflight import check_disk, check_output
 from hpc_enkbf.run.provenance import origin
+from hpc_enkbf.storage.cycles import names_readings
 from hpc_enkbf.study import describe_study, is_study, require_same_study, run_study, write_study
 from hpc_enkbf.study.store import require_study_or_nothing
 
@@ -88,20 +91,35 @@ def study(job: Path, context: Context, overwrite: bool = False, resume: bool = F
             if comm.rank == 0:
                 require_same_study(spec)
                 click.echo(describe_study(spec.output) + "\n")
-                plot(spec.output, None, ())
+                plot([spec.output], None, ())
 
 
-def show(result: Path) -> None:
-    """Summarize a result or a study."""
-    click.echo(describe_study(result) if is_study(result) else summarize(result))
+def show(paths: Sequence[Path]) -> None:
+    """Summarize a result, a study or analyses."""
+    if not _is_result(paths):
+        click.echo(describe_cycles(paths))
+    elif is_study(paths[0]):
+        click.echo(describe_study(paths[0]))
+    else:
+        click.echo(summarize(paths[0]))
 
 
-def plot(result: Path, folder: Path | None, components: tuple[int, ...]) -> None:
-    """Draw the figures of a result or a study, by default beside it."""
+def plot(paths: Sequence[Path], folder: Path | None, components: tuple[int, ...]) -> None:
+    """Draw the figures of a result, a study or analyses, by default beside them."""
+    from hpc_enkbf.figures.cycles import plot_cycles
     from hpc_enkbf.figures.result import plot_result
     from hpc_enkbf.figures.study import plot_study
 
-    folder = folder or result.parent
-    draw = plot_study if is_study(result) else partial(plot_result, components=components)
-    for figure in draw(result, folder):
+    if not _is_result(paths):
+        if components:
+            raise InputError("--component is for the result of a run. Leave it out.")
+        figures = plot_cycles(paths, folder)
+    else:
+        draw = plot_study if is_study(paths[0]) else partial(plot_result, components=components)
+        figures = draw(paths[0], folder or paths[0].parent)
+    for figure in figures:
         click.echo(f"Wrote {figure}")
+
+
+def _is_result(paths: Sequence[Path]) -> bool:
+    return len(paths) == 1 and not names_readings(paths[0])

@@ -39,7 +39,7 @@ def analyse_job_file(path: Path, context: Context, overwrite: bool = False) -> N
             late = execute(task, found, context)
             print_warnings(late if comm.rank == 0 else ())
     if comm.rank == 0:
-        click.echo(describe_cycles([task.folder]))
+        click.echo(describe_cycles([task.folder], warnings=False))
 
 
 def check_analysis_file(path: Path, comm: Comm, ranks: int | None) -> None:
