@@ -68,6 +68,20 @@ def analyse(job: Path, overwrite: bool) -> None:
 
 
 @enkbf.command()
+@click.argument("member", type=_PATH)
+@click.argument("readings", type=_PATH)
+@click.option("--out", type=_PATH, default="job.toml", metavar="JOB", help="By default job.toml.")
+@click.option("--grid", type=_PATH, metavar="FILE", help="The grid, if MEMBER lacks it.")
+def init(member: Path, readings: Path, out: Path, grid: Path | None) -> None:
+    """Write a job for `enkbf analyse`, from one MEMBER's file and a file of READINGS."""
+    with _all_ranks() as comm, comm.agree():
+        from hpc_enkbf.job.starter.write import write_job
+
+        if comm.rank == 0:
+            click.echo(write_job(member, readings, out, grid))
+
+
+@enkbf.command()
 @click.argument("job", type=_PATH)
 @click.option(
     "--ranks",

@@ -171,7 +171,7 @@ def _points(rows: Rows, further: Rows | None, options: Options) -> Points:
         skipped=count,
         **rows.labels,
     )
-    points.variable = rows.variable
+    points.variable, points.ignored_flags = rows.variable, rows.ignored
     return points
 
 

@@ -11,11 +11,13 @@ from hpc_enkbf.io.text.decoding import decode
 from hpc_enkbf.job.analysis_schema import AnalysisJob
 from hpc_enkbf.job.messages import explain
 from hpc_enkbf.job.schema import Job
+from hpc_enkbf.job.starter.draft import BLANK
 
 LARGEST_JOB = 2**20
 
 # What a line that TOML rejects may contain, and the fix.
 _SYNTAX_HINTS = (
+    (BLANK, f"Settle its {BLANK}, as the comment above that line asks."),
     (r"[“”‘’]", "Use straight quotes."),
     (r"\u00a0", "Replace the no-break space by an ordinary one."),
     (r'"[^"]*\\', "Write paths with / or inside single quotes."),

@@ -55,6 +55,7 @@ class Points(Instants, Closable):
 
     dim = 0
     variable = ""
+    ignored_flags: Sequence[str] = ()
     """The one that a reader took the values from."""
 
     def __init__(

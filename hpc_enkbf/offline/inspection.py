@@ -28,7 +28,7 @@ class Findings(NamedTuple):
     @property
     def when(self) -> str:
         """Its times, as people read them."""
-        return _dates(self.times, self.axis)
+        return dates_in_words(self.times, self.axis)
 
 
 def inspect(member: Member, names: Sequence[str]) -> Findings | str:
@@ -67,7 +67,7 @@ def _header(member: Member, names: Sequence[str]) -> tuple[dict[str, Any], Any, 
                 Reckoning.of(clock.attrs),
                 tuple(np.ravel(clock.values).astype(float).tolist()),
             )
-        traits: dict[str, Any] = {"is at another time": _dates(times, axis) or "none"}
+        traits: dict[str, Any] = {"is at another time": dates_in_words(times, axis) or "none"}
         for name in names:
             sizes = ", ".join(f"{dim} = {n}" for dim, n in dataset[name].sizes.items())
             traits[f"is on another grid: its {name} has other dimensions"] = sizes
@@ -82,7 +82,8 @@ def _header(member: Member, names: Sequence[str]) -> tuple[dict[str, Any], Any, 
     return traits, time, times, axis
 
 
-def _dates(times: Sequence[float], axis: Reckoning) -> str:
+def dates_in_words(times: Sequence[float], axis: Reckoning) -> str:
+    """Or their numbers, if they are no dates."""
     with suppress(InputError, ValueError, OverflowError, KeyError):  # Numbers will do.
         if axis.epoch and np.isfinite(times).all():
             return ", ".join(str(one)[:19].replace(" ", "T") for one in axis.dates(np.array(times)))

@@ -70,6 +70,11 @@ class Layout:
     def __init__(self, horizontal: Horizontal, levels: Levels | None, states: Any) -> None:
         self._horizontal, self._levels, self._states = horizontal, levels, states
 
+    @property
+    def kind(self) -> str:
+        """That of its horizontal grid, such as "curvilinear"."""
+        return type(self._horizontal).__name__.lower()
+
     def __call__(self, x: Floats, y: Floats, z: Floats | None) -> Entries:
         cell, every = self._horizontal.locate(x, y), np.arange(len(x))
         heaviest = cell.weights.argmax(axis=0)
