@@ -25,7 +25,10 @@ PAGES = ["README.md", *sorted(str(page.relative_to(ROOT)) for page in ROOT.glob(
 # These share one job, so they run in one folder.
 CHAIN = "docs/reference/jobs.md", "docs/reference/results.md", "docs/how-to/checkpoints.md"
 # These need a site's modules and nodes, or many minutes. Only their syntax and paths are checked.
-ELSEWHERE = re.compile(r"^(module|MPICC=|MPIEXEC=|sbatch|python -m benchmarks)", re.MULTILINE)
+# The shallow-water example has tests of its own, at a smaller size.
+ELSEWHERE = re.compile(
+    r"^(module|MPICC=|MPIEXEC=|sbatch|python -m benchmarks|cd jobs/shallow-water)", re.MULTILINE
+)
 # These make an environment or run this very suite. `.ci/run` runs them itself.
 SET_UP = re.compile(r"make |\. \.venv/|pip install")
 VERDICT = re.compile(

@@ -1,7 +1,8 @@
 """Which columns of a table give a reading's position, and what they measure."""
 
+import json
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from hpc_enkbf.core import InputError, role_of
@@ -23,6 +24,12 @@ class Axis(NamedTuple):
     role: str  # "X", "Y", "Z" or, if it is not known, ""
     unit: str = ""
     positive: str = ""
+
+
+class UnclearPosition(InputError):
+    """`likely` has the columns that would do, if the only doubt is whether one is the vertical."""
+
+    likely: Sequence[Any] = ()
 
 
 def axes_of(contents: Contents, variable: str, options: Options) -> list[Axis]:
@@ -83,10 +90,13 @@ def _found(contents: Contents, variable: str, options: Options) -> list[Any]:
         found[role] = [axis.source for axis in own]
     plain = found == {"X": ["x"], "Y": ["y"], "Z": ["z"]}
     clear = found["X"] and all(len(names) < 2 for names in found.values())
-    if not (plain or (clear and all(map(stated, found["Z"])))):
-        raise InputError(
-            f"{contents.origin} has {', '.join(contents.names)}, and it is not clear which give "
-            "the position. List them in observations.coords, in the order of the model's "
-            "state_coords."
-        )
-    return [name for names in found.values() for name in names]
+    sources = [name for names in found.values() for name in names]
+    if plain or (clear and all(map(stated, found["Z"]))):
+        return sources
+    how = f"such as {json.dumps(sources)}" if clear else "in the order of the model's state_coords"
+    error = UnclearPosition(
+        f"{contents.origin} has {', '.join(contents.names)}, and it is not clear which give the "
+        f"position. List them in observations.coords, {how}."
+    )
+    error.likely = sources if clear else ()
+    raise error

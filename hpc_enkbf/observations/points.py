@@ -55,8 +55,9 @@ class Points(Instants, Closable):
 
     dim = 0
     variable = ""
-    ignored_flags: Sequence[str] = ()
     """The one that a reader took the values from."""
+    ignored_flags: Sequence[str] = ()
+    """Those that the file declares, and `keep` leaves out."""
 
     def __init__(
         self,

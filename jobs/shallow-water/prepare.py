@@ -36,7 +36,7 @@ def stir(path: Path, rng: np.random.Generator) -> None:
 def read(truth: Path, count: int, rng: np.random.Generator) -> pd.DataFrame:
     """The layer's thickness at random places in the sea, with noise."""
     h = xr.load_dataset(truth).h.squeeze()
-    x, y = (xr.DataArray(rng.uniform(0, float(h[axis][-1]), 3 * count)) for axis in "xy")
+    x, y = (xr.DataArray(rng.uniform(0, float(h[axis][-1]), 3 * count).round(2)) for axis in "xy")
     table = h.interp(x=x, y=y).to_dataframe().dropna()[:count]
     return table.assign(h=table.h + rng.normal(0, SD, count), variance=SD**2)
 
@@ -50,7 +50,7 @@ def main(members: int = 20, cycles: int = 24) -> None:
     for folder in (root / f"{k + 1:03}" for k in range(cycles)):
         last = run(last, folder / "truth.nc", DAYS)
         for name in "readings.csv", "withheld.csv":
-            read(last, 100, rng).round({"x": 2, "y": 2, "h": 2}).to_csv(folder / name, index=False)
+            read(last, 100, rng).round({"h": 2}).to_csv(folder / name, index=False)
 
 
 if __name__ == "__main__":

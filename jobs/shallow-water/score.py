@@ -31,10 +31,10 @@ def main() -> None:
             table = pd.read_csv(folder / "withheld.csv")
             rows.append({name: error(h, table) for name, h in means.items()})
     errors = pd.DataFrame(rows, pd.Index(DAYS * np.arange(1, len(rows) + 1), name="day"))
-    for name, value in np.sqrt((errors[len(rows) // 2 :] ** 2).mean()).items():
+    for name, value in np.sqrt((errors[len(rows) // 2 :] ** 2).mean(skipna=False)).items():
         print(f"{name}: {value:.2f} m")
 
-    figure = Figure((9, 2.6), layout="constrained")
+    figure = Figure((9, 2.3), layout="constrained")
     *maps, curves = figure.subplots(1, 4, width_ratios=[1, 1, 1, 1.6])
     truth = xr.load_dataset(folders[-1] / "truth.nc").h[0]
     shown = {"truth": truth, "analysis": means["analysis"], "free": means["free"]}
@@ -42,7 +42,7 @@ def main() -> None:
         mesh = axes.pcolormesh(h.x, h.y, h, vmin=truth.min(), vmax=truth.max(), cmap="RdBu_r")
         axes.set(title=name, aspect=1, facecolor="0.5", xticks=[], yticks=[])
     figure.colorbar(mesh, ax=maps, label="h (m)")
-    errors.plot(ax=curves, logy=True, ylabel="error on withheld readings (m)")
+    errors.plot(ax=curves, ylim=(0, None), title="withheld readings", ylabel="error (m)")
     figure.savefig(HERE / "shallow-water.png", dpi=80)
 
 

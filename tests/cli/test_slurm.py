@@ -9,6 +9,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from restarts import load
+from shallow_water import PATH, prepare
 from slurm_cluster import Job, obstacle, running_cluster
 
 pytestmark = pytest.mark.timeout(200)
@@ -217,3 +219,21 @@ def test_commands_work_in_an_interactive_shell(cluster, tmp_path):
             os.close(terminal)
     log = (tmp_path / "log").read_text()
     assert log.count("complete after") == 2 and "runs as one process" in log, log
+
+
+def test_the_example_cycles_with_arrays_and_goes_on_after_a_failure(cluster, tmp_path):
+    def submit():
+        said = cluster.call("sh", "submit.sh", cwd=tmp_path, PATH=PATH).stdout
+        return [Job(cluster, line.split()[-1], tmp_path).outcome()[0] for line in said.splitlines()]
+
+    cycles = prepare(tmp_path, members=3, cycles=2) / "cycles"
+    member = cycles / "000/analysis/m02.nc"
+    whole = member.read_bytes()
+    member.write_bytes(b"")
+    assert submit() == ["CANCELLED"] * 2
+    assert sorted(path.name for path in cycles.glob("001/forecast/*")) == ["m01.nc", "m03.nc"]
+    member.write_bytes(whole)
+    assert submit() == ["COMPLETED"] * 2, [path.read_text() for path in cycles.glob("*/*.log")]
+    before, after = load(cycles / "002/forecast"), load(cycles / "002/analysis")
+    assert (after.time == np.datetime64("2000-01-11")).all() and abs(after.h - before.h).max() > 1
+    assert submit() == []

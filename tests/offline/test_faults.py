@@ -190,3 +190,15 @@ def test_readings_of_another_time_or_unit_are_warned_of(folder):
     (folder / "obs.csv").write_text("time,x,y,z,field,value,variance\n" + rows)
     assert "constant offset" in command("analyse", folder / "job.toml", "--overwrite").output
     assert "constant offset" in xr.load_dataset(folder / "analysis/readings.nc").warnings
+
+
+def test_a_date_beside_a_bare_counter_is_the_members_time(tmp_path):
+    """As in NEMO's output."""
+    (tmp_path / "forecast").mkdir()
+    for k, hour in enumerate([24.0, 48.0, 24.0], 1):
+        one = member(k, (hour,))
+        one = one.assign_coords(time_centered=one.time.variable.to_base_variable(), time=[0.0])
+        one.to_netcdf(tmp_path / f"forecast/m{k}.nc")
+    write_readings(tmp_path)
+    said = command("check", write_job(tmp_path), status=2).output
+    assert "m2.nc is at another time (2024-03-03" in said

@@ -95,7 +95,8 @@ def clock_of(dataset: Any, names: Sequence[str]) -> tuple[str | None, Any]:
         fits = one.dims == tuple(long) if long else one.size == 1
         named = re.fullmatch(r"(\w+_|x)?time(_counter|_centered)?|t", name, re.IGNORECASE)
         known = named or name in used or _says(one, "standard_name", "time")
-        return bool(fits and known and one.dtype.kind in "fiuMO"), name in used, dated
+        along = dated and not used.isdisjoint(one.dims)  # NEMO's time_counter may only count.
+        return bool(fits and known and one.dtype.kind in "fiuMO"), along, name in used, dated
 
     best = max(map(str, dataset.variables), key=rank)
     if long and not rank(best)[0]:

@@ -53,7 +53,7 @@ def columns_of(path: Path) -> Columns:
 
 
 def _measures(name: str, attributes: dict[str, Any]) -> bool:
-    places = role_of(name, attributes) or Reckoning.of(attributes).epoch
+    places = role_of(name, attributes) in ("X", "Y", "Z") or Reckoning.of(attributes).epoch
     return not (places or _NO_READING.fullmatch(name) or "flag_meanings" in attributes)
 
 
@@ -75,11 +75,11 @@ def flag_values(path: Path, variable: str, flag: str) -> tuple[str, list[Any]]:
         return "bits", []
     codes = attributes.get("flag_values", ())
     codes = re.split(r"[ ,]+", codes) if isinstance(codes, str) else np.ravel(codes).tolist()
-    meanings = dict(zip(str(attributes.get("flag_meanings", "")).split(), codes, strict=False))
+    meanings = list(zip(str(attributes.get("flag_meanings", "")).split(), codes, strict=False))
     if meanings:
-        found += f" ({', '.join(f'{code} is {word}' for word, code in meanings.items())})"
+        found += f" ({', '.join(f'{code} is {word}' for word, code in meanings)})"
     if attributes.get("conventions") == "Argo reference table 2":
         return f"{found} (in Argo, 1 is good and 2 probably good)", [1, 2]
     if flag == "PreQC":
         return f"{found} (in IODA, 0 has passed)", [0]
-    return found, [word for word in meanings if _GOOD.fullmatch(word)]
+    return found, [word for word, _ in meanings if _GOOD.fullmatch(word)]

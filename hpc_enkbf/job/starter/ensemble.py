@@ -65,12 +65,13 @@ def describe_ensemble(draft: Draft, path: Path, grid: Path | None) -> Ensemble:
 
 
 def _candidates(dataset: Any) -> list[str]:
+    """A height or a pressure may be a state, unless it is an axis."""
     edges = {stated(one, "bounds") for one in dataset.variables.values()}
     return [
         name
         for name, one in dataset.data_vars.items()
         if one.dtype.kind == "f" and at_first(dataset, one).size > 1
-        if name not in edges and not meaning(one)[0]
+        if name not in edges and meaning(one)[0] in (("", "Z") if one.ndim > 1 else ("",))
     ]
 
 

@@ -1,6 +1,7 @@
 """The table [observations], from a file of readings and the ensemble that they are for."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from hpc_enkbf.core import InputError
 from hpc_enkbf.core.time_axis import axis_of
 from hpc_enkbf.io.observation_file import read_observations
+from hpc_enkbf.io.positions import UnclearPosition
 from hpc_enkbf.io.several import files_of
 from hpc_enkbf.job.starter.columns import Columns, columns_of, flag_values
 from hpc_enkbf.job.starter.draft import Draft, as_toml, some
@@ -34,16 +36,7 @@ def describe_readings(draft: Draft, path: Path, ensemble: Ensemble) -> None:
         return read_observations(files, form="points", usual_time_unit="days", **keys)
 
     try:
-        try:
-            points = read()
-        except InputError as error:
-            if "observations.sd" not in str(error):
-                raise
-            question = "What is the error of a reading, as a standard deviation? Give a number"
-            draft.ask("sd", f"{question}, one for each variable, or the name that holds them.")
-            keys["sd"] = 1.0
-            points = read()
-        with points:
+        with _asking(draft, read, keys) as points:
             flags, labels = points.ignored_flags, points.table().fields
         _flags(draft, files[0], variables[0], flags, keys)
         names = variables if labels is None else np.unique(labels).tolist()
@@ -58,6 +51,31 @@ def describe_readings(draft: Draft, path: Path, ensemble: Ensemble) -> None:
         else:
             draft.unsolved(str(error))
     draft.remark("withhold = 0.1    # a share to score, and not to use")
+
+
+def _asking(draft: Draft, read: Callable[[], Points], keys: dict[str, Any]) -> Points:
+    """Ask for what the file leaves open, and add stand-ins to `keys` until it can be read."""
+    try:
+        return read()
+    except UnclearPosition as error:
+        if not error.likely:
+            raise
+        keys["coords"] = error.likely
+        draft.ask(
+            "coords",
+            f"Is {error.likely[-1]} the level at which a reading was made? Then write "
+            f"{as_toml(error.likely)}, which the lines below are for. Otherwise leave it out.",
+        )
+    except InputError as error:
+        if "observations.sd" not in str(error) or "sd" in keys:
+            raise
+        keys["sd"] = 1.0
+        draft.ask(
+            "sd",
+            "What is the error of a reading, as a standard deviation? Give a number, a list with "
+            "one for each variable, or the name that holds them.",
+        )
+    return _asking(draft, read, keys)
 
 
 def _partner(name: str, attributes: dict[str, Any], ensemble: Ensemble) -> list[str]:
@@ -106,7 +124,7 @@ def _flags(draft: Draft, path: Path, variable: str, flags: Any, keys: dict[str, 
         elif words != "bits":
             unclear.append(flag)
     if unclear:
-        example = as_toml(keep | dict.fromkeys(unclear, [1]))
+        example = as_toml(keep | {flag: [] for flag in unclear}).replace("[]", "[...]")
         draft.ask("keep", f"Which values mark a good reading? Write them as in {example}.")
     elif keep:
         draft.set("keep", keys.setdefault("keep", keep))
@@ -144,11 +162,16 @@ def _fields(
 def _count(draft: Draft, points: Points, ensemble: Ensemble) -> None:
     space, member = ensemble.space, ensemble.member
     time = points.table_times()[~np.isnan(points.table().values)]
-    ends = np.unique([np.nanmin(time), np.nanmax(time)]).tolist()
-    span = dates_in_words(ends, axis_of(points)).replace(", ", " to ")
-    draft.remark(f"{len(time):,} readings, {'from' if len(ends) > 1 else 'at'} {span}.")
+    first, last = (dates_in_words([end(time)], axis_of(points)) for end in (np.nanmin, np.nanmax))
+    span = f"at {first}" if first == last else f"from {first} to {last}"
+    draft.remark(f"{len(time):,} readings, {span}.")
     if space is None or member is None:
         return
+    if "Z" in points.axes and len(points.axes) > space.coords.shape[1]:
+        raise InputError(
+            "The readings have levels, and the members none. If all of them read the members' one "
+            "level, list only the names of their horizontal position in observations.coords."
+        )
     times = on_axis_of(points, member.times, member.axis) if member.time else None
     placed = placed_in(in_order(points, space), space, space.size, times)
     counts = np.bincount(placed.status, minlength=len(Status))

@@ -9,10 +9,10 @@ from pathlib import Path
 def families(member: Path) -> Iterator[dict[str, list[Path]]]:
     """By their pattern, the files whose paths differ from this one's in a single number.
 
-    First come those of the numbers in its name, and then of each of the two folders above it.
+    First come those of the numbers in its name, and then of the last two folders that it names.
     """
     parts = member.absolute().parts
-    for k in range(len(parts) - 1, max(len(parts) - 4, 0), -1):
+    for k in range(len(parts))[::-1][: min(len(member.parts), 3)]:
         found = {}
         for number in re.finditer(r"\d+", parts[k]):
             head = str(Path(*parts[:k], "_"))[:-1] + parts[k][: number.start()]
