@@ -4,9 +4,11 @@ import inspect
 import re
 from collections.abc import Callable
 from datetime import date
-from typing import Annotated, Any
+from functools import partial
+from typing import Annotated, Any, LiteralString
 
 from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, WrapValidator
+from pydantic_core import PydanticCustomError
 
 from hpc_enkbf.noise import MAX_LEVEL
 
@@ -26,17 +28,22 @@ def dates_as_text(value: Any) -> Any:
     return value.isoformat() if isinstance(value, date) else value
 
 
-def _or_text(value: Any, as_number: Callable[[Any], Any]) -> Any:
+def _or_text(example: LiteralString, value: Any, as_number: Callable[[Any], Any]) -> Any:
     """Dates and durations are read later, when the run's time axis is known."""
     value = dates_as_text(value)
-    timed = isinstance(value, str) and re.match(r"\d{4}-\d|[\d.]+ *[A-Za-z]", value)
-    return value if timed else as_number(value)
+    if isinstance(value, str) and re.match(r"\d{4}-\d|[\d.]+\s*[A-Za-z]", value):
+        return value
+    if isinstance(value, str):
+        raise PydanticCustomError("time", f"a number, without quotes, or {example}")
+    return as_number(value)
 
 
-_OR_TEXT = WrapValidator(_or_text), PlainSerializer(lambda value: value, return_type=Any)
-Instant = Annotated[float, *_OR_TEXT]
-Duration = Annotated[Positive, *_OR_TEXT]
-Window = Annotated[NonNegative, *_OR_TEXT]
+_AS_IT_IS = PlainSerializer(lambda value: value, return_type=Any)
+_OR_DATE = WrapValidator(partial(_or_text, "a date such as 2024-03-01"))
+_OR_DURATION = WrapValidator(partial(_or_text, 'a duration such as "6 hours"'))
+Instant = Annotated[float, _OR_DATE, _AS_IT_IS]
+Duration = Annotated[Positive, _OR_DURATION, _AS_IT_IS]
+Window = Annotated[NonNegative, _OR_DURATION, _AS_IT_IS]
 
 
 def default_of(function: Callable[..., Any], parameter: str) -> Any:

@@ -202,3 +202,13 @@ def test_a_date_beside_a_bare_counter_is_the_members_time(tmp_path):
     write_readings(tmp_path)
     said = command("check", write_job(tmp_path), status=2).output
     assert "m2.nc is at another time (2024-03-03" in said
+
+
+def test_a_duration_is_read_with_any_space_or_else_explained(folder):
+    said = command("check", write_job(folder, cycle={"before": "six hours"}), status=2).output
+    assert 'cycle.before is "six hours"' in said and 'a duration such as "6 hours"' in said
+    plain, pasted = (
+        command("check", write_job(folder, cycle={"before": "0 hours", "after": after})).output
+        for after in ("6 hours", "6\u00a0hours")
+    )
+    assert "90 outside the window" in plain and "90 outside the window" in pasted

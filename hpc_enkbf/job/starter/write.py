@@ -30,6 +30,5 @@ def write_job(member: Path, readings: Path, job: Path, grid: Path | None = None)
     if not draft.questions:
         return f"Wrote {job}. Read it, and then run: enkbf check {job}"
     lines = [f"  {key}: {question}" for key, question in draft.questions.items()]
-    return "\n".join(
-        [f"Wrote {job}. Settle each {BLANK} in it, then run: enkbf check {job}", *lines]
-    )
+    head = f"Wrote {job}. Settle each {BLANK} in it, and then run: enkbf check {job}"
+    return "\n".join([head, *lines])
