@@ -11,6 +11,7 @@ from runs import ROOT
 from hpc_enkbf import FilterSettings, InputError
 from hpc_enkbf.job import Job, open_job, read_job
 from hpc_enkbf.job.messages import _kinds, _tables
+from hpc_enkbf.job.reader import read_any_job
 from hpc_enkbf.parallel import Comm, nodes
 
 JOB = """\
@@ -40,7 +41,8 @@ def read(tmp_path):
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("jobs/**/*.toml")), ids=str)
 def test_shipped_jobs_are_valid(path):
-    assert read_job(path).output.path.endswith(".h5")
+    job = read_any_job(path)
+    assert job.output.path.endswith(".h5") if isinstance(job, Job) else job.output.folder
 
 
 def test_defaults_and_paths_are_resolved(read, tmp_path):

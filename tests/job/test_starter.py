@@ -90,7 +90,7 @@ def test_it_keeps_only_flags_that_say_they_are_good(tmp_path, meanings, keep):
     assert (found["keep"], found["fields"]) == (keep, {"TEMP": "temp"})
 
 
-@pytest.mark.parametrize("pattern", ["day7_m{}.nc", "run{}/restart.nc"])
+@pytest.mark.parametrize("pattern", ["day7_m{}.nc", "run{}/restart.nc", "old [b]/m{}.nc"])
 def test_it_finds_the_members_and_what_differs_between_them(tmp_path, pattern):
     member(1, (48.0,)).to_netcdf("day8_m1.nc")
     job = init(write_maps(tmp_path, pattern), "obs.csv")[1]
