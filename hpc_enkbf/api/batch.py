@@ -13,6 +13,7 @@ from hpc_enkbf.api.result import Result, collected
 from hpc_enkbf.core import DivergenceError
 from hpc_enkbf.core.progress import progress_on
 from hpc_enkbf.diagnostics.health import health_warnings
+from hpc_enkbf.diagnostics.table import Table, joined
 from hpc_enkbf.estimators import Request
 from hpc_enkbf.estimators.multilevel.layout import shard_choices
 from hpc_enkbf.job.execute import run_job_file
@@ -44,6 +45,7 @@ def run_filter(
     components: Sequence[int] | None = None,
     final_ensemble: bool = False,
     forecast: bool = False,
+    readings: bool = False,
     comm: Any = None,
     state_shards: int | None = None,
     progress: bool = True,
@@ -70,6 +72,7 @@ def run_filter(
         components: The states to report, counted from 0. By default all.
         final_ensemble: Whether to keep the last particles, as `ensembles`. By default not.
         forecast: Whether to keep the estimate from before each snapshot too. By default not.
+        readings: Whether to keep a row for each reading of snapshots or points. By default not.
         comm: An mpi4py communicator, whose ranks all make this call. By default one process.
         state_shards: How many subdomains the ranks cut localized states into. By default chosen.
         progress: Whether a run of more than a few seconds shows the time left, as by default.
@@ -97,6 +100,7 @@ def run_filter(
         tolerance_on=tolerance_on,
         state_shards=state_shards,
         final_ensemble=final_ensemble,
+        readings=readings,
     )
     group, log = Comm(comm), Log(progress)
     machines = nodes(group)
@@ -107,6 +111,9 @@ def run_filter(
     setup = piloted(setup, group, log)
     warn(setup.warnings(setup.admit(group, machines)), group)
     estimator, estimates = setup.start(group), []
+    tables: list[Table] = []
+    if readings:
+        estimator.tabulate(tables.append)
     shown = progress_on(log if group.rank == 0 else Log(False))
     try:
         for pause in drive(estimator, setup.outputs, group):
@@ -120,6 +127,7 @@ def run_filter(
     finally:
         shown.close()
     result = replace(collected(estimates, estimator, final_ensemble), planned=setup.planned)
+    result = replace(result, readings=joined(tables)) if readings else result
     estimator.close()
     innovations = result.fields["innovation_ratio"], result.fields["innovation_count"]
     warn(health_warnings(*innovations, result.notice), group)

@@ -34,6 +34,8 @@ class Result(Estimate):
         axes, grid: The labels, and the model's `Grid` or None, that `to_xarray` uses.
         analysis: That of snapshots or points: "square-root", "flow" or "letkf". Otherwise "".
         space: The model's `Space` if it has a grid from `Space.of`, or None.
+        readings: If asked for, the columns of `Analysed.readings` with a row for each reading, and
+            also "field", "rank", the number of its analysis as "cycle", and any "sensor".
     """
 
     time: Floats  # type: ignore[assignment]
@@ -47,6 +49,7 @@ class Result(Estimate):
     grid: Grid | None = None
     analysis: str = ""
     space: Space | None = None
+    readings: dict[str, Any] | None = None
 
     def to_xarray(self) -> Any:
         """The fields as a Dataset, with dates and on the model's grid if there are such.

@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 
 import click
@@ -28,7 +27,7 @@ from hpc_enkbf.run.measurements import (
 from hpc_enkbf.run.memory import check_projection
 from hpc_enkbf.run.preflight import check_disk, check_output
 from hpc_enkbf.run.provenance import origin
-from hpc_enkbf.storage.cycles import names_readings
+from hpc_enkbf.storage.cycles import names_readings, tables_of
 from hpc_enkbf.study import describe_study, is_study, require_same_study, run_study, write_study
 from hpc_enkbf.study.store import require_study_or_nothing
 
@@ -102,6 +101,8 @@ def show(paths: Sequence[Path]) -> None:
         click.echo(describe_study(paths[0]))
     else:
         click.echo(summarize(paths[0]))
+        if tables := tables_of(paths[0]):
+            click.echo("\n" + describe_cycles(tables))
 
 
 def plot(paths: Sequence[Path], folder: Path | None, components: tuple[int, ...]) -> None:
@@ -114,9 +115,12 @@ def plot(paths: Sequence[Path], folder: Path | None, components: tuple[int, ...]
         if components:
             raise InputError("--component is for the result of a run. Leave it out.")
         figures = plot_cycles(paths, folder)
+    elif is_study(paths[0]):
+        figures = plot_study(paths[0], folder or paths[0].parent)
     else:
-        draw = plot_study if is_study(paths[0]) else partial(plot_result, components=components)
-        figures = draw(paths[0], folder or paths[0].parent)
+        figures = plot_result(paths[0], folder or paths[0].parent, components)
+        if tables := tables_of(paths[0]):
+            figures += plot_cycles(tables, folder)
     for figure in figures:
         click.echo(f"Wrote {figure}")
 

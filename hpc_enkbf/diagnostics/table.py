@@ -1,18 +1,26 @@
 """The table of an analysis: each reading, what the ensemble made of it, and whether it was used."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from hpc_enkbf.core import Floats
 from hpc_enkbf.observations.placing import Placed, Status
 
+Table: TypeAlias = dict[str, Any]
 _ROWS = 2**15
+
+
+def joined(tables: Sequence[Table]) -> Table:
+    """The rows of each in turn."""
+    names = tables[0] if tables else ()
+    return {name: np.concatenate([one[name] for one in tables]) for name in names}
 
 
 def readings_table(
     placed: Placed, forecast: Floats, variance: Floats, analysis: Floats, ranks: Any = None
-) -> dict[str, Any]:
+) -> Table:
     """Columns in the order of the points, from those for the rows that the ensemble predicts."""
     table, rows = placed.table, placed.readings.rows
     assert table.variance is not None

@@ -1,11 +1,12 @@
 """What a run asks of an estimator, before it starts and while it runs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from hpc_enkbf.core import Floats
+from hpc_enkbf.diagnostics.table import Table
 from hpc_enkbf.estimators.estimate import Estimate
 from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.estimators.problem import Problem
@@ -68,6 +69,8 @@ class Estimator(ABC):
 
     has_levels = True
     """Whether it needs levels or a tolerance."""
+    tabulates = False
+    """Whether it has `tabulate`."""
     subdomain: Submodel
     peers: Comm
     """The ranks that hold the same subdomain."""
@@ -130,6 +133,10 @@ class Estimator(ABC):
     @abstractmethod
     def state(self) -> Iterator[Held]:
         """All that this rank carries from step to step. Not collective."""
+
+    def tabulate(self, keep: Callable[[Table], None]) -> None:
+        """Give `keep` the table of readings of each later analysis, on every rank."""
+        raise NotImplementedError
 
     def ensembles(self) -> dict[tuple[int, int, int], Floats]:
         """This rank's particles, by (term's level, replica, ensemble's level)."""

@@ -37,6 +37,7 @@ class Request:
     memory: float | None = None  # bytes, for a tolerance
     state_shards: int | None = None
     final_ensemble: bool = False
+    readings: bool = False
 
     def check(self) -> None:
         """Refuse what is wrong whatever the method."""

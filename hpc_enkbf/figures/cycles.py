@@ -12,7 +12,6 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator
 from matplotlib.figure import Figure
 
-from hpc_enkbf.core import InputError
 from hpc_enkbf.diagnostics.scores import SCORED, RankCounts, Sums, edges_for, sample, scores
 from hpc_enkbf.figures.common import BLUE, GREY, ORANGE, save
 from hpc_enkbf.figures.cycle_maps import increment_maps, place_label, readings_map
@@ -43,7 +42,7 @@ def plot_cycles(paths: Sequence[Path], folder: Path | None = None) -> list[Path]
     cycles = Cycles(paths)
     beside, name = _home([one.path for one in cycles.files])
     if (some := sample(cycles)) is None:
-        raise InputError(f"{cycles.files[0].path} has no readings, so there is nothing to draw.")
+        return []
     written = []
     for field, kind, title, figure in _figures(cycles, some):
         unit = cycles.units.get(field)

@@ -99,6 +99,7 @@ def _request(job: Job, model: Model, recorded: Any, folder: Path) -> Request:
         memory=levels.memory_gib and levels.memory_gib * 2**30,
         state_shards=job.parallel.state_shards if job.parallel else None,
         final_ensemble=job.output.final_ensemble,
+        readings=job.output.readings,
         **levels.model_dump(include={"first", "particles", "replicas", "tolerance"}),
         **job.time.model_dump(),
     )

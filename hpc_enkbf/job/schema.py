@@ -273,6 +273,7 @@ class OutputTable(Table):
     forecast: bool = False
     grid: bool = RunSpec.grid
     final_ensemble: bool = RunSpec.final_ensemble
+    readings: bool = RunSpec.readings
 
 
 class Job(Table):

@@ -2,13 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, Protocol, Self
 
-from hpc_enkbf.core import Floats
+from hpc_enkbf.core import Floats, InputError
 from hpc_enkbf.diagnostics.innovations import Innovations
 from hpc_enkbf.diagnostics.offsets import OffsetWatch
+from hpc_enkbf.diagnostics.table import Table
 from hpc_enkbf.methods.bucy.forecaster import Forecaster
 from hpc_enkbf.methods.ensemble import Ensemble
 from hpc_enkbf.methods.report import Report
@@ -112,6 +113,13 @@ class Method(ABC):
         """Those that the settings leave open or, for ensembles of these `sizes`, the cheapest."""
         return [self.settings.analysis]
 
+    def check_table(self) -> None:
+        """Refuse a table of readings that cannot be made."""
+        raise InputError(
+            "readings = true needs snapshots or points, but these data are continuous. Remove it, "
+            "and see innovation_ratio for how they fit."
+        )
+
     def _margin(self) -> float:
         return 0.0
 
@@ -203,6 +211,10 @@ class Assimilation(ABC):
     def take(self, groups: Sequence[Group]) -> None:
         """Make that analysis. Collective within each group and, with a gate, over all."""
         raise AssertionError("no analysis is due")
+
+    def tabulate(self, seed: int, keep: Callable[[Table], None]) -> None:
+        """Give `keep` the table of each later analysis, which makes `take` collective over all."""
+        raise AssertionError("these data have no readings")
 
     def analysed_at(self, step: int) -> bool:
         """Whether this process has made an analysis at that step, and so holds its forecast."""

@@ -90,19 +90,19 @@ def placed_in(
         timely &= (time >= times[0] - slack) & (time <= times[-1] + slack)
     rows = np.flatnonzero(np.isfinite(table.coords).all(axis=1) & timely)
     variance = np.where(absent, np.inf, table.variance)
-    chosen = _rows(table._replace(values=np.nan_to_num(table.values), variance=variance), rows)
+    chosen = rows_of(table._replace(values=np.nan_to_num(table.values), variance=variance), rows)
     found = located(chosen, space, dim)
     held = np.zeros(len(time), bool) if table.withheld is None else table.withheld
     found = _withheld_last(replace(found, rows=rows[found.rows]), held)
     inside, meant = np.asarray(found.rows), ~absent & ~held
     meant = meant if meant[rows].any() else ~absent
     if space and meant[rows].any() and not meant[inside].any():
-        cause = why_outside(space, _rows(chosen, np.flatnonzero(meant[rows])))
+        cause = why_outside(space, rows_of(chosen, np.flatnonzero(meant[rows])))
         raise InputError(f"All readings lie outside the domain. {cause}")
     status = np.where(timely, Status.OUTSIDE_THE_DOMAIN, Status.OUTSIDE_THE_WINDOW).astype(np.int8)
     status[inside] = np.where(held[inside], Status.WITHHELD, Status.USED)
     if space and table.C is None and len(lost := rows[status[rows] == Status.OUTSIDE_THE_DOMAIN]):
-        others = _rows(table, lost)
+        others = rows_of(table, lost)
         status[lost] = space.interpolator.reasons(np.asarray(others.coords), others.fields)
     status[absent] = Status.NO_VALUE
     if several:
@@ -120,7 +120,8 @@ def _withheld_last(found: Readings, held: Any) -> Readings:
     return Readings(*parts, outside=found.outside, rows=found.rows[by])
 
 
-def _rows(table: Snapshot, rows: Any) -> Snapshot:
+def rows_of(table: Snapshot, rows: Any) -> Snapshot:
+    """Those `rows` of it, which rise."""
     if len(rows) == len(table.values):
         return table
     return Snapshot._make(None if part is None else part[rows] for part in table)

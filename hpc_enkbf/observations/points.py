@@ -217,6 +217,18 @@ class Points(Instants, Closable):
         return float(self.time[k] - self.start) if k < len(self.time) else math.inf
 
     def snapshot(self, k: int) -> Snapshot:
+        table, fields, rows, first = self._rows_at(k)
+        C = None if self._C is None else self._C[self._order[first + rows]]
+        rows = rows if len(rows) < len(table) else slice(None)
+        return self._served(table[rows], C, None if fields is None else fields[rows])
+
+    def times_at(self, k: int) -> Floats:
+        """When each reading of snapshot k was taken."""
+        rows, first = self._rows_at(k)[2:]
+        return self._times[first + rows]
+
+    def _rows_at(self, k: int) -> tuple[Floats, Any, Any, int]:
+        """Its batch's numbers and fields, its rows there, and where the batch starts."""
         batch = int(self._batch_of[k])
         read = partial(self._batches.get, batch, self._read)
         table, fields = read() if self._large[k] else self._cache.get(batch, read)
@@ -224,9 +236,7 @@ class Points(Instants, Closable):
         rows = rows[~np.isnan(table[rows, 0])]
         if self._withheld is not None:  # If all are, they set the analyses.
             rows = rows[~self._withheld[self._order[self._edges[batch] + rows]]]
-        C = None if self._C is None else self._C[self._order[self._edges[batch] + rows]]
-        rows = rows if len(rows) < len(table) else slice(None)
-        return self._served(table[rows], C, None if fields is None else fields[rows])
+        return table, fields, rows, self._edges[batch]
 
     def withheld_at(self, k: int) -> tuple[Snapshot, Floats, Flags] | None:
         """Any withheld since the last analysis, their times, and which are in its window."""

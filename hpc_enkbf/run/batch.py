@@ -9,6 +9,7 @@ from functools import partial
 from hpc_enkbf.core import DivergenceError, EnkbfError, Stopped, StorageError
 from hpc_enkbf.core.progress import progress_on
 from hpc_enkbf.diagnostics.offsets import lasting
+from hpc_enkbf.diagnostics.table import Table
 from hpc_enkbf.estimators import Estimator, Projection
 from hpc_enkbf.parallel import release_freed
 from hpc_enkbf.run.context import Context
@@ -25,6 +26,8 @@ from hpc_enkbf.storage.durable import storing
 from hpc_enkbf.storage.final_ensemble import store_ensembles
 from hpc_enkbf.storage.grid_file import grid_path, write_grid_file
 from hpc_enkbf.storage.on_grid import cells_of, layout_of, store_on_grid
+from hpc_enkbf.storage.readings_file import readings_path
+from hpc_enkbf.storage.readings_journal import ReadingsJournal, journal_path
 from hpc_enkbf.storage.result import Extras, ResultWriter, Status, work_folder
 
 _LARGE = 2**18
@@ -42,12 +45,16 @@ def run_to_file(
     try:
         estimator = spec.start(comm, earlier.clock if earlier else None)
         saver = _Saver(spec, estimator, writer, earlier.checkpoint if earlier else None)
+        tables: list[Table] = []
+        if spec.readings:
+            estimator.tabulate(tables.append)
         ticks = max(1, estimator.tick_at(spec.horizon))
         tick_seconds = expected.wall_seconds * spec.horizon / ticks
         for pause in drive(estimator, spec.outputs, comm, tick_seconds, everywhere=False):
             with comm.agree():
                 if writer:
-                    writer.record(pause, estimator.offset)
+                    writer.record(pause, estimator.offset, tables)
+                tables.clear()
                 done = pause.done
                 del pause  # Its estimate may be large.
                 if writer:
@@ -105,6 +112,9 @@ class _Saver:
             self.save()
         else:
             self._prune()
+            with self._comm.agree():
+                if self._writer and self._writer.readings:
+                    self._writer.readings.remove()
 
     def save(self) -> Checkpoint:
         """A checkpoint of the present state, written now unless the last one is of it."""
@@ -141,6 +151,9 @@ class _Writer:
                 checkpoint.remove(work_folder(spec.output))
                 if spec.grid:  # Those of a result that is being replaced.
                     grid_path(spec.output).unlink(missing_ok=True)
+                if spec.readings:
+                    readings_path(spec.output).unlink(missing_ok=True)
+                journal_path(spec.output).unlink(missing_ok=True)
         saved = earlier.checkpoint.manifest if earlier and earlier.checkpoint else {"rows": 0}
         axes = partial(Axes.of, spec.problem)  # Their labels are as long as the state.
         self._file = ResultWriter(spec.output, attributes, earlier is not None, saved["rows"], axes)
@@ -150,10 +163,17 @@ class _Writer:
         self._known = json.loads(self._file.attributes.get("data", '{"offset": -1}'))["offset"]
         self._known += float(spec.outputs.slack(self._known)) if self._known > 0 else 0.0
         self._large = spec.problem.model.dim >= _LARGE
+        self.readings = None
+        if spec.readings:
+            kept, members = saved.get("analyses", 0), spec.plan.particles[0]
+            self.readings = ReadingsJournal(spec.output, spec.problem, members, kept)
         self._progress = progress_on(context.log)
 
-    def record(self, pause: Pause, offset: float) -> None:
+    def record(self, pause: Pause, offset: float, tables: Sequence[Table]) -> None:
         self._context.verify_ownership()
+        if self.readings:
+            for table in tables:
+                self.readings.append(table)
         if pause.estimate is not None and offset > self._known:
             used = json.dumps(self._digest.until(offset))
             self._file.append(pause.estimate.time, pause.estimate.fields)
@@ -171,7 +191,10 @@ class _Writer:
         """Make the outputs so far durable, and return what a checkpoint must say of them."""
         self._context.verify_ownership()
         self._file.sync()
+        if self.readings:
+            self.readings.sync()
         return {
+            **({"analyses": self.readings.count} if self.readings else {}),
             "identity": self._identity,
             "data": self._digest.until(offset),
             "last_output": json.loads(self._file.attributes["data"]),
@@ -181,6 +204,12 @@ class _Writer:
     def finish(self, status: Status, message: str = "", extras: Sequence[Extras] = ()) -> None:
         with closing(self._progress):
             self._context.verify_ownership()
+            try:
+                if self.readings:
+                    self.readings.publish()
+            except StorageError as error:  # The outputs are worth keeping, but are not complete.
+                self._file.finish("failed", message or str(error))
+                raise
             self._file.finish(status, message, extras)
 
     def fail(self, error: BaseException) -> None:

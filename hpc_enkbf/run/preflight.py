@@ -7,6 +7,7 @@ from contextlib import suppress
 from hpc_enkbf.core import InputError, format_bytes
 from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.storage.grid_file import grid_path
+from hpc_enkbf.storage.readings_file import readings_path
 from hpc_enkbf.storage.result import work_folder
 
 
@@ -17,12 +18,13 @@ def check_output(spec: RunSpec, overwrite: bool) -> None:
         raise InputError(f"{found}, but the folder {path.parent} does not exist. Create it.")
     if not os.access(path.parent, os.W_OK | os.X_OK):
         raise InputError(f"{found}, but you cannot write in {path.parent}. Choose another folder.")
-    maps = grid_path(path)
-    if spec.grid and maps.exists() and (maps.is_dir() or any(map(maps.samefile, spec.inputs))):
-        raise InputError(
-            f"{found}, so output.grid would replace {maps}, which is a folder or an input of this "
-            "job. Give the result another name."
-        )
+    for key, other in ("grid", grid_path(path)), ("readings", readings_path(path)):
+        replaced = getattr(spec, key) and other.exists()
+        if replaced and (other.is_dir() or any(map(other.samefile, spec.inputs))):
+            raise InputError(
+                f"{found}, so output.{key} would replace {other}, which is a folder or an input of "
+                "this job. Give the result another name."
+            )
     if not os.path.exists(path):
         return
     if not path.is_file():

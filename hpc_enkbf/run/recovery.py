@@ -11,6 +11,7 @@ from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.schedule import Clock
 from hpc_enkbf.storage import checkpoint
 from hpc_enkbf.storage.checkpoint import Checkpoint, Damaged
+from hpc_enkbf.storage.readings_journal import journal_path, journalled
 from hpc_enkbf.storage.result import open_result, saved_rows, work_folder
 
 
@@ -76,6 +77,8 @@ def _check_checkpoint(spec: RunSpec, saved: Checkpoint, rows: int) -> None:
     _require_same(spec, saved.manifest["identity"], saved.manifest["data"])
     if saved.manifest["rows"] > rows:
         raise Damaged(f"only {rows} of the {saved.manifest['rows']} outputs before it are left")
+    if spec.readings and saved.manifest["analyses"] > journalled(spec.output):
+        raise Damaged(f"some of the readings before it are lost from {journal_path(spec.output)}")
 
 
 def _require_same(spec: RunSpec, saved: dict[str, Any], data: dict[str, Any]) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Self
 
+from hpc_enkbf.core import InputError
 from hpc_enkbf.core.time_axis import as_duration, axis_of
 from hpc_enkbf.estimators import Estimator, Plan, Problem, Projection, Request, estimator_for
 from hpc_enkbf.estimators.multilevel.advice import integrator_note
@@ -31,6 +32,7 @@ class Setup:
     _: KW_ONLY
     planned: Planned | None = None
     final_ensemble: bool = False
+    readings: bool = False  # whether their table is kept
     survey: Survey = field(default_factory=Survey)  # of recorded data, on rank 0
     left_open: frozenset[str] = frozenset()  # keys whose values were chosen, not given
 
@@ -124,11 +126,18 @@ def set_up(
     if isinstance(source, Simulation):
         twin = source.continuous(model, unit, problem.horizon, problem.integrator if plan else None)
         problem = replace(problem, source=twin)
+    if request.readings:
+        _check_table(problem, kind)
     # One rank is enough to scan a file for values that a run could not use.
     found = problem.method.survey() if outputs and comm.rank == 0 else Survey()
     levels = plan or kind.own_plan(problem, request.first) or _goal(request, problem, machines)
     return Setup(
-        problem, levels, final_ensemble=request.final_ensemble, survey=found, left_open=left_open
+        problem,
+        levels,
+        final_ensemble=request.final_ensemble,
+        readings=request.readings,
+        survey=found,
+        left_open=left_open,
     )
 
 
@@ -145,6 +154,15 @@ def with_analysis(problem: Problem, plan: Plan | None) -> Problem:
     """With the cheapest analysis that the settings allow. Without a plan, the pilot chooses."""
     names = problem.method.analyses([term.particles for term in plan.terms] if plan else ())
     return problem.changed(analysis=names[0]) if plan else problem
+
+
+def _check_table(problem: Problem, kind: type[Estimator]) -> None:
+    if not kind.tabulates:
+        raise InputError(
+            f'readings = true cannot be had with variant = "{problem.settings.variant}" and these '
+            "settings, as only ensembles on independent levels keep that table. Remove it."
+        )
+    problem.method.check_table()
 
 
 def _goal(request: Request, problem: Problem, machines: Sequence[Node]) -> Goal:

@@ -1,6 +1,7 @@
 """The tables of readings that some paths name, read as one."""
 
 import glob
+import json
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -8,13 +9,21 @@ from typing import Any
 
 from hpc_enkbf.core import InputError
 from hpc_enkbf.core.time_axis import on_axis
-from hpc_enkbf.storage.readings_file import NAME, ReadingsFile
+from hpc_enkbf.storage.readings_file import NAME, ReadingsFile, readings_path
+from hpc_enkbf.storage.result import open_result
 
 
 def names_readings(path: Path) -> bool:
     """Whether it is a folder, a pattern or a table, and so no result of a run."""
     pattern = not path.exists() and glob.has_magic(str(path))
     return pattern or path.is_dir() or path.name.endswith(NAME)
+
+
+def tables_of(result: Path) -> list[Path]:
+    """That of a run, if it asked for one and has written it."""
+    with open_result(result) as file:
+        asked = json.loads(file.attrs.get("job", "{}")).get("output", {}).get("readings")
+    return [readings_path(result)] if asked and readings_path(result).exists() else []
 
 
 class Cycles:

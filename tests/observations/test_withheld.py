@@ -82,7 +82,8 @@ def test_a_share_takes_whole_profiles_however_they_are_stored(tmp_path):
     table = table.assign(depth=rng.uniform(0, 99, 4000), time=np.arange(4000) % 3, value=1.0)
 
     def flags(source, share=0.2):
-        with read_observations(source, form="points", sd=1.0, withhold=share) as data:
+        keys = {"form": "points", "sd": 1.0, "coords": ["lon", "lat", "depth"]}
+        with read_observations(source, withhold=share, **keys) as data:
             return data.table().withheld
 
     table.to_csv(tmp_path / "a.csv", index=False)

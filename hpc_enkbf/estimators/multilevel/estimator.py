@@ -1,8 +1,9 @@
 """The multilevel filter: independent terms, laid out over the ranks."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from hpc_enkbf.core import Floats
+from hpc_enkbf.diagnostics.table import Table
 from hpc_enkbf.estimators.base import Estimator, Held
 from hpc_enkbf.estimators.estimate import Estimate
 from hpc_enkbf.estimators.multilevel.layout import Arrangement, arrange
@@ -21,6 +22,7 @@ from hpc_enkbf.twin.continuous import Twin
 class MultilevelEstimator(Estimator):
     """All terms of a plan."""
 
+    tabulates = True
     project = staticmethod(project)  # type: ignore[assignment]
     worthwhile_ranks = staticmethod(worthwhile_ranks)  # type: ignore[assignment]
 
@@ -94,6 +96,9 @@ class MultilevelEstimator(Estimator):
         if data.watch is not None:
             keeps = any(one.leads and one.comm.rank == 0 for one in self.pool.running)
             yield Held("snapshots/offsets", data.watch.state, keeps, optional=True)
+
+    def tabulate(self, keep: Callable[[Table], None]) -> None:
+        self.pool.assimilation.tabulate(self.problem.seed, keep)
 
     def ensembles(self) -> dict[tuple[int, int, int], Floats]:
         whole = self.subdomain.whole_particles

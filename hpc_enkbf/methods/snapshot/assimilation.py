@@ -1,16 +1,18 @@
 """Snapshots in order, each taken in by all of a rank's ensembles at once."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hpc_enkbf.core import Floats
 from hpc_enkbf.diagnostics.innovations import Misfits
+from hpc_enkbf.diagnostics.table import Table
 from hpc_enkbf.methods.base import Assimilation, Group
 from hpc_enkbf.methods.ensemble import Ensemble
 from hpc_enkbf.methods.report import Report
+from hpc_enkbf.methods.snapshot.ledger import Ledger
 from hpc_enkbf.methods.snapshot.step import TALLY, Instant, too_far
 from hpc_enkbf.methods.snapshot.watch import FieldWatch
 from hpc_enkbf.observations import Instants, Readings, StepData
@@ -41,6 +43,7 @@ class Analyses(Assimilation):
     method: "Sequential"
     watch: FieldWatch
     tally_columns = None
+    _ledger: Ledger | None = None
 
     def __init__(self, method: "Sequential", clock: Clock, report: Report, comm: Comm) -> None:
         super().__init__(method, clock, report, comm)
@@ -79,7 +82,7 @@ class Analyses(Assimilation):
         when = Instant(source.start + offset, since, number)
         readings = given = self._read(groups, when)
         if (gate := self.method.settings.gate) is not None:
-            far = too_far(given, self._expected(groups, given, when.time), gate)
+            far = too_far(given, self.expected(groups, given, when.time), gate)
             readings = self.method.network.without(given, far) if far.any() else given
         self._counts[0] += 1, readings.count, given.count - readings.count, given.outside
         seen = given.present[self._sensors]
@@ -99,7 +102,12 @@ class Analyses(Assimilation):
                     fineness = max(1.0, since / self.clock.length(ensemble.steps - 1, level))
                 if not step.assimilate(ensemble, when, fineness):
                     group.fail(level, step.take_failure())
+        if self._ledger:
+            self._ledger.close(groups, when, readings.present)
         return len(given.values)
+
+    def tabulate(self, seed: int, keep: Callable[[Table], None]) -> None:
+        self._ledger = Ledger(self, self._comm, seed, keep)
 
     def analysed_at(self, step: int) -> bool:
         return step == self._last_step
@@ -135,9 +143,11 @@ class Analyses(Assimilation):
             expected, gated = step.expected(ensemble, local, when.time), method.settings.gate
             parts = step.subdomain.comm
             self.watch.compare(snapshot, given, local, expected, gated is not None, parts)
+        if self._ledger:
+            self._ledger.open(groups, when, snapshot, given)
         return given
 
-    def _expected(self, groups: Sequence[Group], readings: Readings, time: float) -> Floats:
+    def expected(self, groups: Sequence[Group], readings: Readings, time: float) -> Floats:
         """The forecast of all groups together, so that each rejects the same. Collective."""
         moments, step = np.zeros((2, len(readings.values))), self.method.step
         local = step.local(readings)

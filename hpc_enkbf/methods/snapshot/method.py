@@ -14,6 +14,7 @@ from hpc_enkbf.methods.settings import FilterSettings
 from hpc_enkbf.methods.snapshot.analyses import analysis_for, cheapest, choices, name_of
 from hpc_enkbf.methods.snapshot.analyses.base import Analysis
 from hpc_enkbf.methods.snapshot.assimilation import Analyses, is_large
+from hpc_enkbf.methods.snapshot.ledger import check_withheld
 from hpc_enkbf.methods.snapshot.model_step import ModelAnalysisStep
 from hpc_enkbf.methods.snapshot.workload import Workload
 from hpc_enkbf.models import Cut, Submodel
@@ -91,6 +92,9 @@ class Sequential(Method):
     def check(self, report: Report) -> None:
         if self.source.dim and not self.model.obs_dim:
             raise InputError(NO_SENSORS)
+
+    def check_table(self) -> None:
+        check_withheld(self)
 
     def survey(self) -> Survey:
         simulated, count = isinstance(self.source, Twin), self._count

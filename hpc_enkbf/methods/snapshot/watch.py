@@ -40,14 +40,15 @@ class FieldWatch(OffsetWatch):
         if given.count > _SAMPLE:  # Multiples of the golden ratio fall in with no pattern.
             chosen &= numbers * 0.6180339887498949 % 1 < _SAMPLE / given.count
         numbers, (mean, variance) = numbers[chosen], expected[:, owned[chosen]]
-        fields = self._fields(snapshot, given, numbers)
+        fields = self.fields_of(snapshot, given, numbers)
         with np.errstate(all="ignore"):
             variance = variance + given.scale[numbers] ** -2.0
             sums = sums_by_field(fields, len(self.names), given.values[numbers], mean, variance)
             comm.sum(sums)
             self.see(sums, gated)
 
-    def _fields(self, snapshot: Snapshot, given: Readings, numbers: Ints) -> Ints:
+    def fields_of(self, snapshot: Snapshot, given: Readings, numbers: Ints) -> Ints:
+        """Which of the `names` each of these readings has."""
         if len(self.names) <= 2:
             return np.full(len(numbers), len(self.names) - 1)
         if snapshot.fields is not None and given.rows is not None:
