@@ -110,6 +110,7 @@ def _increment(path: Path, name: str, shape: tuple[int, ...]) -> Any:
 
 
 def _increment_map(variable: Any, shown: dict[str, Floats]) -> tuple[str, Figure]:
+    coords: Any
     wet, sphere = np.isfinite(variable.values), False
     try:
         space = Space.of(variable.to_dataset(), variable.name)

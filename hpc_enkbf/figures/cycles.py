@@ -72,7 +72,8 @@ def _figures(cycles: Cycles, some: Any) -> Iterator[tuple[str, str, str, Figure]
     members = min(one.members for one in cycles.files)
     ranks = RankCounts(members + 1 if members <= _MOST_BINS else 20)
     for piece in cycles:
-        for one in filter(None, (in_time, in_depth, in_boxes, ranks)):
+        ranks.add(piece)
+        for one in filter(None, (in_time, in_depth, in_boxes)):
             one.add(piece)
     for field in sorted(set(scored["field"])):
         found, label = _in_time(in_time.sums.loc[field], cycles)

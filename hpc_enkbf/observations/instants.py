@@ -47,7 +47,7 @@ class Instants(ABC):
         """Asking again gives the same readings, and callers do not write to them."""
 
     def withheld_at(self, k: int) -> tuple[Snapshot, Floats, Flags] | None:
-        """Readings that go with snapshot k but are not in it. See `Points`."""
+        """Readings that go with snapshot `k` but are not in it. See `Points`."""
         return None
 
     def pieces(self, t0: float, t1: float) -> Iterator[tuple[Floats, Floats]]:

@@ -176,7 +176,7 @@ class Points(Instants, Closable):
         return moved
 
     def starting(self, start: float) -> "Points":
-        """The same readings, with the prior at another time."""
+        """The same readings, with the prior at another `start`."""
         other = copy.copy(self)
         other.start = checked_start(start, float(self._times[0]), self.origin, self.resolution)
         other._gather(self.windows)
@@ -223,7 +223,7 @@ class Points(Instants, Closable):
         return self._served(table[rows], C, None if fields is None else fields[rows])
 
     def times_at(self, k: int) -> Floats:
-        """When each reading of snapshot k was taken."""
+        """When each reading of snapshot `k` was taken."""
         rows, first = self._rows_at(k)[2:]
         return self._times[first + rows]
 
@@ -239,11 +239,11 @@ class Points(Instants, Closable):
         return table, fields, rows, self._edges[batch]
 
     def withheld_at(self, k: int) -> tuple[Snapshot, Floats, Flags] | None:
-        """Any withheld since the last analysis, their times, and which are in its window."""
+        """Any withheld for analysis `k`, their times, and which are in its window."""
         if self._held is None or (found := self._held.of(k, self._read)) is None:
             return None
         kept = ~np.isnan(found[2][:, 0])
-        rows, times, table = (one[kept] for one in found[:3])
+        rows, times, table = found[0][kept], found[1][kept], found[2][kept]
         fields = None if found[3] is None else found[3][kept]
         served = self._served(table, None if self._C is None else self._C[rows], fields)
         return served, times, np.abs(times - self.time[k]) <= self.windows.length + self._slack

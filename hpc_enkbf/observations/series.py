@@ -132,7 +132,7 @@ class Observations(Closable):
         return moved
 
     def starting(self, start: float) -> "Observations":
-        """The same snapshots, with the prior at another time."""
+        """The same snapshots, with the prior at another `start`."""
         other = copy.copy(self)
         other.start = checked_start(start, float(self.time[0]), self.origin, self.resolution)
         other._edges = self.time - other.start

@@ -40,7 +40,7 @@ class ReadingsJournal:
     def append(self, table: Table) -> None:
         """That of the next analysis. A journal holds only numbers, so names go as their letters."""
         names, numbers = np.unique(table["field"], return_inverse=True)
-        row = table | {"field": numbers, "letters": names[:, None].view(np.uint32)}
+        row: Table = table | {"field": numbers, "letters": names[:, None].view(np.uint32)}
         row = {name: np.asarray(values, np.float64) for name, values in row.items()}
         with self._storing():
             append_row(self._path, self.count, row)

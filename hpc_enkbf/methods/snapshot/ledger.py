@@ -66,7 +66,7 @@ class Ledger:
 
     def close(self, groups: Sequence[Group], when: Instant, used: Flags) -> None:
         """After it. `used` flags those of the given readings that passed any gate."""
-        tables = []
+        tables: list[Table] = []
         for placed, forecast, variance, ranks in self._entries:
             after = self._moments(groups, placed.readings, when)[0]
             placed = placed if tables else placed.rejecting(~used)
