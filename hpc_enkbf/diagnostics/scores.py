@@ -93,10 +93,12 @@ def sample(pieces: Iterable[Any], size: int = 20_000) -> Any:
     return kept
 
 
-def edges_for(values: Any, bins: int) -> Floats:
-    """Inner edges that part the distinct values or, if they are too many, equal shares."""
+def edges_for(values: Any, bins: int, even: bool) -> Floats:
+    """Inner edges that part the distinct values or, if too many, `even` widths or equal shares."""
     values = np.asarray(values)[np.isfinite(values)]
     distinct = np.unique(values)
     if len(distinct) <= bins:
         return (distinct[1:] + distinct[:-1]) / 2
+    if even:
+        return np.linspace(distinct[0], distinct[-1], bins + 1)[1:-1]
     return np.unique(np.quantile(values, np.arange(1, bins) / bins))

@@ -32,8 +32,6 @@ def place_label(name: str, attributes: Mapping[str, Any]) -> str:
 def readings_map(found: Any, cycles: Cycles, places: list[str]) -> Figure:
     """From a field's scores in small boxes: what became of the readings, and how they fit."""
     found = found.dropna(subset=places).reset_index()
-    if places[0] == "lon" and len(found):
-        found["lon"] = unwrapped(found["lon"].to_numpy())
     scored = found[found["status"].isin(SCORED)]
     shown = {
         f"{Status(kind).words}: reading - forecast": (own, -own["bias"])

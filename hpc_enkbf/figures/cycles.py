@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from hpc_enkbf.diagnostics.scores import SCORED, RankCounts, Sums, edges_for, sample, scores
 from hpc_enkbf.figures.common import BLUE, GREY, ORANGE, save
 from hpc_enkbf.figures.cycle_maps import increment_maps, place_label, readings_map
+from hpc_enkbf.figures.raster import unwrapped
 from hpc_enkbf.observations.placing import Status
 from hpc_enkbf.storage.cycles import Cycles
 from hpc_enkbf.storage.readings_file import NAME
@@ -63,6 +64,8 @@ def _home(tables: list[Path]) -> tuple[Path, str]:
 
 def _figures(cycles: Cycles, some: Any) -> Iterator[tuple[str, str, str, Figure]]:
     """Each with its field, its kind and a title. `some` rows of the table set the bins."""
+    whole = _in_one_piece(some)
+    some = whole(some)
     scored, depth = some[some["status"].isin(SCORED)], cycles.vertical
     places = [*cycles.horizontal, *filter(None, [depth])][:2]
     several = len(cycles.files) > 1 or some["cycle"].nunique() > 1
@@ -71,7 +74,7 @@ def _figures(cycles: Cycles, some: Any) -> Iterator[tuple[str, str, str, Figure]
     in_boxes = Sums(_binned(some, places, _BOXES), places) if places else None
     members = min(one.members for one in cycles.files)
     ranks = RankCounts(members + 1 if members <= _MOST_BINS else 20)
-    for piece in cycles:
+    for piece in map(whole, cycles):
         ranks.add(piece)
         for one in filter(None, (in_time, in_depth, in_boxes)):
             one.add(piece)
@@ -92,16 +95,25 @@ def _figures(cycles: Cycles, some: Any) -> Iterator[tuple[str, str, str, Figure]
         yield field, "increment", title, figure
 
 
+def _in_one_piece(some: Any) -> Callable[[Any], Any]:
+    """Moves the seam of any longitudes away from the readings, so that they can be averaged."""
+    if "lon" not in some or some["lon"].isna().all():
+        return lambda piece: piece
+    lon = unwrapped(some["lon"].dropna().to_numpy())
+    west = (lon.min() + lon.max()) / 2 - 180
+    return lambda piece: piece.assign(lon=(piece["lon"] - west) % 360 + west)
+
+
 def _each_cycle(piece: Any) -> dict[str, Any]:
     return {name: piece[name] for name in ("file", "cycle")}
 
 
 def _binned(some: Any, names: list[str], most: int, least: int = 0) -> Any:
-    """Keys for `Sums`: each field's own bins, with about `least` readings or more in each."""
+    """Keys for `Sums`: each field's own bins, even or else with `least` readings or so in each."""
     edges = {}
     for field, own in some.groupby("field", observed=True):
         bins = int(np.clip(len(own) // least, 4, most)) if least else most
-        edges[field] = [edges_for(own[name], bins) for name in names]
+        edges[field] = [edges_for(own[name], bins, even=not least) for name in names]
 
     def keys(piece: Any) -> dict[str, Any]:
         found = {f"{name} bin": np.zeros(len(piece), int) for name in names}

@@ -34,7 +34,7 @@ _MEANINGS = {
 }
 _ON_SPHERE = ("lon", "longitude", "degrees_east"), ("lat", "latitude", "degrees_north")
 _SCORED = "time", "value", "error", "forecast", "forecast_sd", "analysis", "status", "rank"
-_PIECE = 2**19
+_PIECE = 2**18
 
 
 def readings_path(result: Path) -> Path:

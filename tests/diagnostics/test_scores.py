@@ -125,6 +125,19 @@ def test_plot_draws_the_numbers_of_the_files(folder, monkeypatch):
     assert list(cycle_maps._largest(np.array([1.0, -3, 2]), np.array([0, 0, 1]), 2)) == [-3, 2]
 
 
+def test_a_map_keeps_readings_on_both_sides_of_the_date_line_in_place(tmp_path, monkeypatch):
+    drawn, table = {}, twin().assign(time=0.0)
+    lon, lat = np.random.default_rng(0).uniform([170, -5], [190, 5], (COUNT, 2)).T
+    columns = {name: table[name].to_numpy() for name in table if name != "field"}
+    columns["coords"] = np.column_stack([(lon + 180) % 360 - 180, lat])
+    space, path = enkbf.Space(columns["coords"][:9], metric="sphere"), tmp_path / "a-readings.nc"
+    readings_file.write_readings(path, columns, space, {}, {"members": 9})
+    monkeypatch.setattr(cycles, "save", lambda figure, path: drawn.setdefault(path.name, figure))
+    command("plot", path)
+    x = drawn["a-readings-state-map.png"].axes[0].collections[0].get_offsets()[:, 0]
+    assert_allclose([x.min(), x.max()], [170, 190], 0, 0.2)
+
+
 def test_what_is_no_analysis_is_refused(folder, tmp_path):
     for path, why in (folder / "x*", "There is no"), (folder / "c3.work", "no finished analysis"):
         assert why in command("show", path, status=2).output
