@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from hpc_enkbf.methods.exact.filter import exact_filter
     from hpc_enkbf.methods.settings import FilterSettings
     from hpc_enkbf.models.builtin import advection_diffusion, ou_blocks
-    from hpc_enkbf.models.lorenz import lorenz63, lorenz96
+    from hpc_enkbf.models.gyre import double_gyre
+    from hpc_enkbf.models.lorenz import lorenz63, lorenz96, lorenz2005
     from hpc_enkbf.models.model import Model
     from hpc_enkbf.observations import Observations, Points
     from hpc_enkbf.space.grid import Grid
@@ -38,7 +39,8 @@ _HOMES = {
     "space.localization": "Localization",
     "models.model": "Model",
     "models.builtin": "advection_diffusion ou_blocks",
-    "models.lorenz": "lorenz63 lorenz96",
+    "models.lorenz": "lorenz63 lorenz96 lorenz2005",
+    "models.gyre": "double_gyre",
     "observations": "Observations Points",
     "io.model_file": "read_model write_model",
     "io.observation_file": "read_observations",

@@ -1,4 +1,4 @@
-"""Lorenz's models of 1996, at any size, and of 1963."""
+"""Lorenz's models of 1996 and 2005, at any size, and of 1963."""
 
 from functools import partial
 from typing import Any
@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse import eye_array
 
-from hpc_enkbf.core import Floats
-from hpc_enkbf.kernels.lorenz import ring_tendency
+from hpc_enkbf.core import Floats, InputError
+from hpc_enkbf.kernels.lorenz import ring_tendency, smooth_ring_tendency
 from hpc_enkbf.models.builtin import require_integer, require_number
 from hpc_enkbf.models.functions import read_only
 from hpc_enkbf.models.model import Model
+from hpc_enkbf.space import Space
 
 
 def lorenz96(
@@ -45,6 +46,42 @@ def lorenz96(
     )
 
 
+def lorenz2005(
+    dim: int = 960,
+    forcing: float = 15.0,
+    sensors: int = 40,
+    signal_variance: float = 0.0,
+    obs_variance: float = 4.0,
+) -> Model:
+    """Model II of Lorenz (2005): smooth waves on a ring of length 1, alike at any resolution.
+
+    Its products are of running means over a 30th of the ring, so that with 30 points it is the
+    model of 1996. The prior is a sum of long waves, of about the climate's mean and spread.
+
+    Args:
+        dim, forcing: The number of points, a multiple of 30, and F; by default 960 and 15.
+        sensors: How many there are, evenly spaced; by default 40.
+        signal_variance, obs_variance: R1 and R2; by default 0 and 4.
+    """
+    require_integer("dim", dim, 30)
+    require_integer("sensors", sensors, 1)
+    require_number("forcing", forcing)
+    if dim % 30:
+        raise InputError(f"dim is {dim}; expected a multiple of 30, such as {dim - dim % 30}.")
+    space, places = Space(np.arange(dim) / dim, period=1.0), np.arange(sensors)[:, None] / sensors
+    phases = 2 * np.pi * space.coords * np.arange(1, 13)
+    return Model(
+        drift=partial(_smooth_tendency, forcing=forcing),
+        C=space.interpolator(places),
+        R1=signal_variance,
+        R2=obs_variance,
+        m0=2.5,
+        P0_sqrt=1.5 * np.hstack([np.cos(phases), np.sin(phases)]),
+        space=space,
+        obs_coords=places,
+    )
+
+
 def lorenz63(
     signal_variance: float = 0.0, obs_variance: float = 2.0, initial_variance: float = 2.0
 ) -> Model:
@@ -65,4 +102,11 @@ def _convection(state: Floats) -> Floats:
 def _tendency(x: Floats, forcing: float) -> Floats:
     batch = read_only(np.ascontiguousarray(x, np.float64).reshape(len(x), -1))
     ring_tendency(out := np.empty(batch.shape), batch, float(forcing))
+    return out.reshape(x.shape)
+
+
+def _smooth_tendency(x: Floats, forcing: float) -> Floats:
+    batch = read_only(np.ascontiguousarray(x, np.float64).reshape(len(x), -1))
+    out, work = np.empty(batch.shape), np.empty((2, *batch.shape))
+    smooth_ring_tendency(out, batch, work, len(x) // 30, float(forcing))
     return out.reshape(x.shape)
