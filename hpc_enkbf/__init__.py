@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from hpc_enkbf.methods.settings import FilterSettings
     from hpc_enkbf.models.builtin import advection_diffusion, ou_blocks
     from hpc_enkbf.models.gyre import double_gyre
+    from hpc_enkbf.models.hierarchy import FixedEnsemble, Hierarchy
     from hpc_enkbf.models.lorenz import lorenz63, lorenz96, lorenz2005
     from hpc_enkbf.models.model import Model
     from hpc_enkbf.observations import Observations, Points
@@ -40,6 +41,7 @@ _HOMES = {
     "models.model": "Model",
     "models.builtin": "advection_diffusion ou_blocks",
     "models.lorenz": "lorenz63 lorenz96 lorenz2005",
+    "models.hierarchy": "FixedEnsemble Hierarchy",
     "models.gyre": "double_gyre",
     "observations": "Observations Points",
     "io.model_file": "read_model write_model",

@@ -19,6 +19,7 @@ from hpc_enkbf.estimators.multilevel.layout import shard_choices
 from hpc_enkbf.job.execute import run_job_file
 from hpc_enkbf.methods import DEFAULTS, FilterSettings, Phi, Report
 from hpc_enkbf.models import Model
+from hpc_enkbf.models.hierarchy import Hierarchy
 from hpc_enkbf.observations import Source
 from hpc_enkbf.parallel import Comm, is_shared, nodes
 from hpc_enkbf.run.driver import drive
@@ -27,7 +28,7 @@ from hpc_enkbf.twin.simulation import Simulation
 
 
 def run_filter(
-    model: Model,
+    model: Model | Hierarchy,
     observations: Source | None = None,
     *,
     horizon: Any = None,
@@ -53,7 +54,7 @@ def run_filter(
     """Filter a whole record. A `DivergenceError` carries the outputs so far as its `result`.
 
     Args:
-        model: A `Model`, of d states.
+        model: A `Model` of d states, or a `Hierarchy` whose finest has them.
         observations: `Observations`, `Points` or a twin. By default they are simulated.
         horizon: How long to filter, from the data's start; past their end it forecasts. By default
             to the last of `outputs`, or else to the data's end (if continuous, the last whole
@@ -62,6 +63,7 @@ def run_filter(
             every data time. The start and the horizon are always outputs, by default the only ones.
             With dated data, times may be dates, and these and the horizon may be durations.
         first, particles: The coarsest level, and the ensemble size at it and at each finer one.
+            For a hierarchy they give its longest step, by default `unit`, and each model's members.
         replicas: Copies of each term, a number (by default 1) or one per level. Two give `stderr`.
         tolerance: In place of those three, the RMS error wanted. A pilot run then chooses them.
         tolerance_on: What it applies to: "final" (the default), "outputs" or "phi".

@@ -17,9 +17,9 @@ from hpc_enkbf.core import InputError
 from hpc_enkbf.core.time_axis import axis_of
 from hpc_enkbf.estimators import Estimate, Projection, Request
 from hpc_enkbf.estimators.multilevel.advice import integrator_note
-from hpc_enkbf.estimators.multilevel.estimator import MultilevelEstimator
 from hpc_enkbf.methods import DEFAULTS, FilterSettings, Phi, Report
 from hpc_enkbf.models import Model
+from hpc_enkbf.models.hierarchy import Hierarchy
 from hpc_enkbf.parallel import Comm, nodes
 from hpc_enkbf.run.driver import checked_estimate
 from hpc_enkbf.run.setup import set_up, with_analysis, with_integrator
@@ -35,8 +35,10 @@ class OnlineFilter:
     longer ones, with a warning if it changes.
 
     Args:
-        model, settings: A `Model`, and `FilterSettings`, by default `FilterSettings()`.
+        model: A `Model` or a `Hierarchy`.
+        settings: A `FilterSettings`, by default `FilterSettings()`.
         first, particles: The coarsest level, and the ensemble size at it and at each finer one.
+            For a hierarchy `first` is by default 0.
         replicas: Copies of each term, a number (by default 1) or one per level. Two give `stderr`.
         start: The time at which the prior holds, by default 0. It may be a date, which is then time
             0. Otherwise the first batch with dates sets the time axis for all later ones.
@@ -55,9 +57,9 @@ class OnlineFilter:
 
     def __init__(
         self,
-        model: Model,
+        model: Model | Hierarchy,
         *,
-        first: int,
+        first: int | None = None,
         particles: int | Sequence[int],
         replicas: int | Sequence[int] = 1,
         settings: FilterSettings = DEFAULTS,
@@ -123,9 +125,9 @@ class OnlineFilter:
         self._settled = True
         self._keep_stable()
         steps = stream.steps(clock, self._estimator.coarsest)
-        before = self._estimator.tick, self._estimator.pool.assimilation.due()
+        before = self._estimator.tick, self._estimator.data.due()
         self._estimator.advance(steps * self._estimator.coarsest)
-        if before != (self._estimator.tick, self._estimator.pool.assimilation.due()):
+        if before != (self._estimator.tick, self._estimator.data.due()):
             self._latest = None
         stream.forget(clock, steps)
 
@@ -150,7 +152,7 @@ class OnlineFilter:
         with self._comm.agree():
             setup = set_up(replace(self._request, data=stream), self._comm, machines)
         expected = setup.admit(self._comm, machines)
-        self._estimator = MultilevelEstimator(setup.problem, setup.plan, self._comm)
+        self._estimator = setup.start(self._comm)
         self._stream, self._chosen = stream, "filter.integrator" in setup.left_open
         self._latest, self._longest = None, 0.0
         return expected

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hpc_enkbf.core import Floats
 from hpc_enkbf.diagnostics.table import Table
@@ -11,6 +11,7 @@ from hpc_enkbf.estimators.estimate import Estimate
 from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.estimators.problem import Problem
 from hpc_enkbf.estimators.request import Request
+from hpc_enkbf.methods import Assimilation
 from hpc_enkbf.models import Submodel
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.schedule import Anchor, Clock
@@ -33,6 +34,7 @@ class TermProjection:
     share: float  # of the cost
     ranks: tuple[int, ...]
     particle_shards: int  # the most of any replica
+    step: float | None = None  # unless it is half that of the level before
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,8 @@ class Estimator(ABC):
     subdomain: Submodel
     peers: Comm
     """The ranks that hold the same subdomain."""
+    data: Assimilation
+    """The data as they reach its ensembles, if it has any."""
     coarsest = 1
     """The ticks in a step of the first level."""
 
@@ -89,6 +93,11 @@ class Estimator(ABC):
         if (plan := request.plan()) is None and request.settings.centred is None:
             request = replace(request, settings=replace(request.settings, centred=True))
         return request, plan
+
+    @classmethod
+    def pose(cls, request: Request, *parts: Any) -> Problem:
+        """The problem, from the arguments of `Problem`."""
+        return Problem(*parts)
 
     @classmethod
     def own_plan(cls, problem: Problem, first: int | None) -> Plan | None:
@@ -133,6 +142,28 @@ class Estimator(ABC):
     @abstractmethod
     def state(self) -> Iterator[Held]:
         """All that this rank carries from step to step. Not collective."""
+
+    def data_state(self, watches: bool) -> Iterator[Held]:
+        """The part of that which is in `data`. One rank of each subdomain `watches` it."""
+        data, leads = self.data, self.peers.rank == 0
+        yield Held("innovations/marks", data.innovations.marks, leads, data.tally_columns or 0)
+        yield Held("innovations/clock", data.innovations.clock, leads)
+        for name, (values, columns) in data.memory().items():
+            yield Held(name, values, leads, columns or 0)
+        if data.watch is not None:
+            yield Held("snapshots/offsets", data.watch.state, watches, optional=True)
+
+    def continued_as(self, problem: Problem) -> "Estimator":
+        """The same ensembles, to be stepped with other settings from now on. It closes this one."""
+        other = self._anew(problem)
+        for new, old in zip(other.state(), self.state(), strict=True):
+            new.values[:] = old.values
+        other.set_tick(self.tick)
+        self.close()
+        return other
+
+    def _anew(self, problem: Problem) -> "Estimator":
+        return type(self)(problem, self.plan, self.comm, self.clock)
 
     def tabulate(self, keep: Callable[[Table], None]) -> None:
         """Give `keep` the table of readings of each later analysis, on every rank."""

@@ -66,6 +66,16 @@ class Estimate:
         return self.fields.get("phi_stderr")
 
     @property
+    def weights(self) -> Floats | None:
+        """For a hierarchy, the weight of each level's covariance, shaped (levels,)."""
+        return self.fields.get("weights")
+
+    @property
+    def inflation(self) -> Floats | None:
+        """And the factor on its variance that `inflation = "auto"` has learnt."""
+        return self.fields.get("inflation")
+
+    @property
     def log_likelihood(self) -> Floats:
         """Of the data so far; for continuous data relative to pure noise."""
         return self.fields["log_likelihood"]

@@ -1,7 +1,7 @@
 """The levels and ensembles of an estimate."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from hpc_enkbf.core import InputError
 from hpc_enkbf.noise import MAX_COUNTER, MAX_LEVEL, MAX_REPLICAS
@@ -28,6 +28,7 @@ class Plan:
     first: int
     particles: tuple[int, ...]
     replicas: tuple[int, ...]
+    fewest: ClassVar[int] = 2
 
     def __post_init__(self) -> None:
         if not self.particles or len(self.replicas) != len(self.particles):
@@ -40,7 +41,10 @@ class Plan:
                 f"levels: they run from {self.first} to {self.levels[-1]}; expected "
                 f"{-MAX_LEVEL} to {MAX_LEVEL}. For longer or shorter steps, change time.unit."
             )
-        for name, low, high in ("particles", 2, MAX_COUNTER), ("replicas", 1, MAX_REPLICAS):
+        for name, low, high in (
+            ("particles", self.fewest, MAX_COUNTER),
+            ("replicas", 1, MAX_REPLICAS),
+        ):
             found = list(getattr(self, name))
             if not all(low <= count <= high for count in found):
                 raise InputError(f"levels.{name} is {found}; expected {low} to {high} each.")

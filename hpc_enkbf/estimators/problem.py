@@ -39,6 +39,7 @@ class Problem:
     report: Report = field(default_factory=Report)
     outputs: Outputs | None = None
     state_shards: int | None = None  # by default they are chosen
+    hierarchy: Any = None
 
     def __post_init__(self) -> None:
         self.method = self._method()
@@ -79,6 +80,7 @@ class Problem:
                 f"{self.horizon}, which is the limit. Use fewer levels or a shorter horizon."
             )
         self.report.check(model)
+        self._check_levels(plan)
         if (shards := self.state_shards) is not None:
             if not isinstance(shards, Integral) or not 1 <= shards <= model.dim:
                 raise InputError(
@@ -89,6 +91,13 @@ class Problem:
                     f"state_shards is {shards}, but only a localized filter can be cut into "
                     "subdomains. Add a localization, or remove state_shards."
                 )
+
+    def _check_levels(self, plan: Plan | None) -> None:
+        if isinstance(self.settings.localization, tuple):
+            raise InputError(
+                "localization is a list, which only a Hierarchy takes. Give one taper, since the "
+                "levels of a Model must share it."
+            )
 
     @property
     def horizon(self) -> float:

@@ -10,6 +10,7 @@ from hpc_enkbf.core import InputError
 from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.methods import FilterSettings, Report
 from hpc_enkbf.models import Model
+from hpc_enkbf.models.hierarchy import Hierarchy
 from hpc_enkbf.observations import Source
 from hpc_enkbf.schedule import require_positive
 from hpc_enkbf.twin.simulation import Simulation
@@ -19,7 +20,7 @@ from hpc_enkbf.twin.simulation import Simulation
 class Request:
     """Each field means what the job key of its name does."""
 
-    model: Model
+    model: Any
     data: Source | Simulation
     settings: FilterSettings
     seed: int
@@ -38,9 +39,18 @@ class Request:
     state_shards: int | None = None
     final_ensemble: bool = False
     readings: bool = False
+    hierarchy: Hierarchy | None = None  # One that is given as `model` leaves its finest there.
+
+    def __post_init__(self) -> None:
+        if isinstance(given := self.model, Hierarchy):
+            vars(self).update(model=given.finest, hierarchy=given)
 
     def check(self) -> None:
         """Refuse what is wrong whatever the method."""
+        if not isinstance(self.model, Model):
+            raise InputError(
+                f"model is a {type(self.model).__name__}; expected a Model or a Hierarchy."
+            )
         require_positive(unit=self.unit, tolerance=self.tolerance)
         if not (isinstance(self.data, Simulation) or hasattr(self.data, "pieces")):
             raise InputError(
@@ -58,7 +68,7 @@ class Request:
                 "tolerance_on shapes the plan for a tolerance. Give one, or remove it."
             )
 
-    def plan(self) -> Plan | None:
+    def plan(self, kind: type[Plan] = Plan) -> Plan | None:
         """The one that it spells out, unless it has a tolerance."""
         first, particles, replicas = self.first, self.particles, self.replicas
         if self.tolerance is not None:
@@ -75,7 +85,7 @@ class Request:
                 "expected whole numbers."
             )
         copies = np.repeat(copies, len(sizes)) if len(copies) == 1 else copies
-        return Plan(int(first), tuple(sizes.tolist()), tuple(copies.tolist()))
+        return kind(int(first), tuple(sizes.tolist()), tuple(copies.tolist()))
 
     def left_open(self) -> frozenset[str]:
         """The keys whose values the set-up chooses. A resumed run takes over those choices."""

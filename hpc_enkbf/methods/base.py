@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, Protocol, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 from hpc_enkbf.core import Floats, InputError
 from hpc_enkbf.diagnostics.innovations import Innovations
@@ -16,11 +16,15 @@ from hpc_enkbf.methods.report import Report
 from hpc_enkbf.methods.settings import FilterSettings
 from hpc_enkbf.methods.tracked import Tracked
 from hpc_enkbf.models import Cut, Cuts, Model, SharedSubmodel, Submodel
-from hpc_enkbf.observations import Source, StepData, Survey
+from hpc_enkbf.observations import Readings, Source, StepData, Survey
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.schedule import Clock, Outputs, Stretch
 from hpc_enkbf.space import IndexSet
 from hpc_enkbf.twin.continuous import Twin
+
+if TYPE_CHECKING:
+    from hpc_enkbf.methods.shared.analysis import Fit
+    from hpc_enkbf.methods.snapshot.step import Instant
 
 NO_SENSORS = (
     "The model has neither C nor observe, which only Points can do without. Add one, and R2."
@@ -41,6 +45,11 @@ class Group(Protocol):
 
     def fail(self, level: int, cause: str) -> None:
         """Give them up. Collective."""
+
+
+Update = Callable[[Readings, "Instant", int, bool], Floats | None]
+"""Takes in the readings due at a step, which may be the continuous data of that step. Where the
+watch is kept, it returns their expected mean and variance."""
 
 
 class Method(ABC):
@@ -108,6 +117,15 @@ class Method(ABC):
     def readings(self) -> int:
         """How many come at a time."""
         return self.model.obs_dim
+
+    @property
+    def near(self) -> float:
+        """How many of those the taper reaches from a state."""
+        return self._entries / self.model.dim
+
+    def feeds(self, dt: float) -> float:
+        """How often readings are due in a unit of time, if steps are this long."""
+        return 1 / dt
 
     def analyses(self, sizes: Sequence[int] = ()) -> list[str]:
         """Those that the settings leave open or, for ensembles of these `sizes`, the cheapest."""
@@ -215,6 +233,18 @@ class Assimilation(ABC):
     def tabulate(self, seed: int, keep: Callable[[Table], None]) -> None:
         """Give `keep` the table of each later analysis, which makes `take` collective over all."""
         raise AssertionError("these data have no readings")
+
+    def next_feed(self, step: int) -> float:
+        """For levels that share a gain: the step from this one on at which readings are due."""
+        return self.due()
+
+    @abstractmethod
+    def feed(self, step: int, samples: Callable[[], Sequence[Group]], update: Update) -> None:
+        """Hand those to `update`. `samples` stand for the levels, should they be needed."""
+
+    @abstractmethod
+    def account(self, tally: Floats, readings: Readings, fit: "Fit") -> None:
+        """Add such an update to a tally."""
 
     def analysed_at(self, step: int) -> bool:
         """Whether this process has made an analysis at that step, and so holds its forecast."""

@@ -1,7 +1,8 @@
 """The choices that define a filter, apart from its levels and ensemble sizes."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from hpc_enkbf.core import InputError
@@ -18,6 +19,7 @@ _CHOICES = {
     "coupling": ("quiet", "plain"),
     "gain": ("auto", "dense", "ensemble"),
 }
+_TAPERS = Localization | tuple | None
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class FilterSettings:
         coupling: How a fine ensemble is tied to its coarse one: "quiet" (the default) or "plain".
         inflation: A rate per unit time, not a factor; by default 0. Snapshots also take "auto".
         localization: A `Localization`, or "auto" with a tolerance. By default there is no taper.
+            A `Hierarchy` also takes a list, with one or None for each level.
         gain: "auto" (the default), "dense" or "ensemble". Without a taper, it sets the cost alone.
         integrator: How the drift is stepped: "auto" (the default), "euler", "rk4" or "implicit".
         gate: Reject a snapshot's reading this many standard deviations off. By default none is.
@@ -48,7 +51,7 @@ class FilterSettings:
     scheme: Literal["tamed", "euler"] = "tamed"
     coupling: Literal["quiet", "plain"] = "quiet"
     inflation: float | Literal["auto"] = 0.0
-    localization: Localization | Literal["auto"] | None = None
+    localization: Localization | Literal["auto"] | Sequence[Localization | None] | None = None
     gain: Literal["auto", "dense", "ensemble"] = "auto"
     integrator: str = "auto"
     gate: float | None = None
@@ -58,10 +61,23 @@ class FilterSettings:
 
     @property
     def taper(self) -> Localization | None:
-        """The localization, once "auto" has been settled."""
-        return None if isinstance(self.localization, str) else self.localization
+        """The localization, once "auto" has been settled. Of a list, the last that there is."""
+        listed = self.localization if isinstance(self.localization, tuple) else [self.localization]
+        return next((one for one in reversed(listed) if isinstance(one, Localization)), None)
+
+    def by_level(self, count: int) -> list["FilterSettings"]:
+        """Those of each of the `count` levels of a hierarchy."""
+        if not isinstance(self.localization, tuple):
+            return [self] * count
+        return [replace(self, localization=one) for one in self.localization]
 
     def __post_init__(self) -> None:
+        if isinstance(tapers := self.localization, list | tuple):
+            if not all(isinstance(one, Localization | None) for one in tapers):
+                raise InputError(
+                    f"localization is {tapers!r}; expected a Localization or None for each level."
+                )
+            vars(self)["localization"] = tuple(tapers) if any(tapers) else None
         for name, choices in _CHOICES.items():
             if (found := getattr(self, name)) not in choices:
                 expected = " or ".join(map(repr, choices))
@@ -75,7 +91,7 @@ class FilterSettings:
             raise InputError(
                 f"gate is {self.gate}; expected a positive number of standard deviations."
             )
-        if self.localization != "auto" and not isinstance(self.localization, Localization | None):
+        if self.localization != "auto" and not isinstance(self.localization, _TAPERS):
             raise InputError(
                 f"localization is {self.localization!r}; expected a taper and its radius, such as "
                 'Localization("gaspari-cohn", 4.0), or "auto".'

@@ -33,7 +33,7 @@ def double_gyre(
     eddies, which reach the model's climate after about 2,000 units of time.
 
     Args:
-        side: The cells along each axis, by default 128. With the walls there are (side + 1)² states.
+        side: The cells along each axis, by default 128. With the walls that is (side + 1)² states.
         wind: The strength of the forcing, by default 1.
         friction: By default 2e-11 at 128 cells, and 4 times as much at half as many.
         sensors, obs_variance: How many are scattered evenly, and R2; by default 300 and 4.

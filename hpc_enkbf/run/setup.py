@@ -59,7 +59,7 @@ class Setup:
     @property
     def estimator(self) -> type[Estimator]:
         """The kind that runs it."""
-        return estimator_for(self.problem.settings)
+        return estimator_for(self.problem.settings, self.problem.hierarchy)
 
     @property
     def analysis(self) -> str:
@@ -99,7 +99,7 @@ def set_up(
 ) -> Setup:
     """Check a request, and make the choices that it leaves open. Call it inside `comm.agree()`."""
     request.check()
-    left_open, kind = request.left_open(), estimator_for(request.settings)
+    left_open, kind = request.left_open(), estimator_for(request.settings, request.hierarchy)
     request, plan = kind.admit(request)
     model, source, unit, report = request.model, request.data, request.unit, request.report
     model = on_time_axis(model, axis := axis_of(source))
@@ -115,9 +115,8 @@ def set_up(
     if read is not None:
         report = replace(report, sensors=with_data(model, read))
     try_functions(model, source.start, step)
-    problem = Problem(
-        model, source, request.settings, request.seed, unit, report, outputs, request.state_shards
-    )
+    parts = model, source, request.settings, request.seed, unit, report, outputs
+    problem = kind.pose(request, *parts, request.state_shards)
     problem.check(plan)
     if plan is not None and "filter.integrator" in left_open:
         problem = with_integrator(problem, plan)

@@ -54,7 +54,7 @@ class Lattice:
         coords, count = space.coords, taper.axes(space)
         if taper.taper == "blocks":
             coords, spacing = taper.flat(coords, space)[0], 0.0
-        self._labels, firsts = _distinct(coords, count)
+        self._labels, firsts = distinct(coords, count)
         self._sites = space.coords[:, :count]
         if len(firsts) < space.size:
             self._sites = self._sites[firsts]
@@ -238,7 +238,7 @@ def interpolated(cells: Cells, values: Floats, out: Floats) -> None:
     out[cells.rows[: cells.states[-2]]] = np.repeat(at_sites, np.diff(cells.states[:-1]))
 
 
-def _distinct(coords: Floats, axes: int) -> tuple[Indices, Indices]:
+def distinct(coords: Floats, axes: int) -> tuple[Indices, Indices]:
     """The number of each row among the distinct ones, and the first row with each number."""
     labels, firsts = np.empty(len(coords), np.uint32), np.empty(len(coords), np.uint32)
     table = np.zeros(1 << (3 * len(coords) // 2).bit_length(), np.uint32)

@@ -13,6 +13,7 @@ from hpc_enkbf.estimators import Problem
 from hpc_enkbf.observations import recorded
 
 _PREFIXES = {"sensor": "sensor", "innovation": "window", "phi": "quantity", "grid": "cell"}
+_PREFIXES |= {"weights": "level", "inflation": "level"}
 _MOST_SITES = 10**5
 
 
@@ -49,6 +50,8 @@ class Axes:
         labels = {"state": states, "sensor": tracked, "window": np.array(WINDOWS)}
         if not model.obs_dim:
             del labels["sensor"]
+        if problem.hierarchy:
+            labels["level"] = np.arange(len(problem.hierarchy))
         if problem.report.phi is not None:
             labels["quantity"] = np.arange(problem.report.quantities(model))
         rows = slice(None) if problem.report.components is None else states  # All need no copy.

@@ -149,7 +149,9 @@ class Checkpoint:
         step, inside = divmod(self.manifest["tick"], 1 << finer)
         on_grid = step, step * dt, (step + bool(inside)) * dt  # for a manifest that does not say
         position = Anchor(*self.manifest.get("position", on_grid))
-        clock_for = partial(estimator_for(problem.settings).clock_for, problem, plan)
+        clock_for = partial(
+            estimator_for(problem.settings, problem.hierarchy).clock_for, problem, plan
+        )
         clock = clock_for(Anchor(*self.manifest.get("anchor", ())))
         if not clock.passes(position):
             clock = clock_for(position)

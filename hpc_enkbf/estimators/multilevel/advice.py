@@ -67,7 +67,7 @@ def remedy(problem: Problem, plan: Plan) -> str:
 
 def integrator_note(problem: Problem, plan: Plan) -> list[str]:
     """Why "auto" left Euler's step for the problem's integrator, if it did."""
-    if problem.integrator in ("euler", "step", "exact"):
+    if problem.integrator in ("euler", "step", "exact", "auto"):
         return []
     flaw = problem.stability.flaw("euler", *problem.steps(plan))
     because = f", because {flaw.describe('euler')}" if flaw else ""

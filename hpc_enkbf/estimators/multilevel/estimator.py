@@ -43,21 +43,15 @@ class MultilevelEstimator(Estimator):
         self.peers = comm.split(place, comm.size // layout.shards)
         if layout.shards > 1:
             keep_one_copy(problem.model.array_places(), comm)
-        data = self.method.assimilation(self.clock, problem.report, self.peers)
-        self.pool = Pool(problem, data, plan.terms, layout.schedule, self.peers)
+        self.data = self.method.assimilation(self.clock, problem.report, self.peers)
+        self.pool = Pool(problem, self.data, plan.terms, layout.schedule, self.peers)
         self.coarsest = self.pool.coarsest
         self._monitor = DivergenceMonitor(problem, plan, self.pool, comm)
         self._recorder = Recorder(problem, plan, self.pool, self._monitor)
         release_freed()
 
-    def continued_as(self, problem: Problem) -> "MultilevelEstimator":
-        """The same ensembles, to be stepped with other settings from now on. It closes this one."""
-        other = MultilevelEstimator(problem, self.plan, self.comm, self.clock, self.layout)
-        for new, old in zip(other.state(), self.state(), strict=True):
-            new.values[:] = old.values
-        other.set_tick(self.tick)
-        self.close()
-        return other
+    def _anew(self, problem: Problem) -> Estimator:
+        return MultilevelEstimator(problem, self.plan, self.comm, self.clock, self.layout)
 
     @property
     def twin(self) -> Twin | None:
@@ -81,24 +75,19 @@ class MultilevelEstimator(Estimator):
         return self._recorder.estimate(self.twin, everywhere)
 
     def state(self) -> Iterator[Held]:
-        data, states, leads = self.pool.assimilation, self.subdomain.states, self.peers.rank == 0
-        sensors = data.tally_columns or 0
+        states, sensors = self.subdomain.states, self.data.tally_columns or 0
         for (term, replica, level), ensemble in self._ensembles().items():
             name, first = f"{term}/{replica}/{level}", ensemble.comm.rank == 0
             column = ensemble.draw.particle
             yield Held(f"{name}/particles", ensemble.particles, True, column, states)
             yield Held(f"{name}/mean", ensemble.state.mean[None], first, states)
             yield Held(f"{name}/tally", ensemble.tally, first, sensors)
-        yield Held("innovations/marks", data.innovations.marks, leads, sensors)
-        yield Held("innovations/clock", data.innovations.clock, leads)
-        for name, (values, columns) in data.memory().items():
-            yield Held(name, values, leads, columns or 0)
-        if data.watch is not None:
-            keeps = any(one.leads and one.comm.rank == 0 for one in self.pool.running)
-            yield Held("snapshots/offsets", data.watch.state, keeps, optional=True)
+        yield from self.data_state(
+            any(one.leads and one.comm.rank == 0 for one in self.pool.running)
+        )
 
     def tabulate(self, keep: Callable[[Table], None]) -> None:
-        self.pool.assimilation.tabulate(self.problem.seed, keep)
+        self.data.tabulate(self.problem.seed, keep)
 
     def ensembles(self) -> dict[tuple[int, int, int], Floats]:
         whole = self.subdomain.whole_particles

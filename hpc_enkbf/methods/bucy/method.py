@@ -1,25 +1,32 @@
 """Continuous data, which every step takes in."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hpc_enkbf.core import Floats, InputError
 from hpc_enkbf.diagnostics.innovations import Innovations, TrackedData
 from hpc_enkbf.linalg import row_norms
-from hpc_enkbf.methods.base import NO_SENSORS, Assimilation, Method
+from hpc_enkbf.methods.base import NO_SENSORS, Assimilation, Group, Method, Update
 from hpc_enkbf.methods.ensemble import Ensemble
 from hpc_enkbf.methods.report import Report
 from hpc_enkbf.methods.settings import FilterSettings
+from hpc_enkbf.methods.snapshot.step import Instant
 from hpc_enkbf.models import Submodel
-from hpc_enkbf.observations import Observations, Source
+from hpc_enkbf.observations import Network, Observations, Readings, Snapshot, Source
 from hpc_enkbf.observations.forecast import longest_blind, recorded
 from hpc_enkbf.observations.selection import selected
 from hpc_enkbf.observations.survey import Survey, survey
-from hpc_enkbf.observations.whitening.steps import StepData, step_data
+from hpc_enkbf.observations.whitening.steps import StepData, step_data, step_totals
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.schedule import Clock, Stretch
 from hpc_enkbf.space import IndexSet
+
+if TYPE_CHECKING:
+    from hpc_enkbf.methods.shared.analysis import Fit
 
 WHITENING_SECONDS = 12e-9
 """For one reading."""
@@ -109,6 +116,35 @@ class _Continuous(Assimilation):
 
     def step_data(self, stretch: Stretch) -> StepData:
         return step_data(self._subdomain.model, self.method.data, *stretch)
+
+    def next_feed(self, step: int) -> float:
+        return step + 1
+
+    def feed(self, step: int, samples: Callable[[], Sequence[Group]], update: Update) -> None:
+        """The mean over a step is a reading of variance R2 / dt, whose gain is the tamed one."""
+        clock, source = self.clock, self.method.data
+        (stretch,) = clock.stretches(clock.level, step - 1, step)
+        dY, time = step_totals(source, *stretch)
+        rates = np.divide(dY, time, out=np.full_like(dY, np.nan), where=time > 0)
+        readings, offset = (
+            self._network.readings(Snapshot(rates[0])),
+            clock.offset(step, clock.level),
+        )
+        self._time = time[0]
+        readings = replace(readings, scale=readings.scale * np.sqrt(self._time))
+        update(readings, Instant(source.start + offset, stretch.dt, step), step, True)
+        self.follow(offset)
+
+    def account(self, tally: Floats, readings: Readings, fit: "Fit") -> None:
+        white = readings.values * readings.scale
+        white = white if readings.mixer is None else readings.mixer @ white
+        tally[0] += fit.innovations * np.sqrt(self._time / (1 + fit.variances))
+        tally[1] += self._time
+        tally[2, 0] += (white @ white - fit.misfit - fit.log_det) / 2
+
+    @cached_property
+    def _network(self) -> Network:
+        return Network(self._subdomain.model)
 
     def follow(self, offset: float) -> object:
         return self._means.follow(offset)

@@ -9,7 +9,7 @@ import numpy as np
 from hpc_enkbf.core import Floats
 from hpc_enkbf.diagnostics.innovations import Misfits
 from hpc_enkbf.diagnostics.table import Table
-from hpc_enkbf.methods.base import Assimilation, Group
+from hpc_enkbf.methods.base import Assimilation, Group, Update
 from hpc_enkbf.methods.ensemble import Ensemble
 from hpc_enkbf.methods.report import Report
 from hpc_enkbf.methods.snapshot.ledger import Ledger
@@ -21,6 +21,7 @@ from hpc_enkbf.schedule import Clock, Stretch
 from hpc_enkbf.space import IndexSet
 
 if TYPE_CHECKING:
+    from hpc_enkbf.methods.shared.analysis import Fit
     from hpc_enkbf.methods.snapshot.method import Sequential
 
 _MANY = 2**16
@@ -76,18 +77,9 @@ class Analyses(Assimilation):
 
     def _take(self, groups: Sequence[Group]) -> int:
         """Returns how many readings there were."""
-        source, step, number = self._source, self.method.step, int(self._counts[0, 0])
-        offset, self._last_step = source.offset(number), self.due()
-        since = offset - (source.offset(number - 1) if number else 0.0)
-        when = Instant(source.start + offset, since, number)
-        readings = given = self._read(groups, when)
-        if (gate := self.method.settings.gate) is not None:
-            far = too_far(given, self.expected(groups, given, when.time), gate)
-            readings = self.method.network.without(given, far) if far.any() else given
-        self._counts[0] += 1, readings.count, given.count - readings.count, given.outside
-        seen = given.present[self._sensors]
-        self._latest[0, seen] = given.values[self._sensors][seen]
-        self._latest[1, seen], self._latest[2, seen] = offset, 1.0
+        step, when = self.method.step, self._next()
+        given = self._read(groups, when)
+        readings, since = self._admit(groups, given, when), when.since
         if groups:
             step.prepare(readings)
             _tidy(readings)
@@ -105,6 +97,44 @@ class Analyses(Assimilation):
         if self._ledger:
             self._ledger.close(groups, when, readings.present)
         return len(given.values)
+
+    def feed(self, step: int, samples: Callable[[], Sequence[Group]], update: Update) -> None:
+        when, gated = self._next(), self.method.settings.gate is not None
+        snapshot = self._source.snapshot(when.number)
+        given, groups = (
+            self.method.network.readings(snapshot),
+            samples() if gated or self._ledger else (),
+        )
+        if self._ledger:
+            self._ledger.open(groups, when, snapshot, given)
+        readings = self._admit(groups, given, when)
+        if (expected := update(readings, when, step, False)) is not None:
+            self.watch.compare(snapshot, given, given, expected, gated, Comm())
+        if self._ledger:
+            self._ledger.close(samples(), when, readings.present)
+
+    def account(self, tally: Floats, readings: Readings, fit: "Fit") -> None:
+        density = readings.log_norm - (fit.misfit + fit.log_det) / 2
+        tally[:3, 0] += fit.misfit, readings.count, density
+
+    def _next(self) -> Instant:
+        source, number, self._last_step = self._source, int(self._counts[0, 0]), self.due()
+        offset = source.offset(number)
+        return Instant(
+            source.start + offset, offset - (number and source.offset(number - 1)), number
+        )
+
+    def _admit(self, groups: Sequence[Group], given: Readings, when: Instant) -> Readings:
+        """Those that pass any gate, after counting them. Collective."""
+        readings = given
+        if (gate := self.method.settings.gate) is not None:
+            far = too_far(given, self.expected(groups, given, when.time), gate)
+            readings = self.method.network.without(given, far) if far.any() else given
+        self._counts[0] += 1, readings.count, given.count - readings.count, given.outside
+        seen = given.present[self._sensors]
+        self._latest[0, seen] = given.values[self._sensors][seen]
+        self._latest[1, seen], self._latest[2, seen] = self._source.offset(when.number), 1.0
+        return readings
 
     def tabulate(self, seed: int, keep: Callable[[Table], None]) -> None:
         self._ledger = Ledger(self, self._comm, seed, keep)

@@ -65,6 +65,9 @@ class Sequential(Method):
     def analysis(self) -> str:  # type: ignore[override]
         return name_of(self._kind)
 
+    def feeds(self, dt: float) -> float:
+        return self._rate
+
     def analyses(self, sizes: Sequence[int] = ()) -> list[str]:
         taper = self.settings.taper
         names = choices(self._work, taper is not None and taper.splits_noise(self.model))

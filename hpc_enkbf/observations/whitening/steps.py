@@ -93,6 +93,14 @@ def step_data(
     return StepData(y, presence, mixing)
 
 
+def step_totals(
+    source: Source, dt: float, first: int, count: int, origin: float = 0.0
+) -> tuple[Floats, Floats]:
+    """What each sensor recorded in each of those steps, and for how long."""
+    totals, presence = _increments(overlaps(source, dt, first, count, origin), count, source.dim)
+    return totals, np.full_like(totals, dt) if presence is None else dt * presence
+
+
 def _increments(pieces: Iterable[Overlaps], count: int, dim: int) -> tuple[Floats, Floats | None]:
     """Return what each sensor recorded in each step, and for what fraction of it."""
     totals = np.zeros((count, dim))

@@ -1,0 +1,1 @@
+"""A hierarchy of models as an estimator."""

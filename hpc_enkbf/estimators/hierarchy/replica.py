@@ -1,0 +1,114 @@
+"""One whole hierarchy, on the ranks that hold any of its levels."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hpc_enkbf.core import Floats, StepFailure
+from hpc_enkbf.estimators.base import Held
+from hpc_enkbf.estimators.hierarchy.level import Level
+from hpc_enkbf.estimators.hierarchy.problem import HierarchyProblem
+from hpc_enkbf.estimators.plan import Plan
+from hpc_enkbf.methods import Assimilation, Ensemble
+from hpc_enkbf.methods.shared.analysis import Fit, Learnt, SharedAnalysis
+from hpc_enkbf.methods.shared.mixture import Mixture
+from hpc_enkbf.methods.shared.weights import Weights
+from hpc_enkbf.methods.snapshot.step import Instant
+from hpc_enkbf.parallel import Comm
+from hpc_enkbf.schedule import Clock
+from hpc_enkbf.space import IndexSet
+
+
+class Failure(NamedTuple):
+    """The first thing that went wrong. The level is -1 for the analysis."""
+
+    step: int
+    level: int
+    cause: str = ""
+
+
+class Replica:
+    """Each rank forecasts its own members, and then sees all. Every method is collective."""
+
+    def __init__(
+        self,
+        problem: HierarchyProblem,
+        plan: Plan,
+        number: int,
+        comm: Comm,
+        levels: Sequence[Level],
+        data: Assimilation,
+    ) -> None:
+        self.number, self.comm, self.levels, self._plan = number, comm, levels, plan
+        self._hierarchy, self._data, self.tally = problem.hierarchy, data, data.new_tally()
+        spread, sensors = [size > 1 for size in plan.particles], problem.model.obs_dim
+        weights = Weights(self._hierarchy.weights, spread, sensors)
+        self.learnt = Learnt(weights, np.zeros(len(spread)), problem.model.m0.copy())
+        self.failure: Failure | None = None
+        self.forecast: Ensemble | None = None
+        """If it is kept: the sample from before the last analysis."""
+        self._members: list[Floats] = []
+
+    def advance(self, clock: Clock, first: int, stop: int) -> None:
+        """Forecast through these steps, and gather the members."""
+        found = []
+        for level in self.levels if first < stop and not self.failure else ():
+            if (cause := level.advance(clock, first, stop)) is not None:
+                found.append(Failure(stop, level.number, cause))
+        self._gather(found)
+
+    def mixture(self) -> Mixture:
+        """Of the members as last gathered. Not collective."""
+        hierarchy = self._hierarchy
+        return Mixture(
+            self._members, self.learnt.weights.values, hierarchy.fixed, hierarchy.transfers
+        )
+
+    def sample(self) -> Ensemble:
+        """An ensemble on the finest level that stands for all. Not collective."""
+        return Ensemble.of(self.mixture().sample(), IndexSet(), self.levels[0].draw, self.tally)
+
+    def analyse(
+        self, analysis: SharedAnalysis, when: Instant, step: int, continuous: bool
+    ) -> Fit | None:
+        """With the prepared readings. Not collective."""
+        draws = {level.number: level.draw for level in self.levels}
+        try:
+            with np.errstate(all="ignore"):
+                self._members, fit = analysis.update(
+                    self.mixture(), self.learnt, when, draws, continuous
+                )
+        except (np.linalg.LinAlgError, StepFailure) as error:
+            self.failure = Failure(step, -1, str(error) * isinstance(error, StepFailure))
+            return None
+        for level in self.levels:
+            level.hold(self._members[level.number])
+        return fit
+
+    def state(self) -> Iterator[Held]:
+        """See `Estimator.state`. Not collective."""
+        for level in self.levels:
+            k, ensemble, leads = level.number, level.ensemble, level.comm.rank == 0
+            name = f"{self._plan.first + k}/{self.number}/{self._plan.first + k}"
+            yield Held(
+                f"{name}/particles", ensemble.particles, True, level.columns.start, IndexSet()
+            )
+            yield Held(f"{name}/mean", ensemble.state.mean[None], leads)
+            yield Held(f"{name}/inflation", self.learnt.inflation[None, k : k + 1], leads)
+        weights = self.learnt.weights
+        shared = {"weights": weights.state, "pushes": weights.pushes, "tally": self.tally}
+        for name, values in (shared | {"last": self.learnt.last[None]}).items():
+            if values.size:
+                yield Held(f"hierarchy/{self.number}/{name}", values, self.comm.rank == 0)
+
+    def _gather(self, failures: list[Failure]) -> None:
+        failures += [self.failure] if self.failure else []
+        inflation = self.learnt.inflation
+        own = [(k.number, k.ensemble.particles, inflation[k.number]) for k in self.levels]
+        blocks: list[list[Floats]] = [[] for _ in inflation]
+        for theirs, failed in self.comm.allgather((own, failures)):
+            self.failure = min(filter(None, [*failed, self.failure]), default=None)
+            for level, members, inflation[level] in theirs:
+                blocks[level].append(members)
+        self._members = [parts[0] if len(parts) == 1 else np.hstack(parts) for parts in blocks]

@@ -1,0 +1,1 @@
+"""One gain for the ensembles of several models."""

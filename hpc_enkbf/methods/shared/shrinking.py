@@ -1,0 +1,95 @@
+"""Shrink one level's anomalies by an ordinary analysis.
+
+The gain is that of the level's own members together with the finer levels', so that it keeps the
+directions which those lack. Its own keep at least half the weight, or nothing would hold them.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from hpc_enkbf.core import Floats
+from hpc_enkbf.kernels.draw import Draw
+from hpc_enkbf.kernels.tables import Batch
+from hpc_enkbf.methods.ensemble import Ensemble, empty_batch
+from hpc_enkbf.methods.settings import FilterSettings
+from hpc_enkbf.methods.shared.mixture import Mixture
+from hpc_enkbf.methods.snapshot.operator import ObservationOperator
+from hpc_enkbf.methods.snapshot.step import TALLY, AnalysisStep, Instant
+from hpc_enkbf.observations import Readings
+from hpc_enkbf.space import IndexSet, Space, Subdomain
+
+Read = Callable[[Floats], Floats]
+"""From departures of the states to those of the readings."""
+
+
+class _Step(AnalysisStep):
+    read: Read
+
+    def operator(self, ensemble: Ensemble, local: Readings, t: float) -> ObservationOperator:
+        def read(state: Batch) -> Batch:
+            seen = empty_batch(len(local.values), ensemble.size)
+            seen.values[:, : ensemble.size] = self.read(state.values[:, : ensemble.size])
+            ensemble.members.average(seen)
+            return seen
+
+        if local.C is None:
+            return ObservationOperator(local, ensemble.members, read)
+        return super().operator(ensemble, local, t)
+
+
+class Shrinking:
+    """For one level."""
+
+    def __init__(self, space: Space | None, settings: FilterSettings) -> None:
+        self._space, self._settings = space, settings
+        self._step: _Step | None = None
+
+    def __call__(
+        self,
+        forecast: Mixture,
+        level: int,
+        innovations: Readings,
+        read: Read,
+        when: Instant,
+        draw: Draw,
+        inflation: Floats,
+    ) -> Floats:
+        """The new anomalies. It updates the level's `inflation`. Raises `LinAlgError`."""
+        dim, size = forecast.anomalies[level].shape
+        if self._step is None:
+            settings = (
+                replace(self._settings, inflation=0.0) if forecast.fixed[level] else self._settings
+            )
+            self._step = _Step(Subdomain(dim, self._space), settings)
+        columns, shares = _company(forecast, level)
+        if not shares[0]:
+            return columns[0]
+        total = sum(x.shape[1] for x in columns)
+        factors = [
+            (w * (total - 1) / (x.shape[1] - 1)) ** 0.5
+            for x, w in zip(columns, shares, strict=True)
+        ]
+        joint = np.hstack([x * factor for x, factor in zip(columns, factors, strict=True)])
+        ensemble = Ensemble.of(joint, IndexSet(), draw, np.zeros(TALLY))
+        ensemble.tally[3], self._step.read = inflation[level], read
+        self._step.prepare(innovations)
+        if not self._step.assimilate(ensemble, when, 1.0):
+            raise np.linalg.LinAlgError
+        inflation[level], x = ensemble.tally[3, 0], ensemble.particles[:, :size] / factors[0]
+        return x - (x @ np.full(size, 1 / size))[:, None]
+
+
+def _company(forecast: Mixture, level: int) -> tuple[list[Floats], list[float]]:
+    """The anomalies that make the gain, the level's own first, and the weight of each."""
+    weights, columns = forecast.weights, [forecast.anomalies[level]]
+    if forecast.fixed[level]:
+        return columns, [weights[level]]
+    finer = [k for k in range(level + 1, len(weights)) if weights[k] and not forecast.fixed[k]]
+    columns += [
+        forecast.transfers.lowered(k, level, forecast.anomalies[k], forecast.means) for k in finer
+    ]
+    theirs = weights[finer].sum()
+    own = max(0.5, weights[level] / (weights[level] + theirs)) if finer else 1.0
+    return columns, [own, *((1 - own) * weights[k] / theirs for k in finer)]
