@@ -1,18 +1,22 @@
 """One analysis, with no model and no clock."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from hpc_enkbf.api.datasets import Labelled
+from hpc_enkbf.api.further import Given, all_given, checked_members, require_finite
 from hpc_enkbf.api.messages import warn
 from hpc_enkbf.core import DivergenceError, Floats, InputError
 from hpc_enkbf.diagnostics.table import readings_table
-from hpc_enkbf.linalg import real_array
+from hpc_enkbf.estimators.hierarchy.admission import check_settings
 from hpc_enkbf.methods import DEFAULTS, Ensemble, FilterSettings
+from hpc_enkbf.methods.shared.alone import Together
 from hpc_enkbf.methods.snapshot.analyses import analysis_for, name_of, settled
 from hpc_enkbf.methods.snapshot.step import NOT_FINITE, TALLY, AnalysisStep, Instant, too_far
 from hpc_enkbf.methods.snapshot.stored import subdomain_for
@@ -22,7 +26,7 @@ from hpc_enkbf.observations import Points, Readings, in_order
 from hpc_enkbf.observations.placing import placed_in
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.schedule import require_positive
-from hpc_enkbf.space import Space, Subdomain
+from hpc_enkbf.space import Space
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,15 +41,21 @@ class Analysed:
             there, and for a reading that has no value, is withheld or is rejected by the gate.
             "status" says which. "time", "coords", "value" and "error" are the readings' own.
         log_likelihood: That of the readings which were used.
-        learnt: What `inflation = "auto"` has learnt, for the next call.
+        learnt: What `inflation = "auto"` and `weights = "auto"` have learnt, for the next call: a
+            number, or with further ensembles a dict that JSON can hold.
         analysis: The one that was made: "square-root", "flow" or "letkf".
+        further: The members of each further ensemble after the analysis, centred on the new mean.
+            A `FixedEnsemble` comes back as it was.
+        weights: The factor that each ensemble's covariance had, the main one's last.
     """
 
     ensemble: Any
     readings: dict[str, Any]
     log_likelihood: float
-    learnt: float
+    learnt: Any
     analysis: str
+    further: list[Any] = field(default_factory=list)
+    weights: list[float] = field(default_factory=lambda: [1.0])
 
     def __repr__(self) -> str:
         used = self.readings["used"]
@@ -62,7 +72,11 @@ def analyse(
     *,
     interval: float = 1.0,
     steps: float = 1,
-    learnt: float = 0.0,
+    learnt: Any = 0.0,
+    further: Sequence[Any] = (),
+    weights: Any = "auto",
+    prolong: Sequence[Any] | None = None,
+    restrict: Sequence[Any] | None = None,
 ) -> Analysed:
     """Update an ensemble with readings, as a run does at a snapshot.
 
@@ -82,7 +96,15 @@ def analyse(
             and multiplies the anomalies by exp(inflation * interval).
         steps: The model's steps in that time, by default 1. A run follows the flow more closely
             the more it takes, so give this to get a run's numbers.
-        learnt: That of the last call's result, with `inflation = "auto"`. By default nothing, 0.
+        learnt: That of the last call's result, with "auto" as the inflation or the weights. By
+            default nothing, 0.
+        further: Ensembles that lend their spread, as the levels of a `Hierarchy` do, from the
+            coarsest on. Each is a pair (members, space), a Dataset, or a `FixedEnsemble`. The
+            main ensemble may then have one member, `steps` has no effect, and each rank does
+            the whole work. By default there are none.
+        weights: The factor on each one's covariance, the main one's last, or by default "auto" to
+            learn them. With nothing `learnt`, that of a fixed ensemble is fitted to the readings.
+        prolong, restrict: As for a `Hierarchy`. By default they come from the positions.
 
     Example:
         >>> members = [[0.0, 1.0, 2.0], [0.0, 2.0, 4.0]]
@@ -94,8 +116,17 @@ def analyse(
     with group.agree():
         _require_kinds(readings, space, settings)
         require_positive(interval=interval, steps=steps)
-        if not 0 <= learnt < math.inf:
-            raise InputError(f"learnt is {learnt}; expected that of the last result, or 0.")
+        own = not (isinstance(weights, str) and weights == "auto")
+        transfers = {"prolong": prolong is not None, "restrict": restrict is not None}
+        _require_further(further, learnt, settings, weights=own, **transfers)
+    when = Instant(0.0, interval, 0)
+    if further:
+        with group.agree():
+            every, keys = all_given(ensemble, space, further), (weights, learnt, prolong, restrict)
+            done, notice = _analyse_together(every, readings, settings, seed, when, *keys)
+        warn([*readings.notes, *filter(None, [notice])], group)
+        return done
+    with group.agree():
         labelled, times = (
             Labelled(ensemble, space) if hasattr(ensemble, "data_vars") else None,
             None,
@@ -104,7 +135,8 @@ def analyse(
             space, ensemble, times = labelled.space, labelled.members(), labelled.times(readings)
         records = 1 if times is None else len(times)
         whole = space and space.repeated(records)
-        members = _checked(ensemble, readings, whole, settings)
+        members = checked_members("ensemble", ensemble, whole, 2)
+        _require_space(readings, whole, settings)
         placed = placed_in(in_order(readings, space), space, len(members) // records, times)
         given = placed.readings
         work = Workload(len(members), len(placed.offered), settings, whole, placed.offered)
@@ -113,13 +145,14 @@ def analyse(
     subdomain = subdomain_for(len(members), whole, settings, group)
     state = Ensemble.of(members, subdomain.states, address(seed, Purpose.FILTER), np.zeros(TALLY))
     with group.agree():
-        _require_finite(members, subdomain, state)
+        suspects = subdomain.states.listed(subdomain.held)[~np.isfinite(state.state.mean)]
+        require_finite("the ensemble", members, suspects)
     step, state.tally[3] = AnalysisStep(subdomain, settings), learnt
     before = _expected(step, state, given)
     if settings.gate:
         placed = placed.rejecting(too_far(given, before, settings.gate))
     step.prepare(placed.readings)
-    finite = step.assimilate(state, Instant(0.0, interval, 0), steps)
+    finite = step.assimilate(state, when, steps)
     with group.agree():
         if not finite:
             raise DivergenceError(NOT_FINITE)
@@ -141,36 +174,51 @@ def _require_kinds(readings: Any, space: Any, settings: Any) -> None:
             raise InputError(f"{name} is a {type(value).__name__}; expected a {expected}.")
 
 
-def _checked(ensemble: Any, readings: Points, space: Any, settings: FilterSettings) -> Any:
-    plain = type(ensemble) is np.ndarray and ensemble.dtype.kind == "f"
-    members = ensemble if plain else real_array("ensemble", ensemble)
-    dim = "d" if space is None else space.size
-    if members.ndim != 2 or not len(members) or dim not in ("d", len(members)):
-        turn = " It looks transposed." * (members.shape[1:] == (dim,))
-        raise InputError(
-            f"ensemble has shape {members.shape}; expected ({dim}, N), with a row for each state "
-            f"and a column for each member.{turn}"
-        )
-    if members.shape[1] < 2:
-        raise InputError(
-            f"ensemble has {members.shape[1]} member; expected 2 or more, since their spread gives "
-            "the covariance."
-        )
+def _require_space(readings: Points, space: Space | None, settings: FilterSettings) -> None:
     if space is None and (settings.taper or not readings.has_rows):
         need = "a taper" if settings.taper else "interpolation to the readings"
         raise InputError(f"space is missing, and {need} needs it. Give Space(coords).")
-    if settings.taper:
+    if space and settings.taper:
         settings.taper.check(space)
-    return members
 
 
-def _require_finite(members: Any, subdomain: Subdomain, state: Ensemble) -> None:
-    for row in subdomain.states.listed(subdomain.held)[~np.isfinite(state.state.mean)][:1]:
-        member = np.argmax(np.where(np.isnan(members[row]), np.inf, np.abs(members[row])))
-        raise InputError(
-            f"Member {member} of the ensemble is {str(members[row, member]).replace('nan', 'NaN')} "
-            f"at state {row}; expected a finite number. Run it again, or leave it out."
-        )
+def _require_further(further: Any, learnt: Any, settings: FilterSettings, **more: Any) -> None:
+    """`more` says which of the arguments that need further ensembles were given."""
+    if not isinstance(further, list | tuple):
+        raise InputError(f"further is a {type(further).__name__}; expected a list of ensembles.")
+    number = isinstance(learnt, Real) and 0 <= float(learnt) < math.inf
+    if not (number or (further and isinstance(learnt, dict))):
+        shown = "of further ensembles" if isinstance(learnt, dict) else learnt
+        raise InputError(f"learnt is {shown}; expected that of the last such result, or 0.")
+    more["A list of tapers"] = isinstance(settings.localization, tuple)
+    for name in () if further else filter(more.get, more):
+        raise InputError(f"{name} is for further ensembles, and there are none. Give further.")
+
+
+def _analyse_together(
+    given: list[Given],
+    readings: Points,
+    settings: FilterSettings,
+    seed: int,
+    when: Instant,
+    *keys: Any,
+) -> tuple[Analysed, str]:
+    """Also returns any warning. `keys` are the last arguments of `Together`."""
+    shapes = [one.shape for one in given]
+    (dim, _, space, _), sizes = shapes[-1], [one.size for one in shapes]
+    check_settings(settings, len(shapes), "An analysis with further ensembles")
+    _require_space(readings, space, settings.by_level(len(shapes))[-1])
+    placed = placed_in(in_order(readings, space), space, dim)
+    settings = settled(Workload(dim, len(placed.offered), settings, space, placed.offered), *sizes)
+    members = [one.members for one in given]
+    done = Together(shapes, settings, *keys).update(members, placed, when, seed, False)
+    after = csr_array(placed.readings.C) @ done.members[-1].mean(axis=1)
+    table = readings_table(done.placed, done.expected[0], done.expected[1], after)
+    *further, main = (one.holding(x) for one, x in zip(given, done.members, strict=True))
+    name = name_of(analysis_for(settings.analysis, settings.taper is not None))
+    weights = done.weights.tolist()
+    found = Analysed(main, table, done.log_likelihood, done.learnt, name, further, weights)
+    return found, done.notice
 
 
 def _expected(step: AnalysisStep, state: Ensemble, readings: Readings) -> Floats:

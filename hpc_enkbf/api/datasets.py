@@ -64,12 +64,13 @@ class Labelled:
 
 
 def _varying(dataset: Any) -> list[str]:
-    """The variables in which the members differ."""
+    """The variables in which the members differ, or all of a sole member."""
     having = (one for one in dataset.data_vars.values() if MEMBER in one.dims)
     names = [
         str(one.name)
         for one in having
-        if one.dtype.kind == "f" and (one.max(MEMBER) > one.min(MEMBER)).any()
+        if one.dtype.kind == "f"
+        and (one.sizes[MEMBER] == 1 or (one.max(MEMBER) > one.min(MEMBER)).any())
     ]
     if not names:
         raise InputError("The members are all alike, so they tell nothing. Perturb them.")

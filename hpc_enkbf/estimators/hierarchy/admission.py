@@ -32,7 +32,7 @@ def admitted(request: Request) -> tuple[Request, Plan]:
     return replace(request, settings=replace(settings, centred=True)), plan
 
 
-def check_settings(settings: FilterSettings, levels: int) -> None:
+def check_settings(settings: FilterSettings, levels: int, who: str = "A Hierarchy") -> None:
     """Refuse those that have no meaning for a shared gain."""
     tapers = settings.localization
     if isinstance(tapers, tuple) and len(tapers) != levels:
@@ -50,7 +50,7 @@ def check_settings(settings: FilterSettings, levels: int) -> None:
         "centred = false": settings.centred is False,
     }
     for name in filter(refused.get, refused):
-        raise InputError(f"A Hierarchy cannot take {name}. Remove that, or run a single Model.")
+        raise InputError(f"{who} cannot take {name}. Remove that, or use one model alone.")
 
 
 def _check_members(hierarchy: Hierarchy, plan: Plan) -> None:

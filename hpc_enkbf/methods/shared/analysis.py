@@ -36,6 +36,7 @@ class Fit(NamedTuple):
     variances: Floats  # of the whitened readings
     misfit: float
     log_det: float
+    weights: Floats  # that were used
 
 
 class Learnt(NamedTuple):
@@ -81,6 +82,8 @@ class SharedAnalysis:
         If the readings are `continuous`, they are the means since the last analysis.
         """
         readings, scale = self._readings, self._readings.scale
+        if not continuous and learnt.weights.unfitted(forecast.fixed):
+            forecast = self._fitted(forecast, learnt.weights, when)
         expected = Prediction(forecast, partial(self._read, t=when.time), self._readers)
         if continuous:
             expected.average_since(learnt.last)
@@ -105,10 +108,31 @@ class SharedAnalysis:
             variances,
             float(d @ solution.z),
             solution.log_det,
+            forecast.weights,
         )
         self._learn(learnt, forecast, S, solution, variances if continuous else None)
         learnt.last[:] = means[-1]
         return [x + m[:, None] for x, m in zip(anomalies, means, strict=True)], fit
+
+    def _fitted(self, forecast: Mixture, weights: Weights, when: Instant) -> Mixture:
+        """With the weights of its fixed levels fitted to these readings."""
+        expected = Prediction(forecast, partial(self._read, t=when.time), self._readers)
+        levels, scale = weights.unfitted(forecast.fixed), self._readings.scale
+        own = [[part.level for part in forecast.parts].index(k) for k in levels]
+        Y = [y * scale[:, None] for y in expected.anomalies]
+        S = [self._among(part.level, y) for part, y in zip(forecast.parts, Y, strict=True)]
+        d = self._mixed((self._readings.values - expected.mean) * scale)
+        variances = np.array([np.einsum("ij,ij->i", y, y) for y in Y])
+
+        def evidence(factors: Floats) -> tuple[Floats, Floats]:
+            every = np.ones(len(S))
+            every[own] = factors
+            scaled = [one * factor for one, factor in zip(S, every, strict=True)]
+            z, traces, _ = solve(scaled, d, every @ variances, when.number)
+            return np.array([z @ (scaled[k] @ z) for k in own]), traces[own]
+
+        weights.fit(levels, evidence)
+        return forecast.weighted(weights.values)
 
     def _read(self, x: Floats, t: float) -> Floats:
         if self._readings.C is not None:

@@ -1,5 +1,6 @@
 """The members of all levels at one time, as one mean and a weighted sum of covariances."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -34,6 +35,13 @@ class Mixture:
         self.anomalies = [x - m[:, None] for x, m in zip(members, self.own_means, strict=True)]
         self.mean = self.own_means[-1]
         self.means = transfers.centres(self.mean, self.own_means)
+
+    def weighted(self, weights: Floats) -> "Mixture":
+        """The same members with other weights."""
+        other = copy.copy(self)
+        other.weights = weights.copy()
+        vars(other).pop("parts", None)
+        return other
 
     @cached_property
     def parts(self) -> list[Part]:

@@ -1,6 +1,6 @@
 """The weight of each level's covariance, and what the readings say of it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,6 +10,8 @@ WANDER = 1e-4
 """The variance by which the logarithm of the best weight may change in one analysis."""
 _ONE_ANALYSIS = 0.05
 """Continuous data count as one when they have taken this share of the variance."""
+_UNKNOWN, _ROUNDS = 9.0, 20
+"""The variance of that logarithm for a fixed ensemble at first, and the most rounds to fit it."""
 _LEAST, _MOST = 1e-6, 100.0
 _MEMORY, _ENOUGH = 100, 40
 """The analyses that a verdict on a level looks back on, and the fewest that it takes."""
@@ -29,6 +31,24 @@ class Weights:
         self._doubts[:] = np.multiply(spread, given is None)
         self.pushes = np.zeros((len(spread), sensors))
         """For continuous data: how far each level has lately moved what the sensors read."""
+
+    def unfitted(self, fixed: Sequence[bool]) -> list[int]:
+        """The `fixed` levels whose weight is to be learnt and has met no reading yet."""
+        return [k for k in range(len(fixed)) if fixed[k] and self._doubts[k] and not self._seen[k]]
+
+    def fit(self, levels: list[int], evidence: Callable[[Floats], tuple[Floats, Floats]]) -> None:
+        """Go to the most probable weights of these at once, since the spread of past states says
+        nothing of the size of the error. `evidence` has the pulls and traces for factors on them.
+        """
+        factors = np.ones(len(levels))
+        for _ in range(_ROUNDS):
+            (pulls, traces), prior = evidence(factors), 2 * np.log(factors) / _UNKNOWN
+            up, down = pulls - prior.clip(max=0), traces + prior.clip(min=0)
+            steps = np.divide(up, down, out=np.ones_like(up), where=down > 0).clip(0.1, 10)
+            factors *= steps
+            if np.abs(steps - 1).max() < 0.01:
+                break
+        self.values[levels] = np.clip(self.values[levels] * factors, _LEAST, _MOST)
 
     def learn_from_snapshot(self, z: Floats, pushes: Floats, traces: Floats) -> float:
         """Climb the likelihood of the innovation (I + S) z. A level's push is its share of S z."""

@@ -56,14 +56,14 @@ def cheapest(names: Sequence[str], work: Workload, sizes: Sequence[int]) -> str:
     return min(names, key=seconds) if len(names) > 1 else names[0]
 
 
-def settled(work: Workload, size: int) -> "FilterSettings":
-    """The settings with the cheapest analysis that they allow, for points and `size` members."""
+def settled(work: Workload, *sizes: int) -> "FilterSettings":
+    """The settings with the cheapest analysis that they allow, for points and these `sizes`."""
     if work.settings.variant == "exact" or work.settings.localization == "auto":
         raise InputError(
             'variant = "exact" and localization = "auto" need a model, and an analysis alone has '
             "none. Choose another variant, or give a radius."
         )
-    return replace(work.settings, analysis=cheapest(choices(work, False), work, [size]))
+    return replace(work.settings, analysis=cheapest(choices(work, False), work, sizes))
 
 
 def name_of(kind: type[Analysis]) -> str:
