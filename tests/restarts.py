@@ -21,6 +21,8 @@ JOB = {
     "filter": {"analysis": "letkf", "localization": {"radius": 20.0}},
     "output": {"folder": "analysis"},
 }
+PAST = {"files": "past/*.nc", "fixed": True}
+COARSE = {"files": "coarse/m*.nc", "variables": ["temp", "zeta"], "localization": {"radius": 30.0}}
 
 
 @functools.cache
@@ -93,10 +95,25 @@ def write_readings(folder, count=90, hours=(24.0, 24.0), seed=0):
     return enkbf.read_observations(folder / "obs.csv", form="points", time_unit="days")
 
 
-def write_job(folder, **changes):
+def write_further(folder):
+    """Coarse members without `u`, and past states in two files. Returns both as Datasets."""
+    for name in "coarse", "past":
+        (folder / name).mkdir()
+    for k in range(1, 6):
+        coarse = member(10 + k)[["temp", "zeta"]].isel(x=slice(0, None, 2), y=slice(1, None, 2))
+        coarse.to_netcdf(folder / f"coarse/m{k:02}.nc")
+    past = [member(20 + k, (-24.0 * k,))[NAMES] for k in range(6)]
+    xr.concat(past[:5], "time").to_netcdf(folder / "past/2023.nc")
+    past[5].to_netcdf(folder / "past/2025.nc")
+    return load(folder / "coarse"), xr.concat([x.isel(time=0, drop=True) for x in past], "member")
+
+
+def write_job(folder, further=(), **changes):
     tables = JOB | {name: JOB.get(name, {}) | table for name, table in changes.items()}
     tables = {name: {k: v for k, v in one.items() if v is not None} for name, one in tables.items()}
-    (folder / "job.toml").write_text(toml(tables))
+    (folder / "job.toml").write_text(
+        toml(tables) + "".join(f"[[further]]\n{toml(one, 'further.')}" for one in further)
+    )
     return folder / "job.toml"
 
 

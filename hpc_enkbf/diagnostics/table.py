@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy.special import ndtr
 
 from hpc_enkbf.core import Floats
 from hpc_enkbf.observations.placing import Placed, Status
@@ -59,3 +60,15 @@ def ranks_among(predicted: Floats, placed: Placed, seed: int) -> Any:
         below = np.count_nonzero(Y + noise < table.values[own, None], axis=1)
         ranks[top : top + _ROWS] = np.where(np.isnan(table.values[own]), -1, below)
     return ranks
+
+
+def normal_ranks(expected: Floats, count: int, placed: Placed, seed: int) -> Any:
+    """Likewise among `count` normal members with the `expected` mean and variance."""
+    table, rows = placed.table, placed.readings.rows
+    assert table.variance is not None
+    with np.errstate(invalid="ignore"):
+        below = ndtr(
+            (table.values[rows] - expected[0]) / np.sqrt(expected[1] + table.variance[rows])
+        )
+    ranks = np.random.default_rng(seed).binomial(count, np.nan_to_num(below))
+    return np.where(np.isnan(table.values[rows]), -1, ranks).astype(np.int32)

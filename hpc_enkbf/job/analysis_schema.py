@@ -1,21 +1,36 @@
 """The tables and keys of a job for `enkbf analyse`."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from hpc_enkbf.job.model_tables import GridKeys
-from hpc_enkbf.job.schema import Files, FilterTable, ObservationsTable
-from hpc_enkbf.job.tables import Duration, FileName, Positive, Seed, Table, Window
+from hpc_enkbf.job.schema import Files, FilterTable, LocalizationTable, ObservationsTable
+from hpc_enkbf.job.tables import Duration, FileName, NonNegative, Positive, Seed, Table, Window
+from hpc_enkbf.methods import FilterSettings
 
 _FOR_RUNS = {"observations": ("window", "start"), "filter": ("integrator", "scheme")}
 
 
 class EnsembleTable(GridKeys):
     files: Files
-    size: Annotated[int, Field(ge=2)] | None = None
+    size: Annotated[int, Field(ge=1)] | None = None
     may_drop: Annotated[int, Field(ge=0)] = 0
     blown_up: Annotated[float, Field(gt=0, allow_inf_nan=True)] = 100.0
+
+
+class FurtherTable(EnsembleTable):
+    variables: Annotated[list[str], Field(min_length=1)] | str | None = None  # type: ignore[assignment]
+    fixed: bool = False
+    localization: LocalizationTable | None = None
+
+
+class WeightedFilterTable(FilterTable):
+    weights: list[NonNegative] | Literal["auto"] | None = None
+
+    def settings(self, **more: Any) -> FilterSettings:
+        own = {name: getattr(self, name) for name in FilterTable.model_fields}
+        return FilterTable.model_construct(**own).settings(**more)
 
 
 class CycleTable(Table):
@@ -38,7 +53,8 @@ class AnalysisJob(Table):
     seed: Seed = 0
     ensemble: EnsembleTable = Field(description="an [ensemble] table with files and variables")
     observations: ObservationsTable = Field(description="an [observations] table with a path")
-    filter: FilterTable = FilterTable()
+    further: list[FurtherTable] | None = None
+    filter: WeightedFilterTable = WeightedFilterTable()
     cycle: CycleTable = CycleTable()
     output: FolderTable = Field(description="an [output] table with a folder")
 
@@ -49,6 +65,10 @@ class AnalysisJob(Table):
                 f'observations.form is "{self.observations.form}", which needs a model\'s sensors. '
                 'Read them as form = "points", which takes gridded products too.'
             )
+        if self.filter.weights is not None and not self.further:
+            raise ValueError("filter.weights is for [[further]] ensembles, and there are none.")
+        if self.ensemble.size == 1 and not self.further:
+            raise ValueError("ensemble.size is 1; expected 2 or more, or a [[further]] ensemble.")
         for table, keys in _FOR_RUNS.items():
             for key in getattr(self, table).model_fields_set & set(keys):
                 raise ValueError(

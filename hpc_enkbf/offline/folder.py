@@ -4,6 +4,7 @@ import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +21,9 @@ from hpc_enkbf.storage.result import work_folder
 def check_folder(task: Task) -> None:
     """Refuse one that cannot, or must not, be written."""
     folder, found = task.folder, f"output.folder is {task.folder}"
-    members = [path for one in task.files for path in matches(one)]
-    for path in (*members, *task.others):
+    files = [[path for one in source.files for path in matches(one)] for source in task.sources]
+    members = files[-1]
+    for path in (*chain(*files), *task.others):
         if any(
             Path(one(path)).is_relative_to(folder) for one in (os.path.realpath, os.path.abspath)
         ):
@@ -72,7 +74,7 @@ def finished(task: Task, identity: dict[str, Any], overwrite: bool) -> bool:
 
 @contextmanager
 def drafting(folder: Path, context: Context) -> Iterator[tuple[Path, Path]]:
-    """A draft that takes the folder's place if the body succeeds, and a path for a working copy.
+    """A draft that takes the folder's place if the body succeeds, and one for working copies.
 
     Collective. The caller owns the folder.
     """
@@ -80,8 +82,9 @@ def drafting(folder: Path, context: Context) -> Iterator[tuple[Path, Path]]:
     draft, scratch, old = work / "unfinished", work / "states", work / "replaced"
 
     def clear() -> None:
-        scratch.unlink(missing_ok=True)
-        for one in draft, old:
+        if scratch.is_file():  # as an earlier version may have left it
+            scratch.unlink()
+        for one in draft, scratch, old:
             shutil.rmtree(one, ignore_errors=True)
 
     try:
@@ -89,6 +92,7 @@ def drafting(folder: Path, context: Context) -> Iterator[tuple[Path, Path]]:
             if comm.rank == 0:
                 clear()
                 draft.mkdir()
+                scratch.mkdir()
         yield draft, scratch
         with comm.agree(), storing(str(folder)):
             if comm.rank == 0:

@@ -13,6 +13,8 @@ from hpc_enkbf.io.netcdf.space import opened
 from hpc_enkbf.offline.members import Member, digest_of, reading
 from hpc_enkbf.offline.packing import Packing
 
+_OTHER_TIME = "is at another time"
+
 
 class Findings(NamedTuple):
     """What one member's file states, and what its variables hold."""
@@ -53,9 +55,10 @@ def inspect(member: Member, names: Sequence[str]) -> Findings | str:
 def _header(member: Member, names: Sequence[str]) -> tuple[dict[str, Any], Any, Any, Reckoning]:
     with opened(member.path) as whole:
         dataset = whole.isel(member.entry)
+        timed = [dim for dim in member.entry if is_time(whole, dim)]
         for name in names:
             many = [dim for dim, n in whole[name].sizes.items() if n > 1 and is_member(whole, dim)]
-            if many != list(member.entry):
+            if many != [dim for dim in member.entry if whole.sizes[dim] > 1 and dim not in timed]:
                 expected = "expected one file with all members, or a file for each"
                 raise InputError(
                     f"{name} in {member} has the dimensions {whole[name].dims}; {expected}."
@@ -67,7 +70,7 @@ def _header(member: Member, names: Sequence[str]) -> tuple[dict[str, Any], Any, 
                 Reckoning.of(clock.attrs),
                 tuple(np.ravel(clock.values).astype(float).tolist()),
             )
-        traits: dict[str, Any] = {"is at another time": dates_in_words(times, axis) or "none"}
+        traits: dict[str, Any] = {_OTHER_TIME: dates_in_words(times, axis) or "none"}
         for name in names:
             sizes = ", ".join(f"{dim} = {n}" for dim, n in dataset[name].sizes.items())
             traits[f"is on another grid: its {name} has other dimensions"] = sizes
@@ -125,9 +128,12 @@ class _Count(NamedTuple):
 
 
 def faults_among(
-    members: Sequence[Member], found: Sequence[Findings | str], far: float
+    members: Sequence[Member], found: Sequence[Findings | str], far: float, timed: bool
 ) -> dict[int, str]:
-    """By the member's number. One has blown up if it lies `far` times beyond the usual range."""
+    """By the member's number. One has blown up if it lies `far` times beyond the usual range.
+
+    Only if they are `timed` must all be at one time.
+    """
     faults = {k: one for k, one in enumerate(found) if isinstance(one, str)}
 
     def sound() -> dict[int, Findings]:
@@ -136,6 +142,8 @@ def faults_among(
         }
 
     for words in dict.fromkeys(key for one in sound().values() for key in one.traits):
+        if words == _OTHER_TIME and not timed:
+            continue
         own = {k: one.traits.get(words) for k, one in sound().items()}
         counts = Counter(own.values())
         usual = max(counts, key=lambda value: (counts[value], -getattr(value, "cells", 0)))

@@ -6,14 +6,16 @@ import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpc_enkbf.core import Floats, InputError
-from hpc_enkbf.io.netcdf.axes import is_member
+from hpc_enkbf.io.netcdf.axes import is_member, is_time
 from hpc_enkbf.io.netcdf.opening import open_netcdf
+from hpc_enkbf.io.netcdf.space import opened
 from hpc_enkbf.io.several import matches
 from hpc_enkbf.offline.packing import Packing
 from hpc_enkbf.space import Space
@@ -30,28 +32,46 @@ class Member(NamedTuple):
         return " ".join([self.name, *(f"at {dim} {k}" for dim, k in self.entry.items())])
 
 
-def members_of(files: Sequence[Path], size: int | None) -> list[Member]:
+def members_of(files: Sequence[Path], size: int | None, key: str) -> list[Member]:
     """With those that should be there and are not, as their numbers or `size` show."""
+    paths = _paths(files, key)
+    members = _named(_with_missing(paths, size) if len(files) == 1 else paths)
+    return _entries(members[0]) if len(members) == 1 else members
+
+
+def past_states(files: Sequence[Path], variables: Sequence[str], key: str) -> list[Member]:
+    """Every time and every member that these files hold of the first of the `variables`."""
+    found = []
+    for member in _named(_paths(files, key)):
+        sizes = {}
+        # The inspection names a file that cannot be read, or lacks the variable.
+        with suppress(InputError, KeyError), reading(member), opened(member.path) as dataset:
+            sizes = {
+                dim: range(count)
+                for dim, count in dataset[variables[0]].sizes.items()
+                if count and (is_time(dataset, dim) or is_member(dataset, dim))
+            }
+        entries = (dict(zip(sizes, at, strict=True)) for at in product(*sizes.values()))
+        found += [member._replace(entry=entry) for entry in entries]
+    return found
+
+
+def _paths(files: Sequence[Path], key: str) -> list[Path]:
     paths = []
     for one in files:
         found = sorted(matches(one), key=_natural)
         if not found and (len(files) == 1 or re.search(r"[*?[]", one.name)):
-            raise InputError(f"ensemble.files: there is no file {one}. Correct the path.")
-        paths += _with_missing(found, size) if len(files) == 1 else found or [one]
+            raise InputError(f"{key}: there is no file {one}. Correct the path.")
+        paths += found or [one]
     for path, count in Counter(map(os.path.realpath, paths)).most_common(1):
         if count > 1:
-            raise InputError(
-                f"ensemble.files names {path} {count} times; expected each member once."
-            )
+            raise InputError(f"{key} names {path} {count} times; expected each member once.")
+    return paths
+
+
+def _named(paths: Sequence[Path]) -> list[Member]:
     root = os.path.commonpath([os.path.dirname(os.path.abspath(path)) for path in paths])
-    members = [Member(path, os.path.relpath(path, root), {}) for path in paths]
-    members = _entries(members[0]) if len(members) == 1 else members
-    if len(members) < 2 or size not in (None, len(members)):
-        raise InputError(
-            f"ensemble.files gives {len(members)} members, from {members[0]} to {members[-1]}; "
-            f'expected {size or "2 or more"}: a file for each, or one with a dimension "member".'
-        )
-    return members
+    return [Member(path, os.path.relpath(path, root), {}) for path in paths]
 
 
 def _natural(path: Path) -> list[Any]:

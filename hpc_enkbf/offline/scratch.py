@@ -19,7 +19,8 @@ class Scratch:
     """A block for each piece and each of `rows`. The first `size` of those are the members.
 
     Blocks share no page, and the file is opened anew after each round of writes, so that ranks on
-    several machines see each other's, also over NFS. Only `row` and `put` are not collective.
+    several machines see each other's, also over NFS. Those that are used inside a round are not
+    collective.
     """
 
     def __init__(
@@ -52,6 +53,13 @@ class Scratch:
         x = np.empty(len(self._order), self._dtype)
         for piece, states in self._pieces():
             x[states] = self._read(piece, [row])[0]
+        return x
+
+    def members(self) -> Floats:
+        """All of them, with a row for each state."""
+        x = np.empty((len(self._order), self.size), self._dtype)
+        for row in range(self.size):
+            x[:, row] = self.row(row)
         return x
 
     def predict(self, C: Any, out: Floats) -> Floats:

@@ -11,8 +11,8 @@ import numpy as np
 
 from hpc_enkbf.core import InputError, Reckoning
 from hpc_enkbf.core.time_axis import as_duration, axis_of
-from hpc_enkbf.io.netcdf.space import opened
 from hpc_enkbf.methods import FilterSettings
+from hpc_enkbf.methods.shared.alone import Shape, Together
 from hpc_enkbf.methods.snapshot.analyses import settled
 from hpc_enkbf.methods.snapshot.step import Instant
 from hpc_enkbf.methods.snapshot.stored import Cycle
@@ -21,8 +21,9 @@ from hpc_enkbf.noise import Purpose, address
 from hpc_enkbf.observations import Points, in_order
 from hpc_enkbf.observations.placing import Placed, Status, on_axis_of, placed_in
 from hpc_enkbf.observations.survey import Extremes, code_warnings
-from hpc_enkbf.offline.inspection import Findings, faults_among, inspect
-from hpc_enkbf.offline.members import Member, States, digest_of, members_of
+from hpc_enkbf.offline.ensembles import Examined, Source, examined, require_one_system
+from hpc_enkbf.offline.inspection import Findings
+from hpc_enkbf.offline.members import digest_of
 from hpc_enkbf.parallel import Comm, made_once
 from hpc_enkbf.space import Space
 from hpc_enkbf.storage.cycle import Record
@@ -32,12 +33,8 @@ from hpc_enkbf.storage.cycle import Record
 class Task:
     """The keys of a job, with whole paths."""
 
-    files: list[Path]
-    variables: list[str]
-    grid: dict[str, Any]  # the keywords of `Space.of`
-    size: int | None
-    may_drop: int
-    blown_up: float
+    sources: list[Source]  # any further ensembles, and then the main one
+    weights: Any
     read_points: Callable[[], Any]
     settings: FilterSettings
     seed: int
@@ -56,10 +53,8 @@ class Task:
 class Prepared(NamedTuple):
     """The same on every rank."""
 
-    members: list[Member]
-    dropped: dict[int, str]  # why, by the member's number
-    usual: Findings  # of a sound member
-    states: States
+    ensembles: list[Examined]  # as the sources
+    together: Together | None  # if there are several
     placed: Placed
     axis: Reckoning  # of the readings' times
     work: Workload  # with the analysis chosen
@@ -68,65 +63,82 @@ class Prepared(NamedTuple):
     warnings: list[str]
 
     @property
-    def precision(self) -> np.dtype:
-        """That of the working copy. Rounding after a fixed inflation would change the analysis."""
-        single = self.usual.single and self.work.settings.inflation in (0, "auto")
-        return np.dtype(np.float32 if single else np.float64)
+    def main(self) -> Examined:
+        """That of the table [ensemble]."""
+        return self.ensembles[-1]
 
     @property
-    def sound(self) -> list[Member]:
-        """Those that are analysed."""
-        return [one for k, one in enumerate(self.members) if k not in self.dropped]
+    def count(self) -> int:
+        """How many members are analysed, of all ensembles."""
+        return sum(len(one.sound) for one in self.ensembles)
+
+    @property
+    def precision(self) -> np.dtype:
+        """That of the working copy. Rounding after a fixed inflation would change the analysis."""
+        single = self.main.usual.single and self.work.settings.inflation in (0, "auto")
+        return np.dtype(np.float32 if single and not self.together else np.float64)
 
 
 def prepared(task: Task, comm: Comm) -> Prepared:
     """Read the readings and look at every member. Collective."""
     with comm.agree():
         last = _previous(task)
-        members = (
-            members_of(task.files, task.size or (last.size if last else None))
-            if comm.rank == 0
-            else []
-        )
-    members = comm.broadcast(members)
-    parts = comm.allgather(
-        [inspect(one, task.variables) for one in members[comm.rank :: comm.size]]
-    )
-    found = [parts[k % comm.size][k // comm.size] for k in range(len(members))]
+    ensembles = _examined(task, last, comm)
+    main, several = ensembles[-1], len(ensembles) > 1
+    space, sizes = main.states.space, [len(one.sound) for one in ensembles]
+    placed, axis, notes = made_once(lambda: _placed(task, space, main.usual), comm)
     with comm.agree():
-        dropped = faults_among(members, found, task.blown_up)
-        _require_enough(task, len(members), dropped)
-    sound = {k: one for k, one in enumerate(found) if k not in dropped and not isinstance(one, str)}
-    first, usual = next(iter(sound.items()))
-    space, placed, axis, notes = made_once(lambda: _placed(task, members[first], usual), comm)
-    states = States(space, usual.time, len(usual.times) if usual.time else 1)
-    with comm.agree():
-        whole, given = space.repeated(states.records), placed.readings
+        whole, given = space.repeated(main.states.records), placed.readings
         work = Workload(whole.size, len(placed.offered), task.settings, whole, placed.offered)
-        work.settings = settled(work, len(sound))
+        work.settings = settled(work, *sizes)
         when = Instant(
             0.0, as_duration(task.interval, axis, "cycle.interval"), last.cycle + 1 if last else 0
         )
         cycle = Cycle(
             when, task.steps, last.learnt if last else 0.0, address(task.seed, Purpose.FILTER)
         )
-        digests = [sound[k].digest if k in sound else 0 for k in range(len(members))]
+        learnt = last.further["learnt"] if last and last.further and several else cycle.learnt
         identity = {
             "job": task.job,
             "readings": _digest(placed),
-            "members": digests,
-            "learnt": cycle.learnt,
+            "members": main.digests,
+            "learnt": learnt,
         }
+        if several:
+            identity["further members"] = [one.digests for one in ensembles[:-1]]
         if (held := placed.status == Status.WITHHELD).any():
             identity["withheld"] = digest_of(np.sort(placed.table.values[held]))
-        _require_fresh(task, members, identity)
-    warnings = [*(f"{why} It is dropped and refilled." for why in dropped.values()), *notes]
-    if task.settings.taper is None and space.size > 100 * len(sound) < given.count * 100:
+        for one in (one for one in ensembles if not one.source.fixed):
+            _require_fresh(task, one, identity)
+        shapes = [
+            Shape(one.states.size, size, one.states.space, one.source.fixed)
+            for one, size in zip(ensembles, sizes, strict=True)
+        ]
+        together = Together(shapes, work.settings, task.weights, learnt) if several else None
+    warnings = [*(text for one in ensembles for text in one.warnings), *notes]
+    if task.settings.taper is None and space.size > 100 * sum(sizes) < given.count * 100:
         warnings.append(
-            f"{len(sound)} members cannot fit {given.count:,} readings, so the spread will "
+            f"{sum(sizes)} members cannot fit {given.count:,} readings, so the spread will "
             "collapse. Give [filter.localization] a radius."
         )
-    return Prepared(members, dropped, usual, states, placed, axis, work, cycle, identity, warnings)
+    return Prepared(ensembles, together, placed, axis, work, cycle, identity, warnings)
+
+
+def _examined(task: Task, last: Record | None, comm: Comm) -> list[Examined]:
+    """Those that move should have as many members as in the `last` cycle."""
+    *further, main = task.sources
+    found = [examined(main, last.size if last else None, 1 if further else 2, comm)]
+    sizes = last.further.get("sizes", [])[:-1] if last else []
+    for k, source in enumerate(further):
+        size = sizes[k] if len(sizes) == len(further) and not source.fixed else None
+        found.insert(k, examined(source, size, 2, comm))
+    with comm.agree():
+        if further:
+            require_one_system(found)
+        taken = {Path(one.name).parts[0] for one in found[-1].members}
+        for name in sorted(taken & {source.folder for source in further}):
+            raise InputError(f"ensemble.files takes in {name}, a name that the output needs.")
+    return found
 
 
 def _previous(task: Task) -> Record | None:
@@ -142,35 +154,9 @@ def _previous(task: Task) -> Record | None:
     return record
 
 
-def _require_enough(task: Task, size: int, faults: dict[int, str]) -> None:
-    if len(faults) <= task.may_drop and size - len(faults) >= 2:
-        return
-    lines = [f"  {why}" for why in faults.values()]
-    fix = "Run them again, or raise ensemble.may_drop to have them dropped and refilled."
-    raise InputError(
-        "\n".join(
-            [
-                f"{len(faults)} of the {size} members cannot be used:",
-                *lines[:20],
-                *["  ..."] * (len(lines) > 20),
-                fix if 2 * len(faults) < size else "Check ensemble.files and ensemble.variables.",
-            ]
-        )
-    )
-
-
-def _placed(
-    task: Task, member: Member, usual: Findings
-) -> tuple[Space, Placed, Reckoning, list[str]]:
-    with opened(member.path) as dataset:
-        try:
-            space = Space.of(dataset.isel(member.entry), task.variables, **task.grid)
-        except InputError as error:
-            raise InputError(
-                f"{member}: {error} (In a job, those are keys of [ensemble].)"
-            ) from error
-    if task.settings.taper:
-        task.settings.taper.check(space)
+def _placed(task: Task, space: Space, usual: Findings) -> tuple[Placed, Reckoning, list[str]]:
+    if taper := task.settings.by_level(len(task.sources))[-1].taper:
+        taper.check(space)
     with task.read_points() as points:
         axis, notes = axis_of(points), list(points.notes)
         timed = usual.time or task.before is not None or task.after is not None
@@ -183,7 +169,7 @@ def _placed(
             in_order(points, space), space, space.size, times, _window(task, times, axis)
         )
         notes += _remarks(points, placed, None if timed else usual)
-    return space, placed, axis, notes
+    return placed, axis, notes
 
 
 def _window(task: Task, times: Any, axis: Reckoning) -> tuple[float, float]:
@@ -234,13 +220,16 @@ def _digest(placed: Placed) -> int:
     )
 
 
-def _require_fresh(task: Task, members: list[Member], identity: dict[str, Any]) -> None:
+def _require_fresh(task: Task, found: Examined, identity: dict[str, Any]) -> None:
     """Refuse members that an analysis of these very readings has written."""
-    for folder in {task.folder, task.previous, members[0].path.resolve().parent} - {None}:
+    members, home = found.members, found.members[0].path.resolve().parent
+    home = home.parent if found.source.folder else home
+    for folder in {task.folder, task.previous, home} - {None}:
         record = Record.of(folder)  # type: ignore[arg-type]
         if record and record.identity["readings"] == identity["readings"]:
-            changed = set(record.results) - set(record.identity["members"])
-            for member, digest in zip(members, identity["members"], strict=True):
+            given = record.identity["members"], *record.identity.get("further members", [])
+            changed = set(record.results).difference(*given)
+            for member, digest in zip(members, found.digests, strict=True):
                 if digest in changed:
                     raise InputError(
                         f"{member} is what the analysis in {folder} made of these same readings, "

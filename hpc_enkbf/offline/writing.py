@@ -7,12 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from hpc_enkbf.core import Floats
+from hpc_enkbf.offline.ensembles import Examined
 from hpc_enkbf.offline.members import Member
 from hpc_enkbf.offline.scratch import Scratch
-from hpc_enkbf.offline.task import Prepared
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.storage.cycle import INCREMENTS
 from hpc_enkbf.storage.durable import storing, sync
@@ -25,14 +24,15 @@ class Refill:
     Each is half a sound member, its `donor`, and half a random blend of all. The mean stays.
     """
 
-    def __init__(self, found: Prepared, seed: int) -> None:
-        rng, sound = np.random.default_rng([seed, found.cycle.when.number]), found.sound
+    def __init__(self, found: Examined, seed: list[int]) -> None:
+        rng, sound = np.random.default_rng(seed), found.sound
         count, order = len(sound), np.resize(rng.permutation(len(sound)), len(found.dropped))
         self.donors = {
             str(found.members[k]): sound[j] for k, j in zip(found.dropped, order, strict=True)
         }
         self.rows = {name: row for row, name in enumerate([*map(str, sound), *self.donors])}
-        blends = np.eye(count)[:, order] + rng.normal(size=(count, len(order))) / (count - 1) ** 0.5
+        random = rng.normal(size=(count, len(order))) / max(count - 1, 1) ** 0.5
+        blends = np.eye(count)[:, order] + random
         self._weights = np.hstack([np.eye(count), blends / 2**0.5])
         self._weights -= self._weights.mean(axis=1, keepdims=True)
 
@@ -42,16 +42,16 @@ class Refill:
 
 
 def write_members(
-    draft: Path, found: Prepared, store: Scratch, refill: Refill, increments: bool, comm: Comm
+    draft: Path, found: Examined, store: Scratch, refill: Refill, increments: bool, comm: Comm
 ) -> tuple[list[int], Floats]:
-    """Each file by one rank. Returns the new digests, and the mean's readings. Collective."""
+    """Each file by one rank. Returns the new digests, and its share of the mean. Collective."""
     import netCDF4
 
     files = [list(own) for _, own in groupby(found.members, lambda one: one.name)]
     total, digests = np.zeros(found.states.size), []
     with store.round():
         for members in files[comm.rank :: comm.size]:
-            path, first = draft / members[0].name, members[0]
+            path, first = draft / found.source.folder / members[0].name, members[0]
             with storing(str(path)):
                 path.parent.mkdir(parents=True, exist_ok=True)
                 shutil.copyfile(refill.donors.get(str(first), first).path, path)
@@ -67,8 +67,8 @@ def write_members(
                 sync(path)
                 if increments:
                     _write_increments(draft, found, members, refill)
-    comm.sum(read := csr_array(found.placed.readings.C) @ total / len(found.members))
-    return sorted(one for part in comm.allgather(digests) for one in part), read
+    total /= len(found.members)
+    return sorted(one for part in comm.allgather(digests) for one in part), total
 
 
 def _copy_entry(file: Any, donor: Member, member: Member) -> None:
@@ -84,19 +84,21 @@ def _copy_entry(file: Any, donor: Member, member: Member) -> None:
             variable[target] = variable[source]
 
 
-def _write_increments(draft: Path, found: Prepared, members: list[Member], refill: Refill) -> None:
+def _write_increments(draft: Path, found: Examined, members: list[Member], refill: Refill) -> None:
     """What each stored member gained over the one that it was copied from."""
+    folder = found.source.folder
 
     def each() -> Iterator[Floats]:
         for one in members:
-            after = found.states.read(one._replace(path=draft / one.name), np.float64)
+            after = found.states.read(one._replace(path=draft / folder / one.name), np.float64)
             yield after - found.states.read(refill.donors.get(str(one), one), np.float64)
 
-    (path := draft / INCREMENTS / members[0].name).parent.mkdir(parents=True, exist_ok=True)
+    path = draft / INCREMENTS / folder / members[0].name
+    path.parent.mkdir(parents=True, exist_ok=True)
     _write_maps(path, found, (("", "increment", x) for x in each()), list(members[0].entry))
 
 
-def write_statistics(path: Path, found: Prepared, row: Callable[[int], Floats]) -> None:
+def write_statistics(path: Path, found: Examined, row: Callable[[int], Floats]) -> None:
     """From four rows: the mean and the spread before, and after."""
 
     def each() -> Iterator[tuple[str, str, Floats]]:
@@ -115,7 +117,7 @@ _STATISTICS = {
 }
 
 
-def _write_maps(path: Path, found: Prepared, maps: Any, along: list[str]) -> None:
+def _write_maps(path: Path, found: Examined, maps: Any, along: list[str]) -> None:
     """Each of `maps` is a suffix, a meaning and states. They are entries `along` any dimension."""
     import netCDF4
     import xarray

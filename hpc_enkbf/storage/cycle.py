@@ -1,7 +1,7 @@
 """What the folder of a finished analysis says of itself, in the attributes of its readings."""
 
 import json
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -28,18 +28,22 @@ class Record:
     identity: dict[str, Any]  # of the inputs: the "job", the "readings" and the "members"
     results: list[int]  # the members' digests afterwards
     version: str
+    # With further ensembles: the "sizes" and the "weights" of all, and what was "learnt".
+    further: dict[str, Any] = field(default_factory=dict)
 
     def attributes(self) -> dict[str, Any]:
         """For the file."""
         plain = int, float, str
-        return {k: v if isinstance(v, plain) else json.dumps(v) for k, v in asdict(self).items()}
+        stated = {k: v for k, v in asdict(self).items() if v or k != "further"}
+        return {k: v if isinstance(v, plain) else json.dumps(v) for k, v in stated.items()}
 
     @classmethod
     def of(cls, folder: Path) -> "Record | None":
         """None unless it holds a finished analysis."""
         try:
             with open_netcdf(folder / NAME) as file:
-                stated = {one.name: (one.type, file.getncattr(one.name)) for one in fields(cls)}
+                own = (k for k in fields(cls) if k.name != "further" or k.name in file.ncattrs())
+                stated = {one.name: (one.type, file.getncattr(one.name)) for one in own}
             found: dict[str, Any] = {
                 name: kind(value) if kind in (int, float, str) else json.loads(value)  # type: ignore[operator]
                 for name, (kind, value) in stated.items()

@@ -36,6 +36,16 @@ def test_ranks_agree(settings):
         assert_allclose(shared.readings[name], column, 0, 1e-10)
 
 
+def test_ranks_agree_with_a_further_ensemble():
+    from mpi4py import MPI
+
+    given = MEMBERS[:, :1], READINGS, SPACE, FilterSettings(localization=NEAR), 3
+    further = [(MEMBERS[:, 1:], SPACE)]
+    alone, shared = (analyse(*given, c, further=further) for c in (None, MPI.COMM_WORLD))
+    assert_allclose(shared.further[0], alone.further[0], 0, 1e-10)
+    assert_allclose(shared.learnt["weights"], alone.learnt["weights"], 1e-10)
+
+
 def test_a_nan_in_one_subdomain_is_raised_on_all():
     from mpi4py import MPI
 

@@ -8,7 +8,16 @@ from pathlib import Path
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from restarts import NAMES, load, write_job, write_members, write_readings
+from restarts import (
+    COARSE,
+    NAMES,
+    PAST,
+    load,
+    write_further,
+    write_job,
+    write_members,
+    write_readings,
+)
 
 from hpc_enkbf import InputError
 from hpc_enkbf.job.analysis import analyse_job_file
@@ -31,6 +40,7 @@ def folder(comm):
         ({"kind": "NETCDF3_CLASSIC", "packed": True}, {"localization": None}),
         ({"times": (18.0, 24.0), "together": True}, {"inflation": 0.1}),
         ({"packed": True}, {"analysis": "flow", "inflation": "auto"}),
+        ({}, {"weights": "auto", "inflation": "auto"}),
     ],
 )
 def test_ranks_agree(comm, folder, files, keys):
@@ -39,6 +49,9 @@ def test_ranks_agree(comm, folder, files, keys):
         write_readings(folder, hours=(18, 24))
         (folder / "forecast/m03.nc").unlink(missing_ok=True)
         tables = {"filter": keys, "ensemble": {"may_drop": 1}}
+        if "weights" in keys:
+            write_further(folder)
+            tables["further"] = PAST, COARSE
         alone = write_job(folder, output={"folder": "alone", "statistics": True}, **tables)
         analyse_job_file(alone, Context(Comm(), io.StringIO()))
         write_job(folder, output={"statistics": True}, **tables)
@@ -48,7 +61,7 @@ def test_ranks_agree(comm, folder, files, keys):
         both = folder / "alone", folder / "analysis"
         for name in NAMES:
             assert_allclose(*(load(one)[name] for one in both), 0, 1e-6)
-        for name in "readings.nc", "statistics.nc":
+        for name in "readings.nc", "statistics.nc", *["further-1/m04.nc"] * ("weights" in keys):
             xr.testing.assert_allclose(*(xr.load_dataset(one / name) for one in both), 0, 1e-6)
 
 
