@@ -59,6 +59,7 @@ def agree(folder, done):
     assert_allclose(json.loads(table.further)["weights"], done.weights, 1e-6)
 
 
+@pytest.mark.slow
 def test_two_cycles_are_those_of_analyse(written, folder):
     (_, members, coarse, past), keys = written, {"inflation": "auto", "gate": 4.0}
     settings = FilterSettings(analysis="letkf", localization=[NEAR, FAR, NEAR], **keys)
@@ -91,6 +92,7 @@ def test_one_member_and_past_states(written, folder):
     assert table["rank"].max() == table.members == 7
 
 
+@pytest.mark.slow
 def test_it_is_safe_to_repeat(folder):
     run(folder, [COARSE])
     kept = contents(folder / "analysis")
