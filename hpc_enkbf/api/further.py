@@ -67,7 +67,8 @@ class Given:
         require_finite(name if next else "the ensemble", self.members, suspects)
         if space is None and next and len(self.members) == next.shape.dim:
             space = next.shape.space
-        self.shape = Shape(*self.members.shape, space, self._fixed is not None)
+        dim, size = self.members.shape
+        self.shape: Shape = Shape(dim, size, space, self._fixed is not None)
 
     def holding(self, members: Floats) -> Any:
         """In the form that it came in. A fixed one stays as it was."""

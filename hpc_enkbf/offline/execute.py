@@ -52,7 +52,7 @@ def _record(found: Prepared, done: Updated, files: list[str], results: list[int]
     settings = found.work.settings
     return Record(
         cycle=found.cycle.when.number,
-        members=found.count,
+        members=found.total,
         size=len(found.main.members),
         analysis=name_of(analysis_for(settings.analysis, settings.taper is not None)),
         analysis_time=found.main.usual.when.rpartition(", ")[2],

@@ -30,7 +30,7 @@ def _held(found: Prepared) -> int:
 
 def _working(found: Prepared, ranks: int) -> list[int]:
     """The bytes that each rank adds to those."""
-    work, size = found.work, found.count
+    work, size = found.work, found.total
     if found.together:
         each = 20 * work.dim + _TRANSFERS * sum(one.states.size for one in found.ensembles)
         return [each + _shared(found), *[each] * (ranks - 1)]
@@ -57,19 +57,25 @@ def _shared(found: Prepared) -> int:
     """
     work = found.work
     total = 40 * sum(one.states.size * len(one.sound) for one in found.ensembles)
-    total += (32 * found.count + 160) * work.readings
+    total += (32 * found.total + 160) * work.readings
     for level, size, kind in _levels(found):
         total += 8 * (2 * size * level.dim + kind.doubles(level, size, size))
-        if (taper := level.settings.taper) and level.space and work.readings:
-            coords = np.asarray(work.coords)
-            total += _PAIR * taper.entries_between(coords, coords, level.space)
+        total += _PAIR * _pairs(level)
     return total
 
 
+def _pairs(work: Workload) -> int:
+    """Of readings within the taper's reach of each other."""
+    taper, coords = work.settings.taper, np.asarray(work.coords)
+    return taper.entries_between(coords, coords, work.space) if taper and work.space else 0
+
+
 def _seconds(found: Prepared, ranks: int) -> float:
-    work, size = found.work, found.count
-    if found.together:  # The shared gain takes about as long as the ensembles' own analyses.
-        update = 2 * sum(kind.seconds(one, n, 1.0, Cut()) for one, n, kind in _levels(found))
+    work, size = found.work, found.total
+    if found.together:  # the transfers, the shared gain, and each ensemble's own analysis
+        update = 7e-6 * sum(one.states.size for one in found.ensembles)
+        for level, count, kind in _levels(found):
+            update += 1e-6 * _pairs(level) + kind.seconds(level, count, 1.0, Cut())
     else:
         kind = analysis_for(work.settings.analysis, work.settings.taper is not None)
         update = kind.seconds(work, size, found.cycle.steps, Cut())

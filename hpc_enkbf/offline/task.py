@@ -68,7 +68,7 @@ class Prepared(NamedTuple):
         return self.ensembles[-1]
 
     @property
-    def count(self) -> int:
+    def total(self) -> int:
         """How many members are analysed, of all ensembles."""
         return sum(len(one.sound) for one in self.ensembles)
 

@@ -67,9 +67,9 @@ def update_together(
     """All ranks read, and the first analyses. Each ensemble has a working copy. Collective."""
     stores = []
     for k, one in enumerate(found.ensembles):
-        whole, sound = np.zeros(one.states.size, np.int8), one.sound
-        rows = len(one.members) + _SPARE
-        stores.append(store := Scratch(path / str(k), whole, len(sound), rows, np.float64, comm))
+        whole, sound = np.zeros(one.states.size, np.int64), one.sound
+        count = len(one.members) + _SPARE
+        stores.append(store := Scratch(path / str(k), whole, len(sound), count, np.float64, comm))
         with store.round():
             for row in range(comm.rank, len(sound), comm.size):
                 store.put(row, one.states.read(sound[row], np.float64))
@@ -103,7 +103,7 @@ def _analysed(
         rows[-1] |= {size + 2 * k: mixture.mean, size + 2 * k + 1: _spread(mixture)}
     sizes = [len(one.members) for one in found.ensembles]
     further = {"learnt": done.learnt, "weights": done.weights.tolist(), "sizes": sizes}
-    ranks = normal_ranks(done.expected, found.count, found.placed, task.seed)
+    ranks = normal_ranks(done.expected, found.total, found.placed, task.seed)
     late = _offsets(found.placed, done.expected) + [done.notice] * bool(done.notice)
     learnt = done.learnt["inflation"][-1]
     return rows, Updated(done.placed, done.expected, ranks, late, learnt, further)

@@ -142,4 +142,5 @@ class Columns:
             lines = KDTree(wrap(grid.axes[name][:, None], period), boxsize=period[0] or None)
             cells[name] = lines.query(wrap(points[:, k : k + 1], period))[1]
         upright = tuple(k for k, name in enumerate(grid.axes) if name not in cells)
-        return ~grid.mask.any(axis=upright)[*(cells[name] for name in grid.axes if name in cells)]
+        wet = np.asarray(grid.mask.any(axis=upright))
+        return ~wet[*(cells[name] for name in grid.axes if name in cells)]

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from hpc_enkbf.core import DivergenceError, Floats, InputError
 from hpc_enkbf.methods.settings import FilterSettings
@@ -88,7 +89,7 @@ class Together:
         forecast, likelihood = self.mixture(members, weights.values), 0.0
         readers = self.transfers.readers(readings.C)
         with np.errstate(all="ignore"):
-            seen = Prediction(forecast, lambda x: readings.C @ x, readers)
+            seen = Prediction(forecast, csr_array(readings.C).dot, readers)
         expected, used = np.stack([seen.mean, seen.variance]), forecast.weights
         del seen
         if self._settings.gate:
@@ -109,7 +110,7 @@ class Together:
             likelihood = placed.readings.log_norm - (fit.misfit + fit.log_det) / 2
         else:
             members = [np.array(x, np.float64) for x in members]
-        if not all(np.isfinite(x).all() for x in (*members, likelihood, expected)):
+        if not all(np.isfinite(x).all() for x in (*members, np.array(likelihood), expected)):
             raise DivergenceError(_NO_SOLUTION)
         kept = {"kinds": [one.kind for one in self.shapes], "inflation": inflation.tolist()}
         kept |= {} if self._given else {"weights": weights.state.tolist()}
