@@ -39,7 +39,7 @@ class FixedEnsemble:
         self.dim = shape[0]
 
     def chosen(self, count: int) -> Floats:
-        """So many of them, evenly spaced."""
+        """`count` of them, evenly spaced."""
         return self.states[:, np.arange(count) * self.states.shape[1] // count]
 
     def __repr__(self) -> str:
