@@ -29,7 +29,8 @@ def plot_result(path: Path, folder: Path, components: tuple[int, ...] = ()) -> l
     """Write `<name>-mean.png`, `-error.png`, `-levels.png` and any `-phi.png` and `-map*.png`."""
     with open_result(path) as result:
         means = _means(result, _columns(result, components))
-        figures = {"mean": means, "error": _errors(result), "levels": _levels(result)}
+        levels = _learnt(result) if "weights" in result else _levels(result)
+        figures = {"mean": means, "error": _errors(result), "levels": levels}
         if "phi" in result:
             figures["phi"] = _phi(result)
         figures |= map_figures(result)
@@ -134,6 +135,20 @@ def _errors(result: h5py.File) -> Figure:
     health.set(xlabel=time_label(result), ylabel="squared innovation / expected", ylim=(0, None))
     health.set_ylim(0, 1.35 * health.get_ylim()[1])  # room for the legend
     health.legend(loc="upper center", ncols=2)
+    return figure
+
+
+def _learnt(result: h5py.File) -> Figure:
+    """The weight and the inflation of each level of a hierarchy."""
+    figure, plan = Figure((11, 4), layout="constrained"), json.loads(result.attrs["plan"])
+    weights, inflation = figure.subplots(1, 2)
+    for k, (states, term) in enumerate(zip(plan["states"], plan["terms"], strict=True)):
+        label = f"level {k}: {term['particles']:,} of {states:,} states"
+        weights.plot(times(result), result["weights"][:, k], label=label)
+        inflation.plot(times(result), result["inflation"][:, k])
+    weights.set(xlabel=time_label(result), ylabel="weight of the covariance", ylim=(0, None))
+    inflation.set(xlabel=time_label(result), ylabel="learnt inflation")
+    figure.legend(loc="outside upper center", ncols=4)
     return figure
 
 

@@ -12,11 +12,14 @@ from hpc_enkbf.estimators import Request
 from hpc_enkbf.io.observation_file import is_text, read_observations
 from hpc_enkbf.io.several import files_of
 from hpc_enkbf.job.functions import load_function, source_file, user_error
-from hpc_enkbf.job.models import ModelBuilder, load_functions, model_files
+from hpc_enkbf.job.hierarchy import files_named, hierarchy_of, in_level
+from hpc_enkbf.job.model_tables import FixedTable, HierarchyTable, ModelTable
+from hpc_enkbf.job.models import ModelBuilder, load_functions
 from hpc_enkbf.job.reader import read_job
 from hpc_enkbf.job.schema import Job, TwinTable
 from hpc_enkbf.methods import Report
 from hpc_enkbf.models import Model
+from hpc_enkbf.models.hierarchy import Hierarchy
 from hpc_enkbf.observations import Points, in_order
 from hpc_enkbf.observations.whitening.readings import prepare_for_points
 from hpc_enkbf.parallel import Comm, Node, from_first, made_once
@@ -43,17 +46,20 @@ def open_job(
         if job.observations is not None:
             read, start = partial(_recorded, job.observations, comm, files), job.observations.start
             recorded = as_begun(read, start, Path(job.output.path), comm) if resume else read(start)
-        model = _model(job, path.parent, recorded, comm, machines)
+        models = _models(job, path.parent, recorded, comm, machines)
         with comm.agree(), _fitting():
+            model, hierarchy = models[max(models)], None
+            if isinstance(job.model, HierarchyTable):
+                hierarchy = hierarchy_of(job.model, models, path.parent)
             if job.output.grid:
                 require_grid(model, job.output.components)
-            request = _request(job, model, recorded, path.parent)
+            request = _request(job, model, hierarchy, recorded, path.parent)
             setup = set_up(request, comm, machines, _try_functions)
         data = files_of(job.observations.path) if job.observations else []
         if job.observations and (held := job.observations.withheld_files):
             data += files_of(held, "withhold")
         code = source_file(job.output.phi or "", path.parent)
-        inputs = (path, *model_files(job.model, path.parent), *data, *([code] if code else []))
+        inputs = (path, *files_named(job.model, path.parent), *data, *([code] if code else []))
         resolved = job.model_dump(exclude_none=True)
         resolved["time"] |= {"horizon": setup.horizon}
         resolved["time"] |= {"output_every": setup.outputs.every} if setup.outputs.every else {}
@@ -69,28 +75,52 @@ def study_of(spec: RunSpec) -> StudySpec:
     return StudySpec(**table)
 
 
-def _model(job: Job, folder: Path, recorded: Any, comm: Comm, machines: Sequence[Node]) -> Model:
-    """One rank of each machine builds it, and the others share its arrays. Collective."""
+def _models(
+    job: Job, folder: Path, recorded: Any, comm: Comm, machines: Sequence[Node]
+) -> dict[int, Model]:
+    """The job's one model, or those of a hierarchy by their levels. Collective."""
     room = min(min(node.available // len(node.ranks), node.each) for node in machines)
-    with comm.agree(), _fitting():
-        functions = load_functions(job.model, folder)
-    builder = ModelBuilder(job.model, folder, functions, room)
-    operators = made_once(builder.operators, comm)
+    if not isinstance(job.model, HierarchyTable):
+        return {0: _model(job.model, folder, recorded, comm, room)}
+    finest = len(job.model.models) - 1
+    return {
+        k: _model(table, folder, recorded, comm, room, k, k < finest)
+        for k, table in enumerate(job.model.models)
+        if not isinstance(table, FixedTable)
+    }
+
+
+def _model(
+    table: ModelTable,
+    folder: Path,
+    recorded: Any,
+    comm: Comm,
+    room: int,
+    level: int | None = None,
+    coarse: bool = False,
+) -> Model:
+    """One rank of each machine builds it, and the others share its arrays. Collective."""
+    with comm.agree(), in_level(level), _fitting():
+        functions = load_functions(table, folder)
+    builder = ModelBuilder(table, folder, functions, room, coarse)
+    operators = made_once(in_level(level)(builder.operators), comm)
 
     def build() -> Model:
-        with _fitting():
+        with in_level(level), _fitting():
             model = builder.model(operators)
-            if comm.size > 1 and isinstance(recorded, Points):
+            if comm.size > 1 and isinstance(recorded, Points) and not coarse:
                 prepare_for_points(model, in_order(recorded, model.space).snapshot(0))
         return model
 
     return made_once(build, comm, [*functions.values(), *operators.values()])
 
 
-def _request(job: Job, model: Model, recorded: Any, folder: Path) -> Request:
+def _request(
+    job: Job, model: Model, hierarchy: Hierarchy | None, recorded: Any, folder: Path
+) -> Request:
     levels = job.levels
     return Request(
-        model=model,
+        model=hierarchy or model,
         data=recorded or Simulation(**(job.twin or TwinTable()).model_dump()),
         settings=job.filter.settings(**levels.model_dump(include={"coupling", "centred"})),
         seed=job.seed,
@@ -127,6 +157,9 @@ def _resolve(job: Job, folder: Path) -> Job:
             listed = given if isinstance(given, list) else [given]
             whole = [os.path.realpath(folder / os.path.expanduser(one)) for one in listed]
             table[key] = whole if isinstance(given, list) else whole[0]
+    for level in tables["model"].get("models", ()):
+        if "path" in level:
+            level["path"] = os.path.realpath(folder / os.path.expanduser(level["path"]))
     if job.observations is None:
         tables.setdefault("twin", {}).setdefault("seed", job.seed)
     return Job.model_validate(tables)

@@ -12,6 +12,11 @@ from typing import Any
 from hpc_enkbf.core import InputError
 
 
+def names_function(value: Any) -> bool:
+    """Whether a key that may also name a file is text which ends in a colon and a name."""
+    return isinstance(value, str) and ":" in value and value.rpartition(":")[2].isidentifier()
+
+
 def source_file(reference: str, folder: Path) -> Path | None:
     """The file that a reference names, relative to the job's folder. None for a module."""
     place = reference.rpartition(":")[0]

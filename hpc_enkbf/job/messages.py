@@ -12,8 +12,10 @@ from hpc_enkbf.job.schema import Job
 from hpc_enkbf.job.tables import Table
 
 # Pydantic's path to a value. Inside [model], the kind comes second: ("model", "file", "path").
+# So it does in a level: ("model", "hierarchy", "models", 0, "file", "path").
 Location: TypeAlias = tuple[int | str, ...]
 
+_LEVELS = "model", "hierarchy", "models"
 _EXPECTED = {
     "model_type": "a table",
     "model_attributes_type": "a table",
@@ -30,7 +32,9 @@ def explain(error: ValidationError, kind: type[Table]) -> str:
     """The most telling problem. A misspelt key comes first, since it also causes a missing one."""
     problem = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
     location, context = problem["loc"], problem.get("ctx", {})
-    name = _dotted(location)
+    name, kinds = _dotted(location), _kinds(location)
+    level = _dotted(location[:4]) if location[:3] == _LEVELS and location[3:] else ""
+    location = tuple(part for part in location if isinstance(part, str))
     match problem["type"]:
         case "extra_forbidden":
             return f"unknown key {name}. {_suggest_key(location, kind)}"
@@ -38,13 +42,13 @@ def explain(error: ValidationError, kind: type[Table]) -> str:
             field = dict(_tables(kind))[location[:-1]].model_fields[str(location[-1])]
             return f"{name} is missing. Add it: {field.description}."
         case "union_tag_not_found":
-            return f"{name}.kind is missing. Add one of {_listed(_kinds())}."
+            return f"{name}.kind is missing. Add one of {_listed(kinds)}."
         case "union_tag_invalid":
             found = _toml(problem["input"]["kind"])
-            hint = _nearest(context["tag"], _kinds())
-            return f"{name}.kind is {found}; expected one of {_listed(_kinds())}. {hint}".rstrip()
+            hint = _nearest(context["tag"], kinds)
+            return f"{name}.kind is {found}; expected one of {_listed(kinds)}. {hint}".rstrip()
         case "value_error":
-            return str(context["error"])
+            return f"in {level}, " * bool(level) + str(context["error"])
     return f"{name} is {_toml(problem['input'])}; expected {_expected(problem)}."
 
 
@@ -65,6 +69,8 @@ def _suggest_key(location: Location, kind: type[Table]) -> str:
     tables, key = dict(_tables(kind)), str(location[-1])
     siblings = list(tables[location[:-1]].model_fields)
     homes = [home for home, table in tables.items() if key in table.model_fields]
+    nested = location[:3] == _LEVELS
+    homes = [one for one in homes if one[:1] != ("model",) or (one[:3] == _LEVELS) == nested]
     if homes and not _nearest(key, siblings, cutoff=0.8):
         places = " or ".join(map(_describe_table, homes))
         return f"It belongs {places}."
@@ -80,6 +86,8 @@ def _nearest(word: str, choices: Sequence[str], cutoff: float = 0.6) -> str:
 def _describe_table(location: Location) -> str:
     if not location:
         return "at the top level, outside any table"
+    if location[:3] == _LEVELS:
+        return f'in [{_dotted(location)}] with kind = "{location[3]}"'
     kind = f' with kind = "{location[1]}"' if location[0] == "model" else ""
     return f"in [{_dotted(location)}]{kind}"
 
@@ -88,18 +96,28 @@ def _tables(table: type[Table], location: Location = ()) -> Iterator[tuple[Locat
     """This table and every table inside it, each with its location."""
     yield location, table
     for key, field in table.model_fields.items():
-        for option in get_args(field.annotation) or [field.annotation]:
-            if isinstance(option, type) and issubclass(option, Table):
-                kind = option.model_fields.get("kind")
-                tag = get_args(kind.annotation) if kind else ()
-                yield from _tables(option, (*location, key, *tag))
+        for option in _options(field.annotation):
+            kind = option.model_fields.get("kind")
+            tag = get_args(kind.annotation) if kind else ()
+            yield from _tables(option, (*location, key, *tag))
 
 
-def _kinds() -> list[str]:
-    return [str(location[1]) for location, _ in _tables(Job) if location[:1] == ("model",)]
+def _options(annotation: Any) -> Iterator[type[Table]]:
+    if isinstance(annotation, type) and issubclass(annotation, Table):
+        yield annotation
+    for part in get_args(annotation):
+        yield from _options(part)
+
+
+def _kinds(location: Location) -> list[str]:
+    home = _LEVELS if location[:3] == _LEVELS else ("model",)
+    return [str(place[-1]) for place, _ in _tables(Job) if place[:-1] == home]
 
 
 def _dotted(location: Location) -> str:
+    if location[:3] == _LEVELS and location[3:]:
+        at = 3 + isinstance(location[3], int)
+        location = location[:at] + location[at + 1 :]
     if location[:1] == ("model",):
         location = location[:1] + location[2:]
     return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location)[1:]

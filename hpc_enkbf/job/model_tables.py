@@ -15,7 +15,15 @@ from hpc_enkbf.job.tables import (
     dates_as_text,
     default_of,
 )
-from hpc_enkbf.models import advection_diffusion, lorenz63, lorenz96, ou_blocks
+from hpc_enkbf.models import (
+    advection_diffusion,
+    double_gyre,
+    lorenz63,
+    lorenz96,
+    lorenz2005,
+    ou_blocks,
+)
+from hpc_enkbf.models.hierarchy import Hierarchy
 
 
 def _field(value: Any, info: ValidationInfo) -> Any:
@@ -178,5 +186,71 @@ class Lorenz63Model(Table):
     initial_variance: NonNegative = default_of(lorenz63, "initial_variance")
 
 
-BuiltIn: TypeAlias = OUBlocksModel | AdvectionDiffusionModel | Lorenz96Model | Lorenz63Model
+class Lorenz2005Model(Table):
+    kind: Literal["lorenz2005"]
+    dim: Count = default_of(lorenz2005, "dim")
+    forcing: float = default_of(lorenz2005, "forcing")
+    sensors: Count = default_of(lorenz2005, "sensors")
+    signal_variance: NonNegative = default_of(lorenz2005, "signal_variance")
+    obs_variance: Positive = default_of(lorenz2005, "obs_variance")
+
+
+class DoubleGyreModel(Table):
+    kind: Literal["double-gyre"]
+    side: Count = default_of(double_gyre, "side")
+    wind: float = default_of(double_gyre, "wind")
+    friction: NonNegative | None = None
+    sensors: Count = default_of(double_gyre, "sensors")
+    obs_variance: Positive = default_of(double_gyre, "obs_variance")
+
+
+Lorenz: TypeAlias = Lorenz96Model | Lorenz63Model | Lorenz2005Model
+BuiltIn: TypeAlias = OUBlocksModel | AdvectionDiffusionModel | Lorenz | DoubleGyreModel
 ModelTable: TypeAlias = FileModel | PythonModel | BuiltIn
+
+
+class FixedTable(Table):
+    kind: Literal["fixed"]
+    states: FileName
+    space: SpaceTable | None = None
+
+
+def _steps(value: Any) -> Any:
+    entries = value if isinstance(value, list) else [None]
+    if not all(one == "none" or type(one) in (int, float) for one in entries):
+        raise ValueError(
+            f"model.steps is {value!r}; expected a list with a time for each level, or "
+            '"none" for a fixed one.'
+        )
+    return value
+
+
+def _weights(value: Any) -> Any:
+    entries = value if isinstance(value, list) else [None]
+    if value != "auto" and not all(type(one) in (int, float) for one in entries):
+        raise ValueError(
+            f'model.weights is {value!r}; expected a list with a number for each level, or "auto".'
+        )
+    return value
+
+
+class HierarchyTable(Table):
+    """The arguments of `Hierarchy`."""
+
+    kind: Literal["hierarchy"]
+    models: list[Annotated[ModelTable | FixedTable, Field(discriminator="kind")]] = Field(
+        min_length=2, description="a [[model.models]] table for each level, the coarsest first"
+    )
+    prolong: list[FileName] | None = None
+    restrict: list[FileName] | None = None
+    steps: Annotated[Any, AfterValidator(_steps)] = None
+    weights: Annotated[Any, AfterValidator(_weights)] = default_of(Hierarchy, "weights")
+
+    @model_validator(mode="after")
+    def _ends_in_a_model(self) -> Self:
+        if isinstance(self.models[-1], FixedTable):
+            raise ValueError(
+                'the last of model.models has kind = "fixed"; expected a model, since the finest '
+                "level makes the forecast. Put the coarsest first."
+            )
+        return self

@@ -12,17 +12,27 @@ from scipy.sparse import issparse
 from hpc_enkbf.core import Floats, InputError, format_bytes
 from hpc_enkbf.io.matrices import read_matrix
 from hpc_enkbf.io.model_file import FIELDS, read_fields, require_fields
-from hpc_enkbf.job.functions import load_function, source_file, user_error
+from hpc_enkbf.job.functions import load_function, names_function, source_file, user_error
 from hpc_enkbf.job.model_tables import (
     AdvectionDiffusionModel,
+    DoubleGyreModel,
     Lorenz63Model,
+    Lorenz2005Model,
     ModelTable,
     OUBlocksModel,
     OwnModel,
     SpaceTable,
 )
 from hpc_enkbf.linalg import Given, checked_matrix
-from hpc_enkbf.models import Model, advection_diffusion, lorenz63, lorenz96, ou_blocks
+from hpc_enkbf.models import (
+    Model,
+    advection_diffusion,
+    double_gyre,
+    lorenz63,
+    lorenz96,
+    lorenz2005,
+    ou_blocks,
+)
 from hpc_enkbf.space import Grid, Space, as_names
 from hpc_enkbf.space.fields import MEMBER
 
@@ -30,7 +40,7 @@ from hpc_enkbf.space.fields import MEMBER
 GRID_BYTES = 450
 BLOCK_BYTES = 200
 _KEPT = "A", "C", "R1_sqrt", "P0_sqrt"
-_NETCDF = ".nc", ".nc4"
+NETCDF = ".nc", ".nc4"
 _PLACES = "state_coords", "state_fields", "period", "metric", "coord_names", "grid"
 """What of a model file gives way to `[model.space]`."""
 # What else of a model file gives way to a key of the job.
@@ -55,11 +65,18 @@ class ModelBuilder:
     """Builds the model, with its loaded `functions`, within `room` bytes.
 
     That takes two steps, so that ranks can share the largest matrices before the rest is made.
+    A `coarse` level of a hierarchy needs no prior.
     """
 
     def __init__(
-        self, table: ModelTable, folder: Path, functions: dict[str, Any], room: int
+        self,
+        table: ModelTable,
+        folder: Path,
+        functions: dict[str, Any],
+        room: int,
+        coarse: bool = False,
     ) -> None:
+        self._coarse = coarse
         self._table, self._folder, self._functions, self._room = table, folder, functions, room
         self._fields: dict[str, Any] | None = None
 
@@ -83,7 +100,13 @@ class ModelBuilder:
 
     def _read(self, table: OwnModel) -> dict[str, Any]:
         _require_room(table.dim or 0, (table.dim or 0) * GRID_BYTES, self._room)
-        return _own_fields(table, self._folder, self._functions)
+        fields = _own_fields(table, self._folder, self._functions)
+        if self._coarse and "initial" not in fields:
+            fields = {"m0": 0.0} | ({} if "P0_sqrt" in fields else {"P0": 0.0}) | fields
+        replaced = {_REPLACES[key][0] for key in self._functions if key != "b"}
+        with _naming(table):
+            require_fields(set(fields) | replaced)
+        return fields
 
     @contextmanager
     def _fitting(self) -> Iterator[None]:
@@ -106,8 +129,12 @@ def _built_in(table: ModelTable, room: int) -> Model:
         return advection_diffusion(table.sides, **keys)
     if isinstance(table, Lorenz63Model):
         return lorenz63(**table.model_dump(exclude={"kind"}))
+    if isinstance(table, DoubleGyreModel):
+        _require_room(dim := (table.side + 1) ** 2, dim * GRID_BYTES, room)
+        return double_gyre(**table.model_dump(exclude={"kind"}))
     _require_room(table.dim or 0, (table.dim or 0) * GRID_BYTES, room)
-    return lorenz96(**table.model_dump(exclude={"kind"}))
+    ring = lorenz2005 if isinstance(table, Lorenz2005Model) else lorenz96
+    return ring(**table.model_dump(exclude={"kind"}))
 
 
 def model_files(table: ModelTable, folder: Path) -> list[Path]:
@@ -126,9 +153,9 @@ def model_files(table: ModelTable, folder: Path) -> list[Path]:
 
 
 def _functions(table: OwnModel) -> dict[str, str]:
-    """The keys that name functions. For b, that is text which ends in a colon and a name."""
+    """The keys that name functions."""
     found = {key: getattr(table, key, None) for key in ("drift", "step", "observe")}
-    if isinstance(table.b, str) and ":" in table.b and table.b.rpartition(":")[2].isidentifier():
+    if names_function(table.b):
         found["b"] = table.b
     return {key: reference for key, reference in found.items() if reference is not None}
 
@@ -146,9 +173,9 @@ def _own_fields(table: OwnModel, folder: Path, functions: dict[str, Any]) -> dic
         given["grid"] = Grid.of(folder / table.grid, table.grid_variable)
     if table.space is not None:
         fields = {name: value for name, value in fields.items() if name not in _PLACES}
-        fields["space"] = _space(table.space, folder)
+        fields["space"] = space_in(table.space, folder)
     for name, value in given.items():
-        if name in ("m0", "initial") and "space" in fields and str(value).endswith(_NETCDF):
+        if name in ("m0", "initial") and "space" in fields and str(value).endswith(NETCDF):
             fields[name] = _states_in(name, folder / value, fields["space"], table.record)
         elif isinstance(value, str) and name != "metric":
             fields[name] = read_matrix(name, folder / value)
@@ -161,8 +188,6 @@ def _own_fields(table: OwnModel, folder: Path, functions: dict[str, Any]) -> dic
         if fields.get(name) is None:
             raise InputError(f"model.transpose names {name}, which the model does not have.")
         fields[name] = fields[name].T if hasattr(fields[name], "T") else np.transpose(fields[name])
-    with _naming(table):
-        require_fields(set(fields) | {_REPLACES[key][0] for key in functions if key != "b"})
     return fields
 
 
@@ -190,7 +215,7 @@ def _own_model(table: OwnModel, fields: dict[str, Any]) -> Model:
     return model
 
 
-def _space(table: SpaceTable, folder: Path) -> Space:
+def space_in(table: SpaceTable, folder: Path) -> Space:
     keys = table.model_dump(exclude={"path", "grid"})
     try:
         return Space.of(folder / table.path, grid=table.grid and folder / table.grid, **keys)

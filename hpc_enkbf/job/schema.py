@@ -18,7 +18,7 @@ from pydantic import (
 from hpc_enkbf.core import InputError
 from hpc_enkbf.core.time_axis import holds_dates
 from hpc_enkbf.estimators import estimator_for
-from hpc_enkbf.job.model_tables import ModelTable
+from hpc_enkbf.job.model_tables import HierarchyTable, ModelTable
 from hpc_enkbf.job.tables import (
     Count,
     Duration,
@@ -37,7 +37,7 @@ from hpc_enkbf.methods import VARIANTS, FilterSettings
 from hpc_enkbf.methods.snapshot.analyses import ANALYSES
 from hpc_enkbf.models.integrators import INTEGRATORS
 from hpc_enkbf.run.spec import RunSpec
-from hpc_enkbf.space import Localization
+from hpc_enkbf.space.localization import localization_of
 from hpc_enkbf.study import StudySpec
 
 if TYPE_CHECKING:
@@ -162,6 +162,13 @@ class LocalizationTable(Table):
 
 
 def _or_auto(value: Any, as_table: Callable[[Any], Any]) -> Any:
+    if isinstance(value, list):
+        if words := [one for one in value if isinstance(one, str) and one != "none"]:
+            raise ValueError(
+                f'filter.localization lists "{words[0]}"; expected for each level a table with a '
+                'radius, or "none".'
+            )
+        return [one if one == "none" else as_table(one) for one in value]
     if isinstance(value, str) and value != "auto":
         raise ValueError(
             f'filter.localization is "{value}"; expected a table with a radius, or "auto".'
@@ -170,6 +177,8 @@ def _or_auto(value: Any, as_table: Callable[[Any], Any]) -> Any:
 
 
 def _as_given(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_as_given(one) for one in value]
     return value.model_dump(exclude_none=True) if isinstance(value, Table) else value
 
 
@@ -189,19 +198,25 @@ class FilterTable(Table):
     def settings(self, **more: Any) -> FilterSettings:
         """With `more` from other tables."""
         keys = self.model_dump() | more
-        if isinstance(keys["localization"], dict):
-            keys["localization"] = Localization(**keys["localization"])
-        return FilterSettings(**keys)
+        return FilterSettings(**keys | {"localization": localization_of(keys["localization"])})
+
+
+def _missing(key: str) -> ValueError:
+    return ValueError(
+        f"levels.{key} is missing. Give the coarsest level and one ensemble size per level, such "
+        "as first = 4 and particles = [256, 64], or ask for an accuracy, such as tolerance = 0.01."
+    )
 
 
 class LevelsTable(Table):
     first: Level | None = None
-    particles: Annotated[list[Annotated[int, Field(ge=2)]], Field(min_length=1)] | None = None
+    particles: Annotated[list[Count], Field(min_length=1)] | None = None
     replicas: list[Count] | None = None
     tolerance: Positive | None = None
     tolerance_on: Literal["final", "outputs", "phi"] | None = None
     centred: bool | None = None
     memory_gib: Positive | None = None
+    budget: Annotated[float, Field(ge=2)] | None = None
     coupling: Literal["plain", "quiet"] = default_of(FilterSettings, "coupling")
 
     @model_validator(mode="before")
@@ -231,12 +246,8 @@ class LevelsTable(Table):
                         "the place of first, particles and replicas, so remove it or them."
                     )
             return self
-        if self.first is None or self.particles is None:
-            raise ValueError(
-                f"levels.{'first' if self.first is None else 'particles'} is missing. Give the "
-                "coarsest level and one ensemble size per level, such as first = 4 and "
-                "particles = [256, 64], or ask for an accuracy, such as tolerance = 0.01."
-            )
+        if self.particles is None:
+            raise _missing("particles")
         for name in "memory_gib", "tolerance_on":
             if getattr(self, name) is not None:
                 raise ValueError(f"levels.{name} shapes the plan for a tolerance. Remove it.")
@@ -280,7 +291,9 @@ class Job(Table):
     """A whole job file."""
 
     seed: Seed = 0
-    model: ModelTable = Field(discriminator="kind", description="a [model] table with a kind")
+    model: ModelTable | HierarchyTable = Field(
+        discriminator="kind", description="a [model] table with a kind"
+    )
     observations: ObservationsTable | None = None
     twin: TwinTable | None = None
     time: TimeTable = TimeTable()
@@ -297,11 +310,34 @@ class Job(Table):
     def _may_need_no_levels(cls, tables: Any) -> Any:
         """An estimator without them meets any tolerance, and takes from a plan the longest step."""
         levels, table = tables.get("levels", {}), tables.get("filter")
+        if isinstance(model := tables.get("model"), dict) and model.get("kind") == "hierarchy":
+            if isinstance(levels, dict) and not levels.keys() & {"particles", "tolerance"}:
+                raise ValueError(
+                    "levels.particles is missing. Give the members of each model, such as "
+                    "particles = [32, 2]."
+                )
+            return tables
         with suppress(InputError, TypeError, KeyError):  # Their own tables report such mistakes.
             if not estimator_for(FilterSettings(table["variant"])).has_levels:
                 unused = {"particles": [2]} if "first" in levels else {"tolerance": 1.0}
                 return tables | {"levels": unused | levels}
         return tables
+
+    @model_validator(mode="after")
+    def _has_levels_that_suit_the_model(self) -> Self:
+        levels = self.levels
+        if isinstance(self.model, HierarchyTable):
+            return self
+        if levels.budget is not None:
+            raise ValueError('levels.budget is for a model of kind = "hierarchy". Remove it.')
+        if levels.particles and levels.first is None:
+            raise _missing("first")
+        if levels.particles and 1 in levels.particles:
+            raise ValueError(
+                f"levels.particles[{levels.particles.index(1)}] is 1; expected a value greater "
+                "than or equal to 2."
+            )
+        return self
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:

@@ -88,6 +88,13 @@ class Hierarchy:
             x = _tried(transfer.restrict, x)
             _tried(transfer.prolong, x)
 
+    def longest_steps(self, coarsest: float) -> list[float | None]:
+        """Each level's, or None for a fixed one. Without `steps` they halve from `coarsest`."""
+        if self.steps is not None:
+            return self.steps
+        halvings = (self.fixed[:k].count(False) for k in range(len(self)))
+        return [None if self.fixed[k] else coarsest / 2**n for k, n in enumerate(halvings)]
+
     def __len__(self) -> int:
         return len(self.models)
 

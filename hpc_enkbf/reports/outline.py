@@ -12,6 +12,7 @@ from hpc_enkbf.planning.start import candidates
 from hpc_enkbf.planning.tapers import first_guess
 from hpc_enkbf.run.preflight import result_bytes
 from hpc_enkbf.run.spec import RunSpec
+from hpc_enkbf.space import Localization
 
 
 def outline(spec: RunSpec, expected: Projection) -> str:
@@ -22,7 +23,8 @@ def outline(spec: RunSpec, expected: Projection) -> str:
         *[("Analysis", spec.analysis)] * bool(spec.analysis),
     ]
     rows += promise(spec.planned, bool(spec.planned.localization)) if spec.planned else []
-    tables = rows, _terms(spec, expected), _resources(spec, expected)
+    levels = _models if spec.problem.hierarchy else _terms
+    tables = rows, levels(spec, expected), _resources(spec, expected)
     return "\n\n".join(map(format_table, tables))
 
 
@@ -45,8 +47,7 @@ def outline_pilot(spec: RunSpec, goal: Goal) -> str:
 
 def _problem(spec: RunSpec) -> list[tuple[str, ...]]:
     model, settings, start = spec.problem.model, spec.problem.settings, spec.problem.source.start
-    local = settings.taper
-    taper = f"{local.taper} taper of radius {local.radius:g}" if local else "no localization"
+    taper = "one gain for all levels" if spec.problem.hierarchy else _taper(settings.taper)
     taper = "a taper to be chosen" if settings.localization == "auto" else taper
     taper += ", centred noise" * bool(settings.centred)
     if settings.inflation:
@@ -54,6 +55,8 @@ def _problem(spec: RunSpec) -> list[tuple[str, ...]]:
         taper += f", inflation {rate}"
     taper += f", gate at {settings.gate:g} sd" if settings.gate else ""
     method = f"{settings.variant}, {settings.scheme}, {settings.coupling} coupling"
+    if hierarchy := spec.problem.hierarchy:
+        method = f"{settings.variant}, weights {list(hierarchy.weights or ()) or 'auto'}"
     times = f"{start:.10g} to {start + spec.horizon:.10g}, {spec.outputs.count + 1:,} outputs"
     if spec.outputs.has_forecast:
         times += f"; a forecast from {start + spec.outputs.data_end:.10g}, where the data end"
@@ -62,6 +65,28 @@ def _problem(spec: RunSpec) -> list[tuple[str, ...]]:
         *(("" if k else "Data", line) for k, line in enumerate(spec.survey.lines)),
         ("Time", times),
         ("Filter", f"{method}, {taper}" if spec.estimator.has_levels else settings.variant),
+    ]
+
+
+def _taper(local: Localization | None) -> str:
+    return f"{local.taper} taper of radius {local.radius:g}" if local else "no localization"
+
+
+def _models(spec: RunSpec, expected: Projection) -> Sequence[Sequence[str]]:
+    models = spec.problem.hierarchy.models
+    settings = spec.problem.settings.by_level(len(models))
+    return [("Level", "States", "Step", "Members", "Replicas", "Taper", "Cost", "On ranks")] + [
+        (
+            str(k),
+            f"{models[k].dim:,}",
+            f"{term.step:.4g}" if term.step else "fixed",
+            f"{term.particles:,}",
+            str(term.replicas),
+            f"{local.taper} {local.radius:g}" if (local := settings[k].taper) else "none",
+            f"{term.share:.0%}",
+            format_ranks(term.ranks),
+        )
+        for k, term in enumerate(expected.terms)
     ]
 
 
@@ -110,6 +135,8 @@ def _resources(spec: RunSpec, expected: Projection) -> Sequence[Sequence[str]]:
     if expected.shared:
         total = f"{format_bytes(expected.shared)} shared on each machine, {total} on one"
     layout = f"{expected.state_shards:,} state shard(s); a term's shards are particles x states"
+    if spec.problem.hierarchy:
+        layout = "members shared out by cost, which is counted as states x steps"
     core = format_seconds(seconds).replace(" h", " core-hours")
     wall = f"roughly {format_seconds(expected.wall_seconds * spec.horizon)} after set-up"
     return [

@@ -109,7 +109,25 @@ def _diagnostics(result: h5py.File) -> list[tuple[str, str]]:
     return rows
 
 
+def _models(result: h5py.File) -> list[tuple[str, ...]]:
+    """Those of a hierarchy, with what they had learnt at the last output."""
+    plan = json.loads(result.attrs["plan"])
+    return [("Level", "States", "Step", "Members", "Replicas", "Weight", "Inflation")] + [
+        (
+            str(k),
+            f"{plan['states'][k]:,}",
+            f"{term['step']:.4g}" if term["step"] else "fixed",
+            f"{term['particles']:,}",
+            str(term["replicas"]),
+            *(f"{result[name][-1, k]:.4g}" for name in ("weights", "inflation")),
+        )
+        for k, term in enumerate(plan["terms"])
+    ]
+
+
 def _levels(result: h5py.File) -> list[tuple[str, ...]]:
+    if "weights" in result:
+        return _models(result)
     rows: list[tuple[str, ...]] = [("Level", "Particles", "Replicas", "Gain", "Share of the mean")]
     for term in json.loads(result.attrs["plan"])["terms"]:
         level = term["level"]

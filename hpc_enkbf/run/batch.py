@@ -14,7 +14,9 @@ from hpc_enkbf.estimators import Estimator, Projection
 from hpc_enkbf.parallel import release_freed
 from hpc_enkbf.run.context import Context
 from hpc_enkbf.run.driver import Pause, drive
-from hpc_enkbf.run.identity import DataDigest, InputProbe, identity
+from hpc_enkbf.run.identity import DataDigest, identity
+from hpc_enkbf.run.preflight import states_by_level
+from hpc_enkbf.run.probes import InputProbe
 from hpc_enkbf.run.provenance import provenance
 from hpc_enkbf.run.recovery import Earlier
 from hpc_enkbf.run.spec import RunSpec
@@ -63,7 +65,7 @@ def run_to_file(
                 saver.at_pause(context.stopping())
         extras: list[Extras] = []
         if spec.final_ensemble:
-            extras.append(partial(store_ensembles, saver.save(), spec.plan, spec.problem.model.dim))
+            extras.append(partial(store_ensembles, saver.save(), spec.plan, states_by_level(spec)))
         if spec.grid and (cells := cells_of(spec.problem.model)) is not None:
             sphere = spec.problem.model.metric == "sphere"
             extras += [partial(store_on_grid, cells)] if isinstance(cells, Grid) else []

@@ -11,14 +11,22 @@ from scipy.sparse.linalg import LinearOperator
 
 from hpc_enkbf.core import Floats, InputError
 from hpc_enkbf.estimators import Plan
-from hpc_enkbf.linalg import DenseFactors, factor, row_norms
+from hpc_enkbf.linalg import DenseFactors, factor
 from hpc_enkbf.methods import FilterSettings
-from hpc_enkbf.models import Model
 from hpc_enkbf.observations import Checksum, Source
 from hpc_enkbf.planning import Goal
+from hpc_enkbf.run.probes import (
+    InputProbe,
+    dynamics,
+    fingerprint,
+    level_images,
+    near_prior,
+    probe,
+    probed_steps,
+)
 from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.run.time_axis import timing
-from hpc_enkbf.space import Localization
+from hpc_enkbf.space.localization import localization_of
 from hpc_enkbf.twin.continuous import Twin
 
 _ROUNDING = 1e-12
@@ -55,6 +63,13 @@ def identity(spec: RunSpec, like: Mapping[str, Any] | None = None) -> dict[str, 
         "levels.coupling": options.pop("coupling"),
         **{f"filter.{name}": value for name, value in options.items()},
     }
+    if (hierarchy := problem.hierarchy) is not None:
+        if isinstance(tapers := options.get("localization"), tuple):
+            settings["filter.localization"] = list(tapers)
+        settings["the levels' states"] = [one.dim for one in hierarchy.models]
+        settings["model.steps"] = hierarchy.longest_steps(problem.dt(spec.plan.first))
+        settings["model.weights"] = list(hierarchy.weights) if hierarchy.weights else "auto"
+        settings["the twin's step"] = source.dt if isinstance(source, Twin) else None
     if isinstance(levels, Goal):
         settings["levels.tolerance"] = levels.tolerance
         settings["levels.tolerance_on"] = None if levels.on == "final" else levels.on
@@ -106,7 +121,7 @@ def inherit(spec: RunSpec, saved: Mapping[str, Any]) -> RunSpec:
         problem = problem.changed(centred=saved.get("filter.centred"))
     taper = saved.get("filter.localization")
     if "filter.localization" in left_open and taper != "auto":
-        problem = problem.changed(localization=taper and Localization(**taper))
+        problem = problem.changed(localization=localization_of(taper))
     if isinstance(twin := problem.source, Twin) and (old := saved.get("twin")):
         level = old["level"] if "twin.level" in left_open else twin.level
         name = old.get("integrator", "euler") if "twin.integrator" in left_open else twin.integrator
@@ -122,25 +137,12 @@ def inherit(spec: RunSpec, saved: Mapping[str, Any]) -> RunSpec:
     return replace(spec, problem=problem, levels=levels)
 
 
-def _probe(rows: int, first: int = 1) -> Floats:
-    angles = np.arange(first, first + rows)[:, None] * np.array([1.0, 2.0**0.5])
-    return np.cos(angles, out=angles)
-
-
-def _fingerprint(image: Floats) -> list[float]:
-    entries, sums = np.ravel(image), np.zeros(3)
-    for top in range(0, len(entries), _PIECE):
-        v = np.nan_to_num(entries[top : top + _PIECE])
-        sums += v @ v, *(v @ _probe(len(v), top + 2))
-    return [float(np.sqrt(sums[0])), *sums[1:].tolist()]
-
-
 def _fingerprints(spec: RunSpec, of_factors: bool) -> dict[str, list[float]]:
     """The size of each part's action on fixed vectors, and projections of it.
 
     Unlike a hash, this covers functions, and allows for another machine's rounding.
     """
-    return {name: _fingerprint(image) for name, image in _images(spec, of_factors)}
+    return {name: fingerprint(image) for name, image in _images(spec, of_factors)}
 
 
 def _images(spec: RunSpec, of_factors: bool) -> Iterator[tuple[str, Floats]]:
@@ -154,28 +156,25 @@ def _images(spec: RunSpec, of_factors: bool) -> Iterator[tuple[str, Floats]]:
         if operator is None:
             continue
         squared = name in factors and not of_factors and not isinstance(operator, LinearOperator)
-        probe = operator.T @ _probe(model.dim) if squared else _probe(operator.shape[1])
-        yield name, operator @ probe
+        x = operator.T @ probe(model.dim) if squared else probe(operator.shape[1])
+        yield name, operator @ x
 
-    def near_prior() -> Floats:
+    def states() -> Floats:
         if of_factors:
-            return model.m0[:, None] + factors["P0"] @ _probe(factors["P0"].shape[1])
-        return _near_prior(model)
+            return model.m0[:, None] + factors["P0"] @ probe(factors["P0"].shape[1])
+        return near_prior(model)
 
     if model.A is None:
         name = "drift" if model.step is None else "step"
-        yield name, InputProbe(spec).dynamics(0.0, near_prior())
+        yield name, dynamics(model, states(), spec.outputs.start, probed_steps(spec)[-1])
     if model.b is not None:
         yield "b", model.b(spec.outputs.start)
     if report.phi is not None:
-        yield "phi", report.evaluate(near_prior())
+        yield "phi", report.evaluate(states())
     for name in ("m0", "initial", "state_coords", "obs_coords", "period"):
         if (values := getattr(model, name)) is not None:
             yield name, values
-
-
-def _near_prior(model: Model) -> Floats:
-    return model.m0[:, None] + row_norms(model.P0_sqrt)[:, None] * _probe(model.dim)
+    yield from level_images(spec)
 
 
 def changes(saved: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
@@ -210,32 +209,6 @@ def refusal(what: str, found: list[str]) -> InputError:
         f"Cannot resume {what}: {'; '.join(found)}. Undo that, or start again with --overwrite or "
         "another output.path."
     )
-
-
-class InputProbe:
-    """Fingerprints dynamics that change in time, over the part of the run that is done."""
-
-    def __init__(self, spec: RunSpec) -> None:
-        self._model, self._start = spec.problem.model, spec.outputs.start
-        plan = spec.levels if isinstance(spec.levels, Plan) else None
-        self._dt = spec.problem.dt(plan.first if plan else 8)
-
-    def dynamics(self, offset: float, x: Floats) -> Floats:
-        """The drift, or the step, at these states."""
-        model, t = self._model, self._start + offset
-        with np.errstate(all="ignore"):
-            return model.tendency(x, t) if model.step is None else model.stepped(x, t, self._dt)
-
-    def until(self, offset: float) -> list[float] | None:
-        """A function is tried at a few times. Of a table, every row that was used counts."""
-        if not self._model.depends_on_time or offset == 0:
-            return None
-        x = _near_prior(self._model)
-        parts = [self.dynamics(share * offset, x).ravel() for share in (0.382, 0.854)]
-        if (b := self._model.b) is not None and b.times is not None:
-            rows = int(np.searchsorted(b.times, self._start + offset * (1 - 1e-9))) + 1
-            parts.append((_probe(len(b.values))[:rows].T @ b.values[:rows]).ravel())
-        return _fingerprint(np.concatenate(parts))
 
 
 class DataDigest:

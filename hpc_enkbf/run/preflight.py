@@ -38,11 +38,24 @@ def check_output(spec: RunSpec, overwrite: bool) -> None:
         )
 
 
+def states_by_level(spec: RunSpec) -> dict[int, int]:
+    """How many each level's members have."""
+    problem, levels = spec.problem, spec.plan.levels
+    models = problem.hierarchy.models if problem.hierarchy else [problem.model] * len(levels)
+    return {level: model.dim for level, model in zip(levels, models, strict=True)}
+
+
+def _doubles(spec: RunSpec, extra: int = 0) -> int:
+    """In all ensembles, each with so many more columns."""
+    dims = states_by_level(spec)
+    return sum(dims[t.level] * (t.particles + extra) * (1 + t.coupled) for t in spec.plan.terms)
+
+
 def result_bytes(spec: RunSpec) -> int:
     """The least that the finished result takes: its means, variances and any ensembles."""
-    model, terms = spec.problem.model, spec.plan.terms if spec.final_ensemble else []
-    rows = (spec.outputs.count + 1) * (2 + len(spec.plan.levels) + spec.grid)
-    ensembles = model.dim * sum(term.particles * (1 + term.coupled) for term in terms)
+    model, shares = spec.problem.model, 0 if spec.problem.hierarchy else len(spec.plan.levels)
+    rows = (spec.outputs.count + 1) * (2 + shares + spec.grid)
+    ensembles = _doubles(spec) if spec.final_ensemble else 0
     return 8 * (rows * len(spec.problem.report.states(model)) + ensembles)
 
 
@@ -50,8 +63,7 @@ def checkpoint_bytes(spec: RunSpec, seconds: float) -> int:
     """The most that they take at once in a run this long: two, and one being written."""
     kept = spec.keep_checkpoint or spec.final_ensemble
     copies = min(3, int(seconds / max(spec.checkpoint_every, 1e-9)) + kept)
-    columns = sum((term.particles + 4) * (1 + term.coupled) for term in spec.plan.terms)
-    return copies * 8 * spec.problem.model.dim * columns
+    return copies * 8 * _doubles(spec, 4)
 
 
 def check_disk(spec: RunSpec, seconds: float = 0.0) -> None:

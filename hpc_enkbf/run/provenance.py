@@ -21,6 +21,8 @@ def provenance(spec: RunSpec, expected: Projection, comm: Comm) -> dict[str, Any
     """The job, its plan and warnings, and the software. Not collective."""
     terms = [{k: v for k, v in vars(term).items() if k != "ranks"} for term in expected.terms]
     plan: dict[str, Any] = {"terms": terms, "state_shards": expected.state_shards}
+    if hierarchy := spec.problem.hierarchy:
+        plan["states"] = [one.dim for one in hierarchy.models]
     if spec.planned is not None:
         plan["pilot"] = asdict(spec.planned)
     end = spec.outputs.start + spec.outputs.data_end

@@ -6,7 +6,8 @@ from typing import Any
 
 from hpc_enkbf.planning import Goal, Planned
 from hpc_enkbf.run.context import Context
-from hpc_enkbf.run.identity import DataDigest, InputProbe, changes, identity, inherit, refusal
+from hpc_enkbf.run.identity import DataDigest, changes, identity, inherit, refusal
+from hpc_enkbf.run.probes import InputProbe
 from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.schedule import Clock
 from hpc_enkbf.storage import checkpoint

@@ -107,6 +107,8 @@ def set_up(
         try_functions(model, 0.0, min(source.every or unit, unit / 256))
         source = source.source(model, unit, as_duration(request.horizon, axis, "horizon"))
     outputs, step = None, unit * 2.0 ** -(plan.first if plan else 8)
+    if request.hierarchy:
+        step = request.hierarchy.longest_steps(step)[-1] or step
     if not request.endless:
         times = request.horizon, request.output_every, request.outputs
         outputs = Outputs.of(source, *times, step if plan else None)

@@ -226,3 +226,10 @@ def _sampled_counts(queries: Floats, search: Search) -> Ints:
     if len(queries) > SAMPLED_ROWS:
         queries = queries[np.random.default_rng(0).integers(len(queries), size=SAMPLED_ROWS)]
     return search.counts(queries)
+
+
+def localization_of(keys: Any) -> Any:
+    """What a job or a checkpoint means by a taper's keys, by a list of those, or by a word."""
+    if isinstance(keys, list):
+        return [localization_of(one) for one in keys]
+    return Localization(**keys) if isinstance(keys, dict) else None if keys == "none" else keys

@@ -1,5 +1,6 @@
 """Copy the last ensembles from a checkpoint into the result, a few rows at a time."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,15 +28,17 @@ class _Replica:
         self.dataset[self.index, *where] = values
 
 
-def store_ensembles(saved: Checkpoint, plan: Plan, dim: int, file: h5py.File) -> None:
+def store_ensembles(
+    saved: Checkpoint, plan: Plan, dims: Mapping[int, int], file: h5py.File
+) -> None:
     """Write `levels/<l>/ensemble` and, for a pair, `levels/<l>/coarse_ensemble`."""
-    reader = saved.reader
+    reader, pairs = saved.reader, {term.level for term in plan.terms if term.coupled}
     for level, size, replicas in zip(plan.levels, plan.particles, plan.replicas, strict=True):
-        group, shape = file[f"levels/{level}"], (replicas, dim, size)
+        group, shape = file.require_group(f"levels/{level}"), (replicas, dims[level], size)
         axes = zip(("replica", "component", "particle"), shape, strict=True)
         scales = [add_dimension(group, name, np.arange(length)) for name, length in axes]
         members = {"ensemble": level}
-        members |= {"coarse_ensemble": level - 1} if level > plan.first else {}
+        members |= {"coarse_ensemble": level - 1} if level in pairs else {}
         for name, own in members.items():
             dataset = group.create_dataset(name, shape, "f8")
             for axis, scale in zip(dataset.dims, scales, strict=True):

@@ -49,6 +49,11 @@ class _Runner:
         self.linear = problem.model.A is not None and problem.model.observe is None
         with measurements.comm.agree():
             settings = problem.settings
+            if problem.hierarchy:
+                raise InputError(
+                    "A study cannot take a hierarchy, which has no limit to converge to. Give it "
+                    "one model, or compare members with `enkbf check JOB --pilot`."
+                )
             if not estimator_for(settings).has_levels or settings.localization == "auto":
                 raise InputError(
                     'A study compares ensembles with one taper. Give a radius in place of "auto", '

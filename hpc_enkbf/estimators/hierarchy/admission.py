@@ -10,6 +10,7 @@ from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.estimators.request import Request
 from hpc_enkbf.methods import FilterSettings
 from hpc_enkbf.models.hierarchy import FixedEnsemble, Hierarchy
+from hpc_enkbf.twin.simulation import Simulation
 
 
 def admitted(request: Request) -> tuple[Request, Plan]:
@@ -29,6 +30,9 @@ def admitted(request: Request) -> tuple[Request, Plan]:
     plan = replace(request, first=0 if request.first is None else request.first).plan(Budget)
     assert plan is not None
     _check_members(hierarchy, plan)
+    if isinstance(request.data, Simulation):
+        step = hierarchy.longest_steps(request.unit * 2.0**-plan.first)[-1]
+        request = replace(request, data=replace(request.data, step=step))
     return replace(request, settings=replace(settings, centred=True)), plan
 
 

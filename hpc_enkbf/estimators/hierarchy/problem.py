@@ -50,11 +50,7 @@ class HierarchyProblem(Problem):
 
     def longest_steps(self, plan: Plan) -> list[float | None]:
         """Of each level, or None for a fixed one."""
-        if self.hierarchy.steps is not None:
-            return self.hierarchy.steps
-        fixed = self.hierarchy.fixed
-        halvings = (fixed[:k].count(False) for k in range(len(fixed)))
-        return [None if fixed[k] else self.dt(plan.first + n) for k, n in enumerate(halvings)]
+        return self.hierarchy.longest_steps(self.dt(plan.first))
 
     def integrator_at(self, level: int, dt: float) -> str:
         """The one for a step of this length."""
