@@ -89,7 +89,7 @@ def init(member: Path, readings: Path, out: Path, grid: Path | None) -> None:
     metavar="K",
     help="Plan for K ranks, which may be on other machines.",
 )
-@click.option("--pilot", is_flag=True, help="For a tolerance, run the pilot to find the plan.")
+@click.option("--pilot", is_flag=True, help="Run the pilot of a tolerance or a hierarchy.")
 def check(job: Path, ranks: int | None, pilot: bool) -> None:
     """Validate JOB and print its plan, without running it."""
     with _all_ranks() as comm:

@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from hpc_enkbf.core import InputError
+from hpc_enkbf.estimators.hierarchy.problem import HierarchyProblem
 from hpc_enkbf.job import open_job, study_of
 from hpc_enkbf.job.analysis import check_analysis_file
 from hpc_enkbf.job.analysis_schema import AnalysisJob
@@ -14,7 +15,9 @@ from hpc_enkbf.job.execute import claim, print_warnings
 from hpc_enkbf.job.reader import read_any_job
 from hpc_enkbf.parallel import Comm, Node, nodes
 from hpc_enkbf.planning import Goal
+from hpc_enkbf.planning.members import advise
 from hpc_enkbf.reports.cycles import describe_cycles
+from hpc_enkbf.reports.members import describe_advice
 from hpc_enkbf.reports.outline import outline, outline_pilot
 from hpc_enkbf.reports.summary import summarize
 from hpc_enkbf.run.context import Context
@@ -59,6 +62,9 @@ def check(job: Path, comm: Comm, ranks: int | None, pilot: bool) -> None:
             expected = spec.estimator.project(spec.problem, spec.plan, ranks or comm.size)
             click.echo(outline(spec, expected))
             print_warnings(spec.warnings(expected))
+            if pilot and isinstance(spec.problem, HierarchyProblem):
+                advice = advise(spec.problem, spec.plan, spec.job["levels"].get("budget"))
+                click.echo("\n" + describe_advice(advice))
             if ranks:
                 machines = [Node(machines[0].name, tuple(range(ranks)), machines[0].available)]
             try:

@@ -109,7 +109,7 @@ def _options(annotation: Any) -> Iterator[type[Table]]:
         yield from _options(part)
 
 
-def _kinds(location: Location) -> list[str]:
+def _kinds(location: Location = ()) -> list[str]:
     home = _LEVELS if location[:3] == _LEVELS else ("model",)
     return [str(place[-1]) for place, _ in _tables(Job) if place[:-1] == home]
 

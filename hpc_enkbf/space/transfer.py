@@ -33,7 +33,7 @@ class Carrier:
                     f"{columns} states to {rows}.{turn}"
                 )
             self.matrix = as_operator(matrix, rows)
-        self.idle = given is None
+        self.given, self.idle = given, given is None
 
     def __call__(self, x: Floats) -> Floats:
         """Of a batch, or of one state."""
