@@ -17,7 +17,7 @@ def bursting(x, t, dt):
     return x * np.where((t > 0.4) & (x[0] == x[0].max()), np.inf, 1.0)
 
 def down(x):
-    return x[::2]
+    return (x[::2] + x[1::2]) / 2
 """
 COARSE = {"kind": "python", "drift": "own.py:drift", "dim": 12, "R1": 0.5}
 COARSE |= {"state_coords": list(range(0, 24, 2)), "period": [24]}

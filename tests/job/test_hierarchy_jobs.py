@@ -124,7 +124,7 @@ def test_fixed_states_come_from_netcdf_and_the_result_is_on_the_grid(tmp_path):
     with opened(job) as spec:
         assert_allclose(spec.problem.hierarchy.models[0].states, past.reshape(6, 12).T)
     command("run", job)
-    on_grid = xarray.load_dataset(tmp_path / "result-grid.nc")["h"].values
+    on_grid = xarray.load_dataset(tmp_path / "result-grid.nc")["h_mean"].values
     assert_allclose(on_grid.reshape(7, 12), datasets(tmp_path / "result.h5")["mean"], 1e-6)
 
 
