@@ -85,7 +85,7 @@ def _lend_prior(hierarchy: Hierarchy, level: int, model: Model) -> None:
 
 
 def _fixed(table: FixedTable, folder: Path, finer: Space | None) -> FixedEnsemble:
-    space, path = table.space and space_in(table.space, folder), folder / table.states
+    space, path = space_in(table.space, folder) if table.space else None, folder / table.states
     if not table.states.endswith(NETCDF):
         return FixedEnsemble(read_matrix("states", path), space)
     if (grid := space or finer) is None or not grid.gridded:
