@@ -17,7 +17,7 @@ class Members:
     def average(self, batch: tuple[Floats, Floats]) -> None:
         """Set the second array to the mean of the first's columns on all ranks. Collective."""
         values, mean = batch
-        np.divide(values.sum(axis=1), self.size, out=mean)
+        np.divide(np.einsum("ij->i", values), self.size, out=mean)  # `sum` is slow on short rows.
         self.comm.sum(mean)
 
     def covariance(self, a: Floats, b: Floats) -> Floats:

@@ -53,7 +53,7 @@ class Dynamics:
             for batch in (new, kick)[: 1 + keep_noise]:
                 members.comm.sum(batch.mean)
             return
-        advance = partial(self._tried, partial(self._integrator.advance, t=t, dt=dt))
+        advance = partial(self.moved, t=t, dt=dt)
         x, noise = new.values[:, : members.count], kick.values[:, : members.count]
         if self.adds_noise:
             np.add(advance(x - noise), noise, out=x)
@@ -65,6 +65,10 @@ class Dynamics:
             x[:] = advance(x)
         for batch in (new, kick)[: 1 + keep_noise]:
             members.average(batch)
+
+    def moved(self, x: Floats, t: float, dt: float) -> Floats:
+        """By the integrator alone."""
+        return self._tried(partial(self._integrator.advance, t=t, dt=dt), x)
 
     def _tried(self, function: Callable[[Floats], Floats], x: Floats) -> Floats:
         try:

@@ -47,6 +47,12 @@ class Forecaster:
         return self.model.R1_sqrt if self.euler else compressed(self.model.R1_sqrt)
 
     @cached_property
+    def free(self) -> bool:
+        """Whether a step is that of the integrator alone, on all states."""
+        silent = isinstance(self.F, csr_array) and not (self.F.nnz or self.variant.transported)
+        return silent and not (self.model.obs_dim or self.euler or self.subdomain.comm.size > 1)
+
+    @cached_property
     def costs(self) -> Costs:
         """The projected time and memory of a step of the whole model."""
         return self._costs or Costs(self.model, self.settings, self._whole_integrator, self.F)

@@ -43,7 +43,8 @@ def build_step(forecaster: Forecaster, size: int, comm: Comm, coupled: bool) -> 
     """The step for ensembles of one size on one communicator. They share its buffers."""
     alone = comm.size == 1 and forecaster.subdomain.isolated
     fused = alone and forecaster.costs.fuses(forecaster.costs.form(size))
-    return (FusedStep if fused else ComposedStep)(forecaster, Members(size, comm), coupled)
+    kind = FusedStep if fused else FreeStep if forecaster.free else ComposedStep
+    return kind(forecaster, Members(size, comm), coupled)
 
 
 class ComposedStep:
@@ -189,6 +190,24 @@ class FusedStep(ComposedStep):
         phases = gain | UPDATE | QUIET * quiet | SPLIT * self._split | CENTRE * self._centred
         taken = self._sweeper.run(phases, ensemble, inputs, range(inputs.stretch.count))
         self._sweeper.commit(ensemble, taken)
+        return self._finite(ensemble)
+
+
+class FreeStep(ComposedStep):
+    """With neither sensors nor noise, the integrator is all that there is to a step."""
+
+    def advance(self, ensemble: Ensemble, inputs: StepInputs) -> bool:
+        x = np.ascontiguousarray(ensemble.particles)
+        with np.errstate(all="ignore"):
+            for k in range(inputs.stretch.count):
+                x, ensemble.steps = (
+                    self._dynamics.moved(x, inputs.time(k), inputs.stretch.dt),
+                    ensemble.steps + 1,
+                )
+                if self._comm.max(not np.isfinite(x.sum())):
+                    break
+            ensemble.particles[:] = x
+            ensemble.members.average(ensemble.state)
         return self._finite(ensemble)
 
 
