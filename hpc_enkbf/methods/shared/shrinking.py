@@ -1,7 +1,8 @@
 """Shrink one level's anomalies by an ordinary analysis.
 
-The gain is that of the level's own members together with the finer levels', so that it keeps the
-directions which those lack. Its own keep at least half the weight, or nothing would hold them.
+The gain is that of the level's own members together with those of the levels that are as fine or
+finer, so that it keeps the directions which they lack. Its own have at least half the weight, or
+nothing would hold them.
 """
 
 from collections.abc import Callable
@@ -78,18 +79,29 @@ class Shrinking:
         if not self._step.assimilate(ensemble, when, 1.0):
             raise np.linalg.LinAlgError
         inflation[level], x = ensemble.tally[3, 0], ensemble.particles[:, :size] / factors[0]
-        return x - (x @ np.full(size, 1 / size))[:, None]
+        x -= (x @ np.full(size, 1 / size))[:, None]
+        if len(columns) > 1 and self._settings.inflation == "auto":
+            # Inflation gave back what the analysis took from all, which may be more than from these.
+            before, after = (np.einsum("ij,ij->i", one, one) for one in (columns[0], x))
+            grown = (after > before) & ~self._step.inflated
+            x[grown] *= np.sqrt(before[grown] / after[grown])[:, None]
+        return x
 
 
 def _company(forecast: Mixture, level: int) -> tuple[list[Floats], list[float]]:
     """The anomalies that make the gain, the level's own first, and the weight of each."""
-    weights, columns = forecast.weights, [forecast.anomalies[level]]
+    weights, transfers, own = forecast.weights, forecast.transfers, forecast.anomalies[level]
     if forecast.fixed[level]:
-        return columns, [weights[level]]
-    finer = [k for k in range(level + 1, len(weights)) if weights[k] and not forecast.fixed[k]]
-    columns += [
-        forecast.transfers.lowered(k, level, forecast.anomalies[k], forecast.means) for k in finer
+        return [own], [weights[level]]
+    lowest = level
+    while lowest and transfers[lowest - 1].prolong.idle:
+        lowest -= 1
+    others = [
+        k
+        for k in range(lowest, len(weights))
+        if k != level and weights[k] and not forecast.fixed[k]
     ]
-    theirs = weights[finer].sum()
-    own = max(0.5, weights[level] / (weights[level] + theirs)) if finer else 1.0
-    return columns, [own, *((1 - own) * weights[k] / theirs for k in finer)]
+    guests = [transfers.lowered(k, level, forecast.anomalies[k], forecast.means) for k in others]
+    theirs = weights[others].sum()
+    share = max(0.5, weights[level] / (weights[level] + theirs)) if others else 1.0
+    return [own, *guests], [share, *((1 - share) * weights[k] / theirs for k in others)]

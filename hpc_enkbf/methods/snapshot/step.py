@@ -68,11 +68,11 @@ class AnalysisStep:
         if readings.count:
             self._analysis.prepare(self._local)
         if readings.count and rate:
-            self._inflated = self._read(readings) if rate == "auto" else self._reached(self._local)
+            self.inflated = self._read(readings) if rate == "auto" else self._reached(self._local)
 
     def release(self) -> None:
         """Let go of the prepared snapshot."""
-        for name in "_readings", "_local", "_inflated":
+        for name in "_readings", "_local", "inflated":
             vars(self).pop(name, None)
         self._analysis.release()
 
@@ -87,7 +87,7 @@ class AnalysisStep:
         given = AnalysisInput(self.operator(ensemble, self._local, when.time), noise, fineness)
         with np.errstate(all="ignore"):
             if rate and rate != "auto":
-                inflate(state, ensemble.count, np.exp(rate * when.since * self._inflated))
+                inflate(state, ensemble.count, np.exp(rate * when.since * self.inflated))
             before = ensemble.variance() if rate == "auto" else None
             try:
                 fit = self._analysis.update(ensemble, given)
@@ -98,7 +98,7 @@ class AnalysisStep:
             if before is not None:
                 learn(ensemble.tally[3], fit)
                 least, after = ensemble.tally[3, 0] + self._surprise(fit), ensemble.variance()
-                factors = learnt_factors(least, before, after, self._inflated, ensemble.size)
+                factors = learnt_factors(least, before, after, self.inflated, ensemble.size)
                 inflate(state, ensemble.count, factors)
         self.subdomain.fill(*state)
         finite = np.isfinite(state.mean).all()
