@@ -22,6 +22,7 @@ NAMES = (
     "pdaf",
     "transform",
     "restarts",
+    "hierarchy",
     "places",
     "scores",
     "long_records",
@@ -46,7 +47,9 @@ def main(names: tuple[str, ...], out: Path, docs: bool) -> None:
         record = {"machine": platform.platform(), "results": results}
         (out / f"{name}.json").write_text(json.dumps(record, indent=1))
         if draw := getattr(plots, name, None):
-            draw(results).savefig(out / f"{name}.png", dpi=110)
+            figure, shown = draw(results), DOCS / f"figures/{name}.png"
+            for path in [out / shown.name] + [shown] * (docs and shown.exists()):
+                figure.savefig(path, dpi=110)
         for title, text in getattr(report, name, report.tables)(results).items():
             click.echo(f"{title}\n\n{text}\n")
             if docs:

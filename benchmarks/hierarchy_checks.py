@@ -74,6 +74,32 @@ def useless() -> list[dict]:
     return rows
 
 
+def neither() -> list[dict]:
+    """Lorenz-96 has no smooth scales to keep, and no error of its step worth removing."""
+    model = enkbf.lorenz96(signal_variance=0.0, obs_variance=1.0)
+    half = enkbf.lorenz96(20, signal_variance=0.0)
+    ring = enkbf.Space(np.arange(0.0, 40, 2), period=40)
+    coarse = enkbf.Model(drift=half.drift, R1=0.0, m0=0.0, P0=1.0, space=ring)
+    plans = {
+        "20 members": (model, {"unit": 0.025, "first": 0, "particles": 20}),
+        "16 at twice the step, and 8 pairs": (
+            model,
+            {"unit": 0.05, "first": 0, "particles": [16, 8]},
+        ),
+        "20 on half the points, and 10": (
+            enkbf.Hierarchy([coarse, model], steps=[0.025] * 2),
+            {"particles": [20, 10]},
+        ),
+    }
+    return [
+        {
+            "at one cost": name,
+            "error": min(scored(one, model, 0.05, 1000, r, **plan)[0] for r in (10, 19)),
+        }
+        for name, (one, plan) in plans.items()
+    ]
+
+
 def tracer(size: int, rough: float = 0.0) -> enkbf.Model:
     """Advection and diffusion on a ring of length 1, stirred by waves and read at 16 places."""
     x, waves, ahead = np.arange(size) / size, np.arange(1, 13), np.roll(np.eye(size), 1, axis=1)
@@ -101,13 +127,13 @@ def tracer(size: int, rough: float = 0.0) -> enkbf.Model:
 def continuous(rough: float = 0.0) -> list[dict]:
     """The distance from the exact filter, with each ensemble's best radius."""
     fine, steps = tracer(256, rough), 2.0**-6
-    both = enkbf.Hierarchy([tracer(64), fine], steps=[4 * steps, steps])
+    both = enkbf.Hierarchy([tracer(64), fine], steps=[2 * steps, steps])
     times, plans = (
         {"horizon": 40.0, "output_every": 0.5, "progress": False},
         {
             "8 fine": (fine, {"first": 6, "particles": 8}, 8),
             "24 fine": (fine, {"first": 6, "particles": 24}, 24),
-            "8 fine and 128 coarse": (both, {"particles": [128, 8]}, 8 + 128 / 16),
+            "8 fine and 64 coarse": (both, {"particles": [64, 8]}, 8 + 64 / 8),
         },
     )
     twins = [enkbf.Twin(fine, seed, level=8) for seed in SEEDS]
@@ -118,7 +144,7 @@ def continuous(rough: float = 0.0) -> list[dict]:
     rows = []
     for name, (model, plan, cost) in plans.items():
         tried = []
-        for radius in 0.125, 0.25, 0.5:
+        for radius in (0.125, 0.18, 0.25, 0.35) if model is fine else ([0.5, 0.125],):
             found, own = [], settings(radius, centred=True, integrator="rk4")
             for seed, twin, right in zip(SEEDS, twins, exact, strict=True):
                 started = time.process_time()
@@ -127,7 +153,7 @@ def continuous(rough: float = 0.0) -> list[dict]:
                 distance = np.sqrt(np.mean((result.mean - right.mean)[20:] ** 2))
                 spread = np.sqrt(result.variance[20:].mean() / right.variance[20:].mean())
                 found.append([distance, spread, time.process_time() - started])
-            tried.append([*np.mean(found, axis=0), radius])
+            tried.append([*np.mean(found, axis=0), str(radius)])
         keys = "distance", "spread / exact", "CPU, s", "radius"
         rows.append({"members": name, "cost": cost} | dict(zip(keys, min(tried), strict=True)))
     return rows

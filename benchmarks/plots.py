@@ -49,3 +49,21 @@ def scaling(results: dict[str, list[dict]]) -> Figure:
     measured.invert_yaxis()
     measured.legend(fontsize=8)
     return figure
+
+
+def hierarchy(results: dict[str, list[dict]]) -> Figure:
+    figure = Figure((9, 3.8), layout="constrained")
+    panels = groups(results["runs"], "case")
+    for axes, ((case,), rows) in zip(figure.subplots(1, 2), panels, strict=True):
+        for (kind,), own in groups(rows, "kind"):
+            best = [min(one, key=lambda r: r["error"]) for _, one in groups(own, "members")]
+            points = [(r["cost"], r["error"]) for r in best if r["error"] < 1.2]
+            style = {"color": "C3", "marker": "o"} if kind == "hierarchy" else {"marker": "s"}
+            axes.plot(*zip(*sorted(points), strict=True), label=kind, markersize=5, **style)
+        axes.set(title=case, xscale="log", xlabel="cost, in runs of the finest model")
+        axes.set(ylabel="RMS error", ylim=(0, None))
+        axes.set_xticks([1, 2, 4, 8, 16, 32], ["1", "2", "4", "8", "16", "32"])
+        axes.minorticks_off()
+        axes.grid(alpha=0.3)
+        axes.legend(fontsize=9, loc="lower left")
+    return figure

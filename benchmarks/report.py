@@ -101,3 +101,7 @@ def stiff(results: dict[str, list[dict]]) -> dict[str, str]:
 
 def _figure(value: float) -> str:
     return f"{float(f'{value:.3g}'):,g}" if value < 1e6 else f"{value:,.0f}"
+
+
+def hierarchy(results: dict[str, list[dict]]) -> dict[str, str]:
+    return tables({title: rows for title, rows in results.items() if title != "runs"})

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import hpc_enkbf as enkbf
 from hpc_enkbf import InputError, Localization, advection_diffusion, ou_blocks
 
 
@@ -57,3 +58,48 @@ def test_blocks_depend_on_the_seed_but_not_on_the_size():
 def test_bad_parameters(build, arguments, message):
     with pytest.raises(InputError, match=message):
         build(**arguments)
+
+
+@pytest.mark.parametrize("dim", [30, 90, 120])
+def test_model_two_is_lorenzs_double_sum(dim):
+    x, K = np.random.default_rng(0).normal(size=(dim, 3)), dim // 30
+    shifts = range(-(K // 2), K // 2 + 1)
+    weights = {j: (0.5 if 2 * abs(j) == K else 1) / K for j in shifts}
+
+    def at(shift):
+        return np.roll(x, -shift, axis=0)
+
+    bracket = sum(
+        a * b * (at(-K + j - i) * at(K + j) - at(-2 * K - i) * at(-K - j))
+        for i, a in weights.items()
+        for j, b in weights.items()
+    )
+    np.testing.assert_allclose(enkbf.lorenz2005(dim).tendency(x), bracket - x + 15, atol=1e-12)
+
+
+def test_the_gyre_converges_to_its_equation():
+    """For two sine waves, every term of the tendency of q is known."""
+
+    def error(side):
+        model, dt, friction = enkbf.double_gyre(side, friction=1e-6), 1e-4, 1e-6
+        x, y = np.pi * model.state_coords.T
+        waves = [(1, 2, 300.0), (3, 1, 200.0)]
+        psi, dx, dy = (
+            [h * f(k, x, n, y) for k, n, h in waves]
+            for f in (
+                lambda k, x, n, y: np.sin(k * x) * np.sin(n * y),
+                lambda k, x, n, y: np.pi * k * np.cos(k * x) * np.sin(n * y),
+                lambda k, x, n, y: np.pi * n * np.sin(k * x) * np.cos(n * y),
+            )
+        )
+        a, b = (np.pi**2 * (k * k + n * n) for k, n, _ in waves)
+        jacobian = (a - b) * (dx[0] * dy[1] - dx[1] * dy[0])
+        right = -sum(dx) - 1e-5 * jacobian + friction * (a**3 * psi[0] + b**3 * psi[1])
+        right -= 2 * np.pi * np.sin(2 * y)
+        start = sum(psi)[:, None]
+        rate = ((model.stepped(start, 0.0, dt) - start) / dt).reshape(side + 1, -1)
+        around = rate[2:, 1:-1] + rate[:-2, 1:-1] + rate[1:-1, 2:] + rate[1:-1, :-2]
+        found = (around - 4 * rate[1:-1, 1:-1]) * side**2 - 1600 * rate[1:-1, 1:-1]
+        return abs(found - right.reshape(rate.shape)[1:-1, 1:-1]).max()
+
+    assert error(32) / error(64) == pytest.approx(4, rel=0.05)

@@ -42,9 +42,8 @@ class Replica:
     ) -> None:
         self.number, self.comm, self.levels, self._plan = number, comm, levels, plan
         self._hierarchy, self._data, self.tally = problem.hierarchy, data, data.new_tally()
-        spread, sensors = [size > 1 for size in plan.particles], problem.model.obs_dim
-        weights = Weights(self._hierarchy.weights, spread, sensors)
-        self.learnt = Learnt(weights, np.zeros(len(spread)), problem.model.m0.copy())
+        weights = Weights(self._hierarchy.weights, plan.particles, problem.model.obs_dim)
+        self.learnt = Learnt(weights, np.zeros(len(plan.levels)), problem.model.m0.copy())
         self.failure: Failure | None = None
         self.forecast: Ensemble | None = None
         """If it is kept: the sample from before the last analysis."""

@@ -118,7 +118,7 @@ class Together:
 
     def _recalled(self) -> tuple[Weights, Floats]:
         learnt, kinds = self._learnt, [one.kind for one in self.shapes]
-        weights = Weights(self._given, [one.size > 1 for one in self.shapes], 0)
+        weights = Weights(self._given, [one.size for one in self.shapes], 0)
         if not isinstance(learnt, dict):
             return weights, np.append(np.zeros(len(kinds) - 1), learnt)
         if learnt.get("kinds") != kinds:

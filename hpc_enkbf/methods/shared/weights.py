@@ -8,6 +8,7 @@ from hpc_enkbf.core import Floats
 
 WANDER = 1e-4
 """The variance by which the logarithm of the best weight may change in one analysis."""
+_FIRST_DOUBT = 0.25
 _ONE_ANALYSIS = 0.05
 """Continuous data count as one when they have taken this share of the variance."""
 _UNKNOWN, _ROUNDS = 9.0, 20
@@ -21,14 +22,16 @@ _SMALL_SHARE, _NO_SKILL = 0.1, 0.97
 class Weights:
     """Unless they are `given`, each logarithm is tracked as by a Kalman filter of its own.
 
-    Only the `spread` levels, which have two members or more, can have any.
+    At first they are those of one ensemble of all the `sizes`, though at least a tenth each. A
+    single member has no spread, and so no weight.
     """
 
-    def __init__(self, given: Sequence[float] | None, spread: Sequence[bool], sensors: int) -> None:
-        self.state = np.zeros((6, len(spread)))
+    def __init__(self, given: Sequence[float] | None, sizes: Sequence[int], sensors: int) -> None:
+        self.state, spread = np.zeros((6, len(sizes))), np.greater(sizes, 1)
         self.values, self._doubts, self._shares, self._missed, self._moved, self._seen = self.state
-        self.values[:] = np.multiply(spread, 1 / sum(spread) if given is None else given)
-        self._doubts[:] = np.multiply(spread, given is None)
+        pooled = np.maximum(np.subtract(sizes, 1) / (sum(sizes) - len(sizes)), 0.1) * spread
+        self.values[:] = pooled / pooled.sum() if given is None else spread * given
+        self._doubts[:] = spread * (given is None) * _FIRST_DOUBT
         self.pushes = np.zeros((len(spread), sensors))
         """For continuous data: how far each level has lately moved what the sensors read."""
 
