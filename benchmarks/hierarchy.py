@@ -9,7 +9,7 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -99,7 +99,9 @@ def _twin(name: str, seed: int) -> tuple[np.ndarray, np.ndarray, enkbf.Observati
     return prior, truth[9::10], enkbf.Observations(times, snapshot=values, start=0)
 
 
-def _run(name: str, sizes: list[int], members: list[int], radius, analysis: str, seed: int) -> list:
+def _run(
+    name: str, sizes: list[int], members: list[int], radius: Any, analysis: str, seed: int
+) -> list:
     """The error and the spread after the first third, and the CPU time of a cycle."""
     case, (prior, truth, data) = CASES[name], _twin(name, seed)
     *coarse, last = models = [case.model(size) for size in sizes]

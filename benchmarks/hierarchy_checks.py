@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from typing import Any
 
 import numpy as np
 from scipy.sparse import eye_array
@@ -11,12 +12,14 @@ import hpc_enkbf as enkbf
 SEEDS = 1, 2, 3
 
 
-def settings(radius: float | list, **more) -> enkbf.FilterSettings:
+def settings(radius: float | list, **more: Any) -> enkbf.FilterSettings:
     tapers = [one and enkbf.Localization("gaspari-cohn", one) for one in np.atleast_1d(radius)]
     return enkbf.FilterSettings(localization=tapers if np.ndim(radius) else tapers[0], **more)
 
 
-def scored(model, finest, every, cycles, radius, **plan) -> tuple[float, float, str]:
+def scored(
+    model: Any, finest: enkbf.Model, every: float, cycles: int, radius: float, **plan: Any
+) -> tuple[float, float, str]:
     """The error and the spread after the first third, over the seeds; and any notice."""
     found, own = [], settings(radius, inflation="auto", integrator="rk4")
     for seed in SEEDS:

@@ -81,7 +81,7 @@ def test_the_gyre_converges_to_its_equation():
     """For two sine waves, every term of the tendency of q is known."""
 
     def error(side):
-        model, dt, friction = enkbf.double_gyre(side, friction=1e-6), 1e-4, 1e-6
+        model, dt, friction = enkbf.double_gyre(side, friction=1e-6), 1e-6, 1e-6
         x, y = np.pi * model.state_coords.T
         waves = [(1, 2, 300.0), (3, 1, 200.0)]
         psi, dx, dy = (

@@ -81,7 +81,7 @@ class Shrinking:
         inflation[level], x = ensemble.tally[3, 0], ensemble.particles[:, :size] / factors[0]
         x -= (x @ np.full(size, 1 / size))[:, None]
         if len(columns) > 1 and self._settings.inflation == "auto":
-            # Inflation gave back what the analysis took from all, which may be more than from these.
+            # Inflation gave back what the analysis took from all, and these may have lost less.
             before, after = (np.einsum("ij,ij->i", one, one) for one in (columns[0], x))
             grown = (after > before) & ~self._step.inflated
             x[grown] *= np.sqrt(before[grown] / after[grown])[:, None]
