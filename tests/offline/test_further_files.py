@@ -110,6 +110,7 @@ def test_it_is_safe_to_repeat(folder):
     assert contents(folder / "analysis") == kept
 
 
+@pytest.mark.slow
 def test_bad_members_are_named_or_dropped(folder):
     (folder / "coarse/m03.nc").unlink()
     (folder / "past/2025.nc").write_bytes(b"CDF")
