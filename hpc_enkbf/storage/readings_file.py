@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core import InputError, Reckoning
-from hpc_enkbf.core.cf import attributes_of
+from hpc_enkbf.core import Floats, InputError, Reckoning
+from hpc_enkbf.core.cf import SECONDS, attributes_of
+from hpc_enkbf.core.time_axis import on_axis
 from hpc_enkbf.io.netcdf.opening import open_netcdf
 from hpc_enkbf.observations.placing import Status
 from hpc_enkbf.space import Space
@@ -58,8 +59,9 @@ def write_readings(
 
     places, names = _places(space, table["coords"].shape[1]), space.field_names if space else []
     usual = "".join(names[:1]) or "state"
+    axis = _decodable(own := Reckoning.of(clock), table["time"])
     stated: dict[str, dict[str, Any]] = {
-        "time": {"standard_name": "time", **clock},
+        "time": {"standard_name": "time", **clock, **(axis.attributes() if axis != own else {})},
         "used": {"dtype": "bool"},
         "field": {"_Encoding": "utf-8"},
         "status": {
@@ -79,11 +81,20 @@ def write_readings(
             top, fields = len(rows), part.get("field", np.full(len(part["time"]), usual))
             columns = dict(zip(places, part["coords"].T, strict=True))
             columns |= {name: part[name] for name in _MEANINGS if name in part}
+            columns["time"] = on_axis(part["time"], axis, "time", own)
             for name, values in (columns | {"field": _letters(fields)}).items():
                 values = values.view(np.int8) if values.dtype == bool else values
                 if name not in file.variables:
                     _create(file, name, values, (places | stated)[name])
                 file[name][top : top + len(values), *map(slice, values.shape[1:])] = values
+
+
+def _decodable(axis: Reckoning, times: Floats) -> Reckoning:
+    """xarray cannot open modern times that have a gap and an early epoch, such as DART's 1601."""
+    if not axis.epoch or axis.unit not in SECONDS or not len(known := times[times == times]):
+        return axis
+    year, since = axis.origin().year, known[0] * SECONDS[axis.unit] / (365.25 * 86400)
+    return axis._replace(epoch="1970-01-01") if year < 1678 < year + since else axis
 
 
 def _places(space: Space | None, count: int) -> dict[str, dict[str, str]]:
