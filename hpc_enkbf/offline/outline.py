@@ -81,8 +81,8 @@ def _seconds(found: Prepared, ranks: int) -> float:
         update = kind.seconds(work, size, found.cycle.steps, Cut())
         update /= ranks if work.settings.taper else 1
     values = sum(one.states.size * len(one.sound) for one in found.ensembles)
-    passes = 4e-8 * values * (1.5 if work.settings.inflation else 1)
-    return _START + 3e-7 * work.dim + 4e-6 * work.readings + update + passes / min(ranks, size)
+    passes = 1.7e-8 * values * (1.5 if work.settings.inflation else 1)
+    return _START + 3e-7 * work.dim + 2.5e-6 * work.readings + update + passes / min(ranks, size)
 
 
 def _disk(task: Task, found: Prepared) -> int:
