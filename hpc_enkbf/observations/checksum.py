@@ -39,7 +39,7 @@ class Checksum:
     def _add_snapshots(self, source: Any, offset: float) -> None:
         last = offset * (1 + 2e-9) + float(time_tolerance(source.start, offset))
         while (own := source.offset(self._snapshots)) <= last:
-            values, variance, coords, C, fields, _ = source.snapshot(self._snapshots)
+            values, variance, coords, C, fields = source.snapshot(self._snapshots)
             if held := source.withheld_at(self._snapshots):
                 self._add_values(np.column_stack([held[1], *held[0][:3]]))
             rows = () if C is None else (C.data, C.indices, C.indptr)

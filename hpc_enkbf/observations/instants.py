@@ -23,7 +23,6 @@ class Snapshot(NamedTuple):
     coords: Floats | None = None
     C: csr_array | None = None
     fields: Any = None
-    withheld: Any = None  # flags, in a whole table of points: to be scored and not used
 
 
 class Instants(ABC):

@@ -42,11 +42,12 @@ class Placed(NamedTuple):
     time: Floats
     status: Any
     readings: Readings
+    withheld: Any = None  # a flag for each row of the table
 
     @property
     def offered(self) -> Any:
         """The positions of those `readings` that are not withheld."""
-        held, coords = self.table.withheld, np.asarray(self.readings.coords)
+        held, coords = self.withheld, np.asarray(self.readings.coords)
         return coords if held is None else coords[~held[self.readings.rows]]
 
     def rejecting(self, far: Any) -> "Placed":
@@ -92,7 +93,7 @@ def placed_in(
     variance = np.where(absent, np.inf, table.variance)
     chosen = rows_of(table._replace(values=np.nan_to_num(table.values), variance=variance), rows)
     found = located(chosen, space, dim)
-    held = np.zeros(len(time), bool) if table.withheld is None else table.withheld
+    held = points.table_withheld()
     found = _withheld_last(replace(found, rows=rows[found.rows]), held)
     inside, meant = np.asarray(found.rows), ~absent & ~held
     meant = meant if meant[rows].any() else ~absent
@@ -107,7 +108,7 @@ def placed_in(
     status[absent] = Status.NO_VALUE
     if several:
         found = replace(found, C=_over_times(csr_array(found.C), time[inside], np.asarray(times)))
-    return Placed(table, time, status, found)
+    return Placed(table, time, status, found, held if held.any() else None)
 
 
 def _withheld_last(found: Readings, held: Any) -> Readings:

@@ -251,7 +251,11 @@ class Points(Instants, Closable):
     def table(self) -> Snapshot:
         """All rows at once and in their own order. Those that are skipped have no value."""
         table, fields = self._read(slice(0, self.count))
-        return self._served(table, self._C, fields)._replace(withheld=self._withheld)
+        return self._served(table, self._C, fields)
+
+    def table_withheld(self) -> Any:
+        """Whether each row of the `table` is to be scored and not used."""
+        return np.zeros(self.count, bool) if self._withheld is None else self._withheld
 
     def table_times(self) -> Floats:
         """The time of each row of the `table`, or NaN."""

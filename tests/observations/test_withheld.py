@@ -84,7 +84,7 @@ def test_a_share_takes_whole_profiles_however_they_are_stored(tmp_path):
     def flags(source, share=0.2):
         keys = {"form": "points", "sd": 1.0, "coords": ["lon", "lat", "depth"]}
         with read_observations(source, withhold=share, **keys) as data:
-            return data.table().withheld
+            return data.table_withheld()
 
     table.to_csv(tmp_path / "a.csv", index=False)
     first = flags(tmp_path / "a.csv")
@@ -98,11 +98,11 @@ def test_a_share_takes_whole_profiles_however_they_are_stored(tmp_path):
 
 def test_cells_do_not_mix_the_two():
     keys = {"form": "points", "cells": [3.0], "cell_time": 0.5}
-    held = read_observations(TABLE, form="points", withhold=0.4).table().withheld
-    found = read_observations(TABLE, withhold=0.4, **keys).table()
+    held = read_observations(TABLE, form="points", withhold=0.4).table_withheld()
+    found = read_observations(TABLE, withhold=0.4, **keys)
     for flag in False, True:
         expected = read_observations(TABLE[held == flag], **keys).table()
-        assert_allclose(found.values[found.withheld == flag], expected.values)
+        assert_allclose(found.table().values[found.table_withheld() == flag], expected.values)
 
 
 def test_a_job_withholds_files_and_knows_them_again(tmp_path):
@@ -127,7 +127,7 @@ def test_a_job_withholds_files_and_knows_them_again(tmp_path):
 def test_enkbf_analyse_takes_either_kind(tmp_path):
     restarts.write_members(tmp_path), restarts.write_readings(tmp_path)
     table = pd.read_csv(tmp_path / "obs.csv")
-    held = read_observations(table, form="points", time_unit="days", withhold=0.3).table().withheld
+    held = read_observations(table, form="points", time_unit="days", withhold=0.3).table_withheld()
     table[~held].to_csv(tmp_path / "used.csv", index=False)
     table[held].to_csv(tmp_path / "held.csv", index=False)
     kinds = {"withhold": 0.3}, {"path": "used.csv", "withhold": "held.csv"}, {"path": "used.csv"}

@@ -74,7 +74,8 @@ print(json.dumps([sorted(pools), numba.config.NUMBA_NUM_THREADS]))
 def test_threads_under_a_launcher(python, chosen, threads):
     env = {name: value for name, value in os.environ.items() if "THREADS" not in name}
     done = python("-c", THREADS, env={**env, "PMI_RANK": "0", "PMI_SIZE": "2", **chosen})
-    assert json.loads(done.stdout) == [[min(threads, os.cpu_count())], threads]
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    assert json.loads(done.stdout) == [[min(threads, cores)], threads]
 
 
 @pytest.mark.parametrize(
