@@ -148,5 +148,5 @@ def test_one_rank_parses_a_table(tmp_path, python):
         "from hpc_enkbf import cli; from hpc_enkbf.io.text.table import Table\n"
         "load = Table.load; Table.load = lambda *a: print('parsing') or load(*a); cli.main()"
     )
-    done = python("-c", script, "run", "job.toml", ranks=3)
+    done = python("-c", script, "run", "job.toml", ranks=2)
     assert (done.returncode, done.stdout.count("parsing")) == (0, 1), done.stderr

@@ -149,7 +149,7 @@ def test_a_reduced_model_has_mean_and_variance_on_the_grid(variant):
     )
 
 
-@pytest.mark.parametrize("ranks", [None, 3])
+@pytest.mark.parametrize("ranks", [None, 2])
 def test_a_job_writes_the_grid_and_netcdf_can_add_to_it(tmp_path, python, ranks):
     enkbf.write_model(tmp_path / "model.h5", **fields_for(10, grid=GRID))
     SEA[:, ::-1].to_netcdf(tmp_path / "sea.nc")
@@ -162,8 +162,11 @@ def test_a_job_writes_the_grid_and_netcdf_can_add_to_it(tmp_path, python, ranks)
         levels={"first": 1, "particles": [24, 16]},
         output={"grid": True},
     )
-    done = python("-m", "hpc_enkbf", "run", "job.toml", ranks=ranks)
-    assert done.returncode == 0, done.stderr
+    if ranks:
+        done = python("-m", "hpc_enkbf", "run", "job.toml", ranks=ranks)
+        assert done.returncode == 0, done.stderr
+    else:
+        command("run", tmp_path / "job.toml")
     with netCDF4.Dataset(tmp_path / "result.h5", "r+") as file:
         file.comment = "mine"
     with xr.open_dataset(tmp_path / "result.h5", group="grid", engine="netcdf4") as stored:

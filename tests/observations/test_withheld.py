@@ -90,7 +90,7 @@ def test_a_share_takes_whole_profiles_however_they_are_stored(tmp_path):
     first = flags(tmp_path / "a.csv")
     assert_array_equal(first[::2], first[1::2])
     assert abs(first.mean() - 0.2) < 4 * (0.16 / 2000) ** 0.5
-    assert flags(table, 0.5)[first].all() and flags(table, 1).all() and flags(table, 0) is None
+    assert flags(table, 0.5)[first].all() and flags(table, 1).all() and not flags(table, 0).any()
     other = table.assign(lon=table.lon % 360).astype("f4").iloc[::-1, ::-1]
     xr.Dataset({name: ("n", other[name].to_numpy()) for name in other}).to_netcdf(tmp_path / "b.nc")
     assert_array_equal(flags(tmp_path / "b.nc")[::-1], first)

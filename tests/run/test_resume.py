@@ -82,10 +82,20 @@ cli.main()
 def test_any_number_of_ranks_continues(tmp_path, python, case, first, second):
     job = write_job(tmp_path, **FILTERS[case])
     write_data(tmp_path)
-    stopped = python("-c", STOP_AT_TICK_13, "run", job, ranks=first)
-    assert (stopped.returncode, saved_tick(tmp_path)) == (75, 13), stopped.stderr
-    done = python(*MODULE, "run", job, "--resume", ranks=second)
-    assert (done.returncode, done.stderr.count("Resuming at")) == (0, 1), done.stderr
+    if first:
+        stopped = python("-c", STOP_AT_TICK_13, "run", job, ranks=first)
+        assert stopped.returncode == 75, stopped.stderr
+    else:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(driver, "slice_length", lambda *_: 13)
+            run_and_stop(job, 1)
+    assert saved_tick(tmp_path) == 13
+    if second:
+        done = python(*MODULE, "run", job, "--resume", ranks=second)
+        assert done.returncode == 0, done.stderr
+    else:
+        done = command("run", job, "--resume")
+    assert done.stderr.count("Resuming at") == 1, done.stderr
     assert_result(job, uninterrupted(job), 1e-10)
 
 
