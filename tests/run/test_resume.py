@@ -88,7 +88,7 @@ def test_any_number_of_ranks_continues(tmp_path, python, case, first, second):
     else:
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(driver, "slice_length", lambda *_: 13)
-            run_and_stop(job, 1)
+            run_and_stop(job, 2)
     assert saved_tick(tmp_path) == 13
     if second:
         done = python(*MODULE, "run", job, "--resume", ranks=second)
