@@ -19,7 +19,7 @@ from hpc_enkbf.parallel import Comm
 _ANALYSES, _BLOCKS, _SETTLING = 240, 8, 2
 """A trial's length. It is cut into blocks, of which the first are not scored."""
 _TIMED, _REPEATS = 8, 3
-"""Every level is timed with so many members, so often."""
+"""A level is timed with its own members, but at least so many; and so often."""
 _MOST = 64
 """More members than this on a coarse level add to the analysis, and little to the accuracy."""
 
@@ -89,7 +89,7 @@ def advise(
     own = _trial(problem, plan.first, plan.particles, span)
     state = problem.model.m0 if own.mean is None else own.mean
     steps = max(1, min(clock.steps, round(between / clock.longest_taken)))
-    seconds, drifts = _forecasts(problem, plan.first, state, steps, timer)
+    seconds, drifts = _forecasts(problem, plan, state, steps, timer)
     costs = [one / seconds[-1] for one in seconds]
     budget = budget or max(2.0, float(np.dot(costs, plan.particles)))
     others = (one for one in choices(costs, budget, plan.particles) if one != own.members)
@@ -158,21 +158,21 @@ def _without(problem: HierarchyProblem, first: int, members: Members) -> Hierarc
 
 
 def _forecasts(
-    problem: HierarchyProblem, first: int, state: Floats, steps: int, timer: Callable[[], float]
+    problem: HierarchyProblem, own: Plan, state: Floats, steps: int, timer: Callable[[], float]
 ) -> tuple[list[float], list[float | None]]:
     """Each level's seconds and drift, in so many steps from the finest's `state`."""
     hierarchy, count = problem.hierarchy, len(problem.models)
-    plan = Budget(first, (_TIMED,) * count, (1,) * count)
+    plan = Budget(own.first, tuple(max(_TIMED, n) for n in own.particles), (1,) * count)
     clock, starts = problem.clock(plan), hierarchy.transfers.centres(state, prior_means(problem))
     seconds, ends = [0.0] * count, list(starts)
     for k in (k for k in range(count) if not hierarchy.fixed[k]):
         level, times = Level(problem, plan, plan.terms[k], Comm()), []
         for _ in range(_REPEATS + 1):  # The first may compile.
-            level.hold(np.repeat(starts[k][:, None], _TIMED, axis=1))
+            level.hold(np.repeat(starts[k][:, None], plan.particles[k], axis=1))
             started = timer()
             failure = level.advance(clock, 0, steps)
             times.append(timer() - started)
-        seconds[k] = max(min(times), 1e-9) / _TIMED / clock.offset(steps, clock.level)
+        seconds[k] = max(min(times), 1e-9) / plan.particles[k] / clock.offset(steps, clock.level)
         ends[k] = level.ensemble.state.mean + (0.0 if failure is None else math.nan)
     wanted, drifts = hierarchy.transfers.centres(ends[-1], ends), list[float | None]()
     for k in range(count - 1):

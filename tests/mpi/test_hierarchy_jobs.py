@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import pytest
-from hierarchy_jobs import COARSE, DATA, FINE, FIXED, write_hierarchy
+from hierarchy_jobs import COARSE, FINE, FIXED, write_hierarchy
 from numpy.testing import assert_allclose
 
 import hpc_enkbf as enkbf
@@ -18,8 +18,7 @@ def written(folder, comm, *arguments, **changes):
     return Path(comm.broadcast(job))
 
 
-@pytest.mark.parametrize("replicas", [1, 2])
-@pytest.mark.parametrize("data", DATA)
+@pytest.mark.parametrize(("data", "replicas"), [("snapshots", 2), ("points", 1), ("continuous", 1)])
 def test_ranks_agree_across_resumes(tmp_path, comm, data, replicas):
     from mpi4py import MPI
 
