@@ -25,9 +25,16 @@ def launcher(ranks: int) -> list[str]:
     return [*shlex.split(os.environ.get("MPIEXEC", default)), "-n", str(ranks)]
 
 
+def _inline(value: object) -> str:
+    if isinstance(value, dict):
+        keys = (f"{k} = {_inline(v)}" for k, v in value.items() if v is not None)
+        return "{" + ", ".join(keys) + "}"
+    return f"[{', '.join(map(_inline, value))}]" if isinstance(value, list) else json.dumps(value)
+
+
 def toml(tables: dict, prefix: str = "") -> str:
     """A job file's text."""
-    plain = [f"{k} = {json.dumps(v)}\n" for k, v in tables.items() if not isinstance(v, dict)]
+    plain = [f"{k} = {_inline(v)}\n" for k, v in tables.items() if not isinstance(v, dict)]
     nested = [
         f"[{prefix}{k}]\n{toml(v, f'{prefix}{k}.')}"
         for k, v in tables.items()

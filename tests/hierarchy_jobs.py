@@ -1,8 +1,8 @@
 """A small job with a fixed level, a coarse model of the user's own and a built-in finest one."""
 
-import json
-
 import numpy as np
+
+from benchmarks.launch import toml
 
 CODE = """
 import numpy as np
@@ -39,21 +39,14 @@ TABLES = {
 PAST = np.random.default_rng(0).normal(size=(12, 10))
 
 
-def inline(value):
-    if isinstance(value, dict):
-        return (
-            "{" + ", ".join(f"{k} = {inline(v)}" for k, v in value.items() if v is not None) + "}"
-        )
-    return f"[{', '.join(map(inline, value))}]" if isinstance(value, list) else json.dumps(value)
-
-
 def write_hierarchy(folder, models=(FIXED, COARSE, FINE), data="snapshots", **changes):
     """Write `job.toml` and its files. A table in `changes` is merged into the default one."""
     tables = TABLES | {"twin": DATA[data]}
     tables = {name: table | changes.get(name, {}) for name, table in tables.items()}
+    tables = {name: {k: v for k, v in t.items() if v is not None} for name, t in tables.items()}
     tables["model"]["models"] = list(models)
     folder.mkdir(exist_ok=True)
     (folder / "own.py").write_text(CODE)
     np.save(folder / "past.npy", PAST)
-    (folder / "job.toml").write_text("".join(f"{k} = {inline(v)}\n" for k, v in tables.items()))
+    (folder / "job.toml").write_text(toml(tables))
     return folder / "job.toml"
