@@ -1,9 +1,10 @@
 """Lazy compilation, with a disk cache that many processes can fill at once.
 
-Numba's own cache sits beside the source, notices edits to one file only, and numbers the entries
+Numba's own cache belongs to one install, notices edits to one file only, and numbers the entries
 of a function in order of arrival, so processes that race can mix them up. Here every combination
-of kernel sources, processor and signature has a folder of its own. Racing processes then write
-the same entry, each by an atomic rename. On one machine they take turns, so that only one compiles.
+of kernel sources, versions, processor and signature has a folder of its own, which all installs
+share. Racing processes then write the same entry, each by an atomic rename. On one machine they
+take turns, so that only one compiles.
 """
 
 import functools
@@ -20,6 +21,7 @@ from typing import Any
 import llvmlite.binding
 import numba
 import numba.extending
+from numba.core.caching import UserProvidedCacheLocator
 
 # Without the runtime, passing an array costs no reference count.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -71,7 +73,7 @@ class Kernel:
     def __call__(self, *args: Any) -> Any:
         if self._compiled is None:
             signature, root = tuple(numba.typeof(arg) for arg in args), cache_folder()
-            key = repr((self._function.__name__, signature)).encode()
+            key = repr((self._function.__module__, self._function.__name__, signature)).encode()
             folder = root and root / hashlib.sha256(key).hexdigest()[:12]
             with _in_turn(folder):
                 if self._title and not (folder and any(folder.rglob("*.nbc"))):
@@ -107,15 +109,29 @@ def _remove(lock: Path) -> None:
         lock.unlink()
 
 
+class SharedLocator(UserProvidedCacheLocator):
+    """Keeps an entry straight in its folder, whose name already stands for the sources."""
+
+    @classmethod
+    def get_suitable_cache_subpath(cls, py_file: str) -> str:
+        """None, where Numba's names the place of the install."""
+        return ""
+
+    def get_source_stamp(self) -> int:
+        """A constant, where Numba's may be the time of the install."""
+        return 0
+
+
 def _compile(function: Callable[..., Any], signature: tuple[Any, ...], folder: Path | None) -> Any:
     dispatcher, root = _njit(nogil=True)(function), cache_folder()
     if folder is not None:
         config: Any = numba.config
-        previous, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+        previous = config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES
+        config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES = str(folder), f"{__name__}.SharedLocator"
         try:
             dispatcher.enable_caching()
         finally:
-            config.CACHE_DIR = previous
+            config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES = previous
     try:
         dispatcher.compile(signature)
     except Exception as error:
@@ -135,7 +151,8 @@ def _compile(function: Callable[..., Any], signature: tuple[Any, ...], folder: P
 @functools.cache
 def cache_folder() -> Path | None:
     """Where compiled kernels are kept: under NUMBA_CACHE_DIR, or else the user's cache folder."""
-    digest = hashlib.sha256(numba.__version__.encode())
+    versions = numba.__version__, sys.implementation.cache_tag, getattr(sys, "abiflags", "")
+    digest = hashlib.sha256(repr(versions).encode())
     digest.update(llvmlite.binding.get_host_cpu_features().flatten().encode())
     for name in ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES"):
         digest.update(os.environ.get(name, "").encode())

@@ -1,6 +1,7 @@
 """Compiling on many ranks at once, and with nowhere to keep the result."""
 
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -19,8 +20,9 @@ print(f"{value!r} {sum(draw_block._compiled.stats.cache_hits.values())}\\n", end
 
 @pytest.fixture
 def draw(python, tmp_path):
-    def draw(cache, ranks=None):
-        done = python("-c", DRAW, ranks=ranks, env=os.environ | {"NUMBA_CACHE_DIR": str(cache)})
+    def draw(cache, ranks=None, install=None):
+        code = f"import sys; sys.path.insert(0, {str(install)!r})" * bool(install) + DRAW
+        done = python("-c", code, ranks=ranks, env=os.environ | {"NUMBA_CACHE_DIR": str(cache)})
         assert done.returncode == 0, done.stderr
         values, hits = zip(*(line.split() for line in done.stdout.splitlines()), strict=True)
         return set(values), set(hits), done.stderr
@@ -28,9 +30,13 @@ def draw(python, tmp_path):
     return draw
 
 
-def test_ranks_that_race_leave_a_cache_that_works(draw, tmp_path):
+def test_ranks_that_race_leave_a_cache_that_a_second_install_can_use(draw, tmp_path):
     cold, _, warnings = draw(tmp_path / "cache", ranks=6)
-    warm, hits, _ = draw(tmp_path / "cache")
+    second = tmp_path / "second install"
+    shutil.copytree(
+        Path(hpc_enkbf.__file__).parent, second / "hpc_enkbf", copy_function=shutil.copy
+    )
+    warm, hits, _ = draw(tmp_path / "cache", install=second)
     assert len(cold) == 1 and warm == cold and hits == {"1"}
     assert "cache" not in warnings
     assert not list(Path(hpc_enkbf.__file__).parent.rglob("*.nb[ic]")), "wrote into the install"
