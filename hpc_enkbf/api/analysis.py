@@ -16,6 +16,7 @@ from hpc_enkbf.core import DivergenceError, Floats, InputError
 from hpc_enkbf.diagnostics.table import readings_table
 from hpc_enkbf.estimators.hierarchy.admission import check_settings
 from hpc_enkbf.methods import DEFAULTS, Ensemble, FilterSettings
+from hpc_enkbf.methods.parameters.choice import parameter_warnings
 from hpc_enkbf.methods.shared.alone import Together
 from hpc_enkbf.methods.snapshot.analyses import analysis_for, name_of, settled
 from hpc_enkbf.methods.snapshot.step import NOT_FINITE, TALLY, AnalysisStep, Instant, too_far
@@ -124,7 +125,8 @@ def analyse(
         with group.agree():
             every, keys = all_given(ensemble, space, further), (weights, learnt, prolong, restrict)
             done, notice = _analyse_together(every, readings, settings, seed, when, *keys)
-        warn([*readings.notes, *filter(None, [notice])], group)
+        doubts = parameter_warnings(every[-1].shape.space, settings, 0, "further ensembles")
+        warn([*readings.notes, *doubts, *filter(None, [notice])], group)
         return done
     with group.agree():
         labelled, times = (
@@ -141,7 +143,7 @@ def analyse(
         given = placed.readings
         work = Workload(len(members), len(placed.offered), settings, whole, placed.offered)
         settings = settled(work, members.shape[1])
-    warn(readings.notes, group)
+    warn([*readings.notes, *parameter_warnings(whole, settings, members.shape[1])], group)
     subdomain = subdomain_for(len(members), whole, settings, group)
     state = Ensemble.of(members, subdomain.states, address(seed, Purpose.FILTER), np.zeros(TALLY))
     with group.agree():

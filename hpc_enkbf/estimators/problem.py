@@ -11,6 +11,7 @@ from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.methods import FilterSettings, Method, Report
 from hpc_enkbf.methods.bucy.gains.transport import check_transport
 from hpc_enkbf.methods.bucy.method import Bucy
+from hpc_enkbf.methods.parameters.choice import treatment
 from hpc_enkbf.methods.snapshot.method import Sequential
 from hpc_enkbf.models import Model, StabilityCheck
 from hpc_enkbf.noise import MAX_COUNTER
@@ -111,6 +112,17 @@ class Problem:
             return "exact"
         name = self.settings.integrator
         return "step" if self.model.step is not None else "euler" if name == "auto" else name
+
+    @property
+    def parameter_obstacle(self) -> str:
+        """What keeps states with no position from being treated apart, if anything does."""
+        if self.hierarchy is not None:
+            return "a Hierarchy"
+        return "" if isinstance(self.source, Instants) else "continuous data"
+
+    def treatment(self, dt: float) -> str:
+        """That of such states. The model is tried with a step of `dt`."""
+        return treatment(self.model, self.settings, self.source.start, dt, self.parameter_obstacle)
 
     def using(self, integrator: str) -> "Problem":
         """The same problem with this integrator, or with the model's own step."""

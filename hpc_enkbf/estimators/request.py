@@ -94,6 +94,7 @@ class Request:
             "filter.integrator": self.settings.integrator,
             "filter.localization": self.settings.localization or "none",
             "filter.analysis": self.settings.analysis,
+            "filter.parameters": self.settings.parameters,
             "twin.level": twin.level,
             "twin.integrator": twin.integrator,
             "time.horizon": self.horizon,

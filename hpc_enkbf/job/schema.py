@@ -189,6 +189,7 @@ class FilterTable(Table):
     inflation: Annotated[Any, AfterValidator(_inflation)] = default_of(FilterSettings, "inflation")
     analysis: AnalysisName = default_of(FilterSettings, "analysis")
     lattice: Annotated[float, Field(ge=0, le=1)] | None = None
+    parameters: Literal["auto", "tracked", "regressed", "plain"] = "auto"
     gate: Positive | None = None
     gain: Literal["auto", "dense", "ensemble"] = default_of(FilterSettings, "gain")
     localization: Annotated[

@@ -11,6 +11,7 @@ from hpc_enkbf.diagnostics.innovations import Innovations
 from hpc_enkbf.diagnostics.offsets import OffsetWatch
 from hpc_enkbf.diagnostics.table import Table
 from hpc_enkbf.methods.bucy.forecaster import Forecaster
+from hpc_enkbf.methods.bucy.step import Step, build_step
 from hpc_enkbf.methods.ensemble import Ensemble
 from hpc_enkbf.methods.report import Report
 from hpc_enkbf.methods.settings import FilterSettings
@@ -102,6 +103,10 @@ class Method(ABC):
     def forecaster(self) -> Forecaster:
         """The parts and tables of a step."""
         return Forecaster(*self._stepped(), self._whole.forecaster.costs if self._whole else None)
+
+    def step_for(self, size: int, comm: Comm, coupled: bool) -> Step:
+        """The step of a term's ensembles."""
+        return build_step(self.forecaster, size, comm, coupled)
 
     @cached_property
     def cuts(self) -> Cuts:

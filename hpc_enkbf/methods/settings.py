@@ -18,6 +18,7 @@ _CHOICES = {
     "scheme": ("tamed", "euler"),
     "coupling": ("quiet", "plain"),
     "gain": ("auto", "dense", "ensemble"),
+    "parameters": ("auto", "tracked", "regressed", "plain"),
 }
 _TAPERS = Localization | tuple | None
 
@@ -41,6 +42,9 @@ class FilterSettings:
             the cheaper. Without a taper, each is the square-root update.
         lattice: The distance between the nodes of "letkf", in radii, or 0 for a node at every
             state. By default 0.4, or down to 0.2 where that costs little.
+        parameters: How states with no position keep their spread under a taper. "tracked" follows
+            their effect through a second forecast, "regressed" finds it in the members alone, and
+            "plain" does neither. By default "auto", the first of these that can be had.
 
     Example:
         >>> FilterSettings("vanilla", localization=Localization("gaspari-cohn", 4.0)).taper.radius
@@ -58,6 +62,7 @@ class FilterSettings:
     centred: bool | None = None
     analysis: str = "auto"
     lattice: float | None = None
+    parameters: Literal["auto", "tracked", "regressed", "plain"] = "auto"
 
     @property
     def taper(self) -> Localization | None:

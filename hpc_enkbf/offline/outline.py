@@ -34,7 +34,7 @@ def _working(found: Prepared, ranks: int) -> list[int]:
     if found.together:
         each = 20 * work.dim + _TRANSFERS * sum(one.states.size for one in found.ensembles)
         return [each + _shared(found), *[each] * (ranks - 1)]
-    update = 8 * stored_analysis(work.settings).doubles(work, size, ranks)
+    update = 8 * stored_analysis(work).doubles(work, size, ranks)
     return [20 * work.dim + (8 * size + 80) * work.readings + max(update, 30 * work.dim)] * ranks
 
 

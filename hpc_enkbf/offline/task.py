@@ -12,6 +12,7 @@ import numpy as np
 from hpc_enkbf.core import InputError, Reckoning
 from hpc_enkbf.core.time_axis import as_duration, axis_of
 from hpc_enkbf.methods import FilterSettings
+from hpc_enkbf.methods.parameters.choice import parameter_warnings
 from hpc_enkbf.methods.shared.alone import Shape, Together
 from hpc_enkbf.methods.snapshot.analyses import settled
 from hpc_enkbf.methods.snapshot.step import Instant
@@ -116,6 +117,7 @@ def prepared(task: Task, comm: Comm) -> Prepared:
         ]
         together = Together(shapes, work.settings, task.weights, learnt) if several else None
     warnings = [*(text for one in ensembles for text in one.warnings), *notes]
+    warnings += parameter_warnings(whole, task.settings, sizes[-1], "further ensembles" * several)
     if task.settings.taper is None and space.size > 100 * sum(sizes) < given.count * 100:
         warnings.append(
             f"{sum(sizes)} members cannot fit {given.count:,} readings, so the spread will "

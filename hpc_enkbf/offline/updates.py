@@ -38,7 +38,7 @@ def update_alone(task: Task, found: Prepared, path: Path, comm: Comm) -> tuple[l
     settings, main, placed = found.work.settings, found.main, found.placed
     sound, dtype, size = main.sound, found.precision, len(main.members)
     assert found.work.space is not None
-    analysis = stored_analysis(settings)(found.work.space, settings, len(sound), comm)
+    analysis = stored_analysis(found.work)(found.work.space, settings, len(sound), comm)
     store = Scratch(path / "0", analysis.owners, len(sound), size + _SPARE, dtype, comm)
     del analysis.owners
     release_freed()

@@ -45,6 +45,7 @@ def identity(spec: RunSpec, like: Mapping[str, Any] | None = None) -> dict[str, 
     problem, levels, source = spec.problem, spec.levels, spec.problem.source
     options = asdict(problem.settings, dict_factory=_given) | {"integrator": problem.integrator}
     options["analysis"] = options["analysis"].replace("flow", "auto")  # as it was at first
+    options["parameters"] = options["parameters"].replace("plain", "auto")  # likewise
     options["centred"] = options.get("centred") or None
     fields = problem.model.state_fields
     settings = {
@@ -117,6 +118,9 @@ def inherit(spec: RunSpec, saved: Mapping[str, Any]) -> RunSpec:
         levels = replace(levels, first=saved.get("levels.first", levels.first))
     if "filter.analysis" in left_open:
         problem = problem.changed(analysis=saved.get("filter.analysis", "auto"))
+    if "filter.parameters" in left_open and problem.settings.parameters != "auto":
+        kept = saved.get("filter.parameters", "auto")
+        problem = problem.changed(parameters=kept.replace("auto", "plain"))
     if "levels.centred" in left_open:
         problem = problem.changed(centred=saved.get("filter.centred"))
     taper = saved.get("filter.localization")

@@ -124,6 +124,7 @@ def set_up(
         problem = with_integrator(problem, plan)
     if kind.has_levels:
         problem = with_analysis(problem, plan)
+        problem = problem.changed(parameters=problem.treatment(step))
     if isinstance(source, Simulation):
         twin = source.continuous(model, unit, problem.horizon, problem.integrator if plan else None)
         problem = replace(problem, source=twin)

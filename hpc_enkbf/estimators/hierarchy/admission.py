@@ -51,6 +51,7 @@ def check_settings(settings: FilterSettings, levels: int, who: str = "A Hierarch
         'the "flat-top" taper, which is not a covariance': "flat-top" in kinds,
         'scheme = "euler"': settings.scheme == "euler",
         f'gain = "{settings.gain}"': settings.gain != "auto",
+        f'parameters = "{settings.parameters}"': settings.parameters in ("tracked", "regressed"),
         "centred = false": settings.centred is False,
     }
     for name in filter(refused.get, refused):

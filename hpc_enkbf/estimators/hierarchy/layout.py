@@ -4,6 +4,7 @@ from hpc_enkbf.estimators.base import BASE_BYTES, CACHE_BYTES, Projection, TermP
 from hpc_enkbf.estimators.hierarchy.problem import HierarchyProblem, substeps
 from hpc_enkbf.estimators.multilevel.layout import Assignment, share_out
 from hpc_enkbf.estimators.plan import Plan
+from hpc_enkbf.methods.parameters.choice import parameter_warnings
 from hpc_enkbf.methods.shared.covariance import FEW
 from hpc_enkbf.models import Model
 from hpc_enkbf.noise import round_up
@@ -94,6 +95,7 @@ def _taper_bytes(problem: HierarchyProblem) -> int:
 def _warnings(problem: HierarchyProblem, steps: list[float | None], idle: int) -> list[str]:
     flaws = {k: problem.flaw_at(k, dt) for k, dt in enumerate(steps) if dt}
     found = [f"on level {k}, {flaw}. Shorten it in `steps`." for k, flaw in flaws.items() if flaw]
+    found += parameter_warnings(problem.model.space, problem.settings, 0, "a Hierarchy")
     if idle:
         found.append(
             f"{idle} of the ranks will be idle, because a rank takes at least one member. Use "

@@ -10,6 +10,7 @@ from hpc_enkbf.core import StepFailure
 from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.estimators.problem import Problem
 from hpc_enkbf.linalg import row_norms
+from hpc_enkbf.methods.parameters.choice import parameter_warnings
 from hpc_enkbf.models import optional_time, reach_warnings
 from hpc_enkbf.models.integrators import INTEGRATORS
 
@@ -28,6 +29,7 @@ def warnings_for(problem: Problem, plan: Plan, idle: int) -> list[str]:
             "more particles."
         )
     found += _about_steps(problem, plan)
+    found += parameter_warnings(model.space, problem.settings, fewest, problem.parameter_obstacle)
     if name := model.drift is not None and optional_time(model.drift):
         found.append(
             f"the drift's second parameter, {name}, has a default, so it keeps that value. Remove "

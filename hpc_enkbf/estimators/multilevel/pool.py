@@ -9,7 +9,7 @@ from hpc_enkbf.estimators.multilevel.term import RunningTerm, Window
 from hpc_enkbf.estimators.plan import Term
 from hpc_enkbf.estimators.problem import Problem
 from hpc_enkbf.methods import Assimilation
-from hpc_enkbf.methods.bucy.step import ComposedStep, build_step
+from hpc_enkbf.methods.bucy.step import Step
 from hpc_enkbf.noise import Purpose
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.twin.continuous import Twin
@@ -39,7 +39,7 @@ class Pool:
         self.tick = 0
         self.running: list[RunningTerm] = []
         self._groups = {ranks: comm.subgroup(ranks) for ranks in sorted({r for _, r in schedule})}
-        steps: dict[tuple[object, ...], ComposedStep] = {}
+        steps: dict[tuple[object, ...], Step] = {}
         replicas = Counter(term.level for term in terms)
         telescoping = not all(term.coupled for term in terms)  # A pilot has pairs only.
         for index, ranks in schedule:
@@ -47,7 +47,7 @@ class Pool:
             if group is not None:
                 kind = term.particles, term.coupled, ranks
                 if kind not in steps:
-                    steps[kind] = build_step(method.forecaster, term.particles, group, term.coupled)
+                    steps[kind] = method.step_for(term.particles, group, term.coupled)
                 weights = 1 / replicas[term.level], -telescoping / replicas[term.level]
                 running = RunningTerm(problem, assimilation, term, group, steps[kind], purpose)
                 running.weights = weights[: 1 + term.coupled]

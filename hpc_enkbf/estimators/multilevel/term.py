@@ -15,7 +15,7 @@ from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.methods import Assimilation, Ensemble
 from hpc_enkbf.methods.bucy.inputs import StepInputs, step_inputs
 from hpc_enkbf.methods.bucy.sensors import Sensors, apply
-from hpc_enkbf.methods.bucy.step import ComposedStep
+from hpc_enkbf.methods.bucy.step import Step
 from hpc_enkbf.models import log_gain
 from hpc_enkbf.noise import Purpose, address
 from hpc_enkbf.parallel import Comm
@@ -63,7 +63,7 @@ class RunningTerm:
         assimilation: Assimilation,
         term: Term,
         comm: Comm,
-        step: ComposedStep,
+        step: Step,
         purpose: Purpose,
     ) -> None:
         self.term, self.comm, self._subdomain = term, comm, assimilation.method.subdomain
@@ -75,6 +75,7 @@ class RunningTerm:
         fine = Ensemble.initial(self._subdomain, term.particles, draw, comm)
         if problem.settings.centred:
             fine.move_to(problem.model.m0[self._subdomain.states.numbers])
+        step.start(fine)
         fine.tally = assimilation.new_tally()
         self.ensembles = {term.level: fine}
         """By level, the fine one first."""

@@ -5,7 +5,7 @@ up the terms, and apply sparse operators and a small or localized gain themselve
 else is left to do, `FusedStep` stays in them for a whole stretch.
 """
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -37,6 +37,15 @@ from hpc_enkbf.methods.bucy.inputs import StepInputs
 from hpc_enkbf.methods.bucy.sensors import Sensors
 from hpc_enkbf.methods.ensemble import Ensemble
 from hpc_enkbf.parallel import Comm, Members, discard
+
+
+class Step(Protocol):
+    """What moves a term's ensembles. See `ComposedStep`."""
+
+    def start(self, ensemble: Ensemble) -> None: ...
+    def advance(self, ensemble: Ensemble, inputs: StepInputs) -> bool: ...
+    def rest(self) -> None: ...
+    def take_failure(self) -> str: ...
 
 
 def build_step(forecaster: Forecaster, size: int, comm: Comm, coupled: bool) -> "ComposedStep":
@@ -72,6 +81,9 @@ class ComposedStep:
         self._split = self._dynamics.adds_noise or (self._centred and not in_passing)
         """Whether every step must keep its noise apart."""
         self._sweeper = Sweeper(forecaster, members, gain, self._quiet or self._split)
+
+    def start(self, ensemble: Ensemble) -> None:
+        """Make the prior's draws ready for this step. Collective."""
 
     def advance(self, ensemble: Ensemble, inputs: StepInputs) -> bool:
         """Take the steps of `inputs`. Stops with False if one fails or overflows. Collective."""

@@ -44,7 +44,7 @@ class Shrinking:
     """For one level."""
 
     def __init__(self, space: Space | None, settings: FilterSettings) -> None:
-        self._space, self._settings = space, settings
+        self._space, self._settings = space, replace(settings, parameters="plain")
         self._step: _Step | None = None
 
     def __call__(

@@ -6,9 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from hpc_enkbf.core import Floats, InputError
+from hpc_enkbf.core import Floats, InputError, Ints
 from hpc_enkbf.methods.base import NO_SENSORS, Assimilation, Method
 from hpc_enkbf.methods.bucy.method import WHITENING_SECONDS
+from hpc_enkbf.methods.bucy.step import Step
+from hpc_enkbf.methods.parameters.analysis import parameter_doubles
+from hpc_enkbf.methods.parameters.choice import parameters_of
+from hpc_enkbf.methods.parameters.forecast import TrackedStep
+from hpc_enkbf.methods.parameters.regression import Regression, fewest_members
 from hpc_enkbf.methods.report import Report
 from hpc_enkbf.methods.settings import FilterSettings
 from hpc_enkbf.methods.snapshot.analyses import analysis_for, cheapest, choices, name_of
@@ -19,7 +24,7 @@ from hpc_enkbf.methods.snapshot.model_step import ModelAnalysisStep
 from hpc_enkbf.methods.snapshot.workload import Workload
 from hpc_enkbf.models import Cut, Submodel
 from hpc_enkbf.observations import Instants, Network, Source, Survey, survey_instants
-from hpc_enkbf.parallel import Comm
+from hpc_enkbf.parallel import Comm, Members
 from hpc_enkbf.schedule import Clock, Outputs
 from hpc_enkbf.twin.continuous import Twin
 
@@ -65,6 +70,13 @@ class Sequential(Method):
     def analysis(self) -> str:  # type: ignore[override]
         return name_of(self._kind)
 
+    def step_for(self, size: int, comm: Comm, coupled: bool) -> Step:
+        step, subdomain = super().step_for(size, comm, coupled), self.subdomain
+        if not self._tracks(size):
+            return step
+        regression = Regression(subdomain, self._parameters, Members(size, comm))
+        return TrackedStep(step, subdomain, regression)
+
     def feeds(self, dt: float) -> float:
         return self._rate
 
@@ -78,7 +90,11 @@ class Sequential(Method):
 
     def seconds(self, size: int, coupled: bool, dt: float, cut: Cut) -> float:
         each = self._kind.seconds(self._work, size, max(1, 1 / (self._rate * dt)), cut)
-        return super().seconds(size, coupled, dt, cut) + self._rate * each * (1 + coupled)
+        forecast = super().seconds(size, coupled, dt, cut)
+        if self._tracks(size):
+            own = TrackedStep.seconds(self.model.dim * cut.held, size)
+            forecast = 2 * forecast + own * (1 + coupled / 2) / dt
+        return forecast + self._rate * each * (1 + coupled) * (1 + self._apart(size))
 
     def held(self, shards: int) -> float:
         """Points fetch what they read, so only the dynamics need a halo."""
@@ -90,6 +106,7 @@ class Sequential(Method):
         analysis = 8 * self._kind.doubles(self._work, size, count) * super().held(shards)
         analysis += _WHOLE * self.readings * (shards > 1)
         lent = 8 * self.model.dim * count * self.held(shards) * is_large(self.source)
+        analysis += 8 * parameter_doubles(self._work, size, count) * self.held(shards)
         return int(max(0, analysis - lent)) + super().buffer_bytes(size, count, coupled, shards)
 
     def check(self, report: Report) -> None:
@@ -126,6 +143,17 @@ class Sequential(Method):
 
     def assimilation(self, clock: Clock, report: Report, comm: Comm) -> Assimilation:
         return Analyses(self, clock, report, comm)
+
+    @cached_property
+    def _parameters(self) -> Ints:
+        return parameters_of(self.model.space, self.settings)
+
+    def _apart(self, size: int) -> int:
+        """How many parameters an ensemble of this size treats apart."""
+        return len(self._parameters) * (size >= fewest_members(len(self._parameters)))
+
+    def _tracks(self, size: int) -> bool:
+        return self.settings.parameters == "tracked" and self._apart(size) > 0
 
     def _margin(self) -> float:
         return self._kind.margin(self.settings)

@@ -15,6 +15,8 @@ from hpc_enkbf.core import Flags, Floats, Ints
 from hpc_enkbf.kernels.draw import SENSOR
 from hpc_enkbf.methods.bucy.sensors import apply
 from hpc_enkbf.methods.ensemble import Ensemble
+from hpc_enkbf.methods.parameters.analysis import TwoStage
+from hpc_enkbf.methods.parameters.choice import parameters_of
 from hpc_enkbf.methods.settings import FilterSettings
 from hpc_enkbf.methods.snapshot.analyses import analysis_for
 from hpc_enkbf.methods.snapshot.analyses.base import AnalysisInput
@@ -45,6 +47,8 @@ class AnalysisStep:
         self.subdomain, self._settings = subdomain, settings
         kind = analysis_for(settings.analysis, settings.taper is not None)
         self._analysis = kind(subdomain, settings)
+        if len(numbers := parameters_of(subdomain.space, settings)):
+            self._analysis = TwoStage(self._analysis, numbers)
 
     def local(self, readings: Readings) -> Readings:
         """Those that act on the subdomain."""

@@ -15,6 +15,8 @@ import numpy as np
 from hpc_enkbf.core import DivergenceError, Floats, Ints
 from hpc_enkbf.kernels.draw import Draw
 from hpc_enkbf.methods.ensemble import Ensemble
+from hpc_enkbf.methods.parameters.analysis import parameter_doubles
+from hpc_enkbf.methods.parameters.choice import parameters_of
 from hpc_enkbf.methods.settings import FilterSettings
 from hpc_enkbf.methods.snapshot.analyses import analysis_for
 from hpc_enkbf.methods.snapshot.analyses.letkf import Letkf
@@ -80,7 +82,8 @@ class AtOnce(StoredAnalysis):
     @staticmethod
     def doubles(work: Workload, size: int, ranks: int) -> int:
         kind = analysis_for(work.settings.analysis, tapered := work.settings.taper is not None)
-        return (2 * size * work.dim + kind.doubles(work, size, size)) // (ranks if tapered else 1)
+        update = kind.doubles(work, size, size) + parameter_doubles(work, size, size)
+        return (2 * size * work.dim + update) // (ranks if tapered else 1)
 
     def update(self, store: Store, readings: Readings, predicted: Floats, cycle: Cycle) -> float:
         tally = np.zeros(TALLY)
@@ -202,7 +205,8 @@ def subdomain_for(dim: int, space: Space | None, settings: FilterSettings, comm:
     return SharedSubdomain(space, settings.taper, comm, margin)
 
 
-def stored_analysis(settings: FilterSettings) -> type[StoredAnalysis]:
-    """For settings whose analysis is chosen."""
+def stored_analysis(work: Workload) -> type[StoredAnalysis]:
+    """Once its analysis is chosen. Parameters need the whole domain at once."""
+    settings = work.settings
     kind = analysis_for(settings.analysis, settings.taper is not None)
-    return InPieces if kind is Letkf else AtOnce
+    return InPieces if kind is Letkf and not len(parameters_of(work.space, settings)) else AtOnce

@@ -63,6 +63,11 @@ def settled(work: Workload, *sizes: int) -> "FilterSettings":
             'variant = "exact" and localization = "auto" need a model, and an analysis alone has '
             "none. Choose another variant, or give a radius."
         )
+    if work.settings.parameters == "tracked":
+        raise InputError(
+            'parameters = "tracked" needs a model, and an analysis alone has none. Remove that, '
+            'or use "regressed".'
+        )
     return replace(work.settings, analysis=cheapest(choices(work, False), work, sizes))
 
 
