@@ -29,6 +29,7 @@ NAMES = (
     "csv_files",
     "point_tables",
     "tapers",
+    "parameters",
 )
 DOCS = Path(__file__).parents[1] / "docs"
 

@@ -179,6 +179,7 @@ def second_runs():
     tabled = {"b": waves(3, 12), "b_time": [0.0, 0.4, 5.0]}
     sampled = {"m0": None, "P0": None, "initial": waves(12, 15)}
     taper = {"localization": near()}
+    plain = taper | {"parameters": "plain"}  # the released treatment of states with no position
     extras = {"phi": lambda x: x[:2] ** 2, "components": [7, 0], "final_ensemble": True}
     # The model's fields, and the arguments of `whole`.
     any_data = {
@@ -188,7 +189,7 @@ def second_runs():
         "correlated errors, taper": (correlated, taper),
         "nonlinear sensors": (curved, {}),
         "nonlinear sensors, taper": (curved, taper | {"variant": "vanilla"}),
-        "unplaced states and readings": (unplaced, taper),
+        "unplaced states and readings": (unplaced, plain),
         "periodic, flat top": ({"period": [12]}, {"localization": near(4.0, "flat-top")}),
         "own step": (stepped, taper),
         "rk4, drift": (cubic, {"integrator": "rk4"}),
@@ -202,7 +203,7 @@ def second_runs():
     }
     instants = {
         "learnt inflation": ({}, {"inflation": "auto"}),
-        "learnt inflation, taper": (unplaced, taper | {"inflation": "auto"}),
+        "learnt inflation, taper": (unplaced, plain | {"inflation": "auto"}),
         "gate, forecasts": ({}, {"gate": 2.5, "run": {"forecast": True}}),
         "gate, taper": (correlated, taper | {"gate": 2.5}),
     }

@@ -66,7 +66,9 @@ def test_it_is_the_dense_steps(taper, size, keys, monkeypatch):
     monkeypatch.setattr(stacks, "FIRST_ROOM", 8)
     x, points, space, read = ocean(size, **keys)
     weights = taper.between(space.coords, space.coords[read], space).toarray()
-    done = analyse(x, points, space, FilterSettings(localization=taper, analysis="flow"))
+    done = analyse(
+        x, points, space, FilterSettings(localization=taper, analysis="flow", parameters="plain")
+    )
     assert_allclose(done.ensemble, dense_steps(x, read, VALUES, weights), 0, 1e-10)
     held, sums = stacks.Columns(taper, space, space.coords), np.zeros(len(x))
     weighted_sums(held.tapered(space.coords), values := np.arange(1.0, len(x) + 1), sums)
@@ -85,7 +87,10 @@ def test_a_column_holds_its_weights_once():
 
 @pytest.mark.parametrize("variant", ["deterministic", "vanilla"])
 def test_threads_and_tiles_change_no_bit(variant, monkeypatch):
-    problem = *ocean()[:3], FilterSettings(variant, localization=NEAR, analysis="flow")
+    problem = (
+        *ocean()[:3],
+        FilterSettings(variant, localization=NEAR, analysis="flow", parameters="plain"),
+    )
     alone, tiles = analyse(*problem).ensemble, []
     monkeypatch.setattr(threads, "_LEAST_SECONDS", 1e-12)
     monkeypatch.setattr(threads, "thread_count", lambda: 3)

@@ -45,7 +45,7 @@ def case(space, count, size, variance=0.5):
 
 
 def settings(taper, **keys):
-    return FilterSettings(localization=taper, analysis="letkf", **keys)
+    return FilterSettings(localization=taper, analysis="letkf", parameters="plain", **keys)
 
 
 @pytest.mark.parametrize("name", SPACES)
