@@ -46,6 +46,7 @@ def run_filter(
     components: Sequence[int] | None = None,
     final_ensemble: bool = False,
     forecast: bool = False,
+    lag: Any = None,
     readings: bool = False,
     comm: Any = None,
     state_shards: int | None = None,
@@ -74,6 +75,8 @@ def run_filter(
         components: The states to report, counted from 0. By default all.
         final_ensemble: Whether to keep the last particles, as `ensembles`. By default not.
         forecast: Whether to keep the estimate from before each snapshot too. By default not.
+        lag: Also smooth each output with the data of this much later time, or `math.inf`. It may be
+            a duration. By default there is no smoother.
         readings: Whether to keep a row for each reading of snapshots or points. By default not.
         comm: An mpi4py communicator, whose ranks all make this call. By default one process.
         state_shards: How many subdomains the ranks cut localized states into. By default chosen.
@@ -91,7 +94,7 @@ def run_filter(
         settings=settings,
         seed=seed,
         unit=unit,
-        report=Report(phi, None if components is None else tuple(components), forecast),
+        report=Report(phi, None if components is None else tuple(components), forecast, lag=lag),
         horizon=horizon,
         output_every=output_every,
         outputs=outputs,

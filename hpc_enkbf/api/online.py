@@ -45,6 +45,8 @@ class OnlineFilter:
         time_unit: With a date as `start`, the model's unit, such as "days". By default None.
         unit, seed: Level l steps by at most unit · 2^-l; the noise's seed. By default 1 and 0.
         phi, components, forecast: What to report, as in `run_filter`. By default every state.
+        lag: For how long later data correct each `estimate`, in its `smoothed`. Memory grows with
+            the number of those in that time. By default there is no smoother.
         comm, state_shards: The ranks and their layout, as in `run_filter`. By default one process.
 
     Example:
@@ -72,6 +74,7 @@ class OnlineFilter:
         comm: Any = None,
         state_shards: int | None = None,
         time_unit: Any = None,
+        lag: Any = None,
     ) -> None:
         self._comm, self._said, self._settled = Comm(comm), set[str](), False
         self._latest: Estimate | None = None
@@ -81,7 +84,9 @@ class OnlineFilter:
             settings=settings,
             seed=seed,
             unit=unit,
-            report=Report(phi, None if components is None else tuple(components), forecast),
+            report=Report(
+                phi, None if components is None else tuple(components), forecast, lag=lag
+            ),
             endless=True,
             first=first,
             particles=particles,

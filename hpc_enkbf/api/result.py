@@ -10,6 +10,7 @@ from hpc_enkbf.api.labelled import as_dataset
 from hpc_enkbf.core import Floats
 from hpc_enkbf.diagnostics.offsets import lasting
 from hpc_enkbf.estimators import Estimate, Estimator, Plan
+from hpc_enkbf.estimators.estimate import unsmoothed
 from hpc_enkbf.planning import Planned
 from hpc_enkbf.planning.verdict import Verdict, verdict
 from hpc_enkbf.space import Grid, Space
@@ -59,6 +60,21 @@ class Result(Estimate):
         return as_dataset(self.time, self.fields, self.axes, self.grid or self.space)
 
     @property
+    def smoothed_mean(self) -> Floats | None:
+        """With a `lag`: the mean at each output t, given the data to the last output in t + lag."""
+        return self.fields.get("smoothed_mean")
+
+    @property
+    def smoothed_variance(self) -> Floats | None:
+        """The variance then."""
+        return self.fields.get("smoothed_variance")
+
+    @property
+    def smoothed_stderr(self) -> Floats | None:
+        """The Monte Carlo standard error of `smoothed_mean`, with two replicas or more."""
+        return self.fields.get("smoothed_stderr")
+
+    @property
     def verdict(self) -> Verdict | None:
         """For a tolerance: the error that the run's own error bars and finest correction show."""
         return verdict(self.fields, self.planned) if self.planned else None
@@ -71,9 +87,16 @@ class Result(Estimate):
 def collected(estimates: list[Estimate], estimator: Estimator, final_ensemble: bool) -> Result:
     """The result of a run that has given these estimates. With `final_ensemble`, collective."""
     problem, due, names = estimator.problem, estimator.problem.outputs, estimates[0].fields
+    times = np.array([one.time for one in estimates])
+    fields = {name: np.array([one.fields[name] for one in estimates]) for name in names}
+    if problem.report.lag is not None:
+        fields |= {name: blank.copy() for name, blank in unsmoothed(fields).items()}
+        for one in (one for estimate in estimates for one in estimate.smoothed):
+            for name, values in one.fields.items():
+                fields[f"smoothed_{name}"][np.abs(times - one.time).argmin()] = values
     return Result(
-        np.array([one.time for one in estimates]),
-        {name: np.array([one.fields[name] for one in estimates]) for name in names},
+        times,
+        fields,
         estimator.plan,
         estimator.ensembles() if final_ensemble else {},
         problem.integrator,

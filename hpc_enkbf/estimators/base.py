@@ -1,17 +1,18 @@
 """What a run asks of an estimator, before it starts and while it runs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from hpc_enkbf.core import Floats
 from hpc_enkbf.diagnostics.table import Table
 from hpc_enkbf.estimators.estimate import Estimate
+from hpc_enkbf.estimators.lagged import Lagged
 from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.estimators.problem import Problem
 from hpc_enkbf.estimators.request import Request
-from hpc_enkbf.methods import Assimilation
+from hpc_enkbf.methods import Assimilation, Ensemble
 from hpc_enkbf.models import Submodel
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.schedule import Anchor, Clock
@@ -63,6 +64,15 @@ class Held(NamedTuple):
     optional: bool = False  # whether a checkpoint may lack it
 
 
+def held_members(name: str, ensemble: Ensemble, states: IndexSet) -> Iterator[Held]:
+    """Its particles and their mean, and those of its past."""
+    names = name, *(f"{name}/past/{slot}" for slot in range(len(ensemble.past)))
+    for own, (values, mean) in zip(names, [ensemble.state, *ensemble.past], strict=True):
+        particles = values[:, : ensemble.count]
+        yield Held(f"{own}/particles", particles, True, ensemble.draw.particle, states)
+        yield Held(f"{own}/mean", mean[None], ensemble.comm.rank == 0, states)
+
+
 class Estimator(ABC):
     """A filter on a group of ranks. Making one and every method of one are collective.
 
@@ -86,6 +96,7 @@ class Estimator(ABC):
     ) -> None:
         self.problem, self.plan, self.comm = problem, plan, comm
         self.clock = clock or self.clock_for(problem, plan)
+        self.lagged = Lagged(problem, self)
 
     @classmethod
     def admit(cls, request: Request) -> tuple[Request, Plan | None]:
@@ -142,6 +153,24 @@ class Estimator(ABC):
     @abstractmethod
     def state(self) -> Iterator[Held]:
         """All that this rank carries from step to step. Not collective."""
+
+    def lag_state(self) -> Iterator[Held]:
+        """The part of that which says what its slots hold. It must come before their contents."""
+        return (Held(name, one, self.peers.rank == 0) for name, one in self.lagged.matrices())
+
+    def carriers(self) -> Iterable[Ensemble]:
+        """This rank's ensembles, each of which has a slot for every lagged output."""
+        return ()
+
+    def reserve(self, count: int, room: int) -> None:
+        """See `Slots`. Not collective."""
+        for ensemble in self.carriers():
+            ensemble.past.reserve(count, room)
+
+    def keep(self, slot: int) -> None:
+        """Likewise."""
+        for ensemble in self.carriers():
+            ensemble.past.keep(slot, ensemble.state)
 
     def data_state(self, watches: bool) -> Iterator[Held]:
         """The part of that which is in `data`. One rank of each subdomain `watches` it."""

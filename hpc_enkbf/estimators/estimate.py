@@ -10,6 +10,9 @@ from hpc_enkbf.core import Floats
 from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.parallel import Comm
 
+SMOOTHED = "mean", "variance", "stderr"
+"""What a smoother gives. A result has them as `smoothed_mean` and so on."""
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -19,11 +22,14 @@ class Estimate:
         time: That time, on the data's own clock.
         fields: All arrays, by their paths in a result file.
         notice: Why the estimate cannot be trusted, or "" if the run found no reason.
+        smoothed: From an `OnlineFilter` with a `lag`: for this and each earlier estimate within the
+            lag, the earliest first, its `mean`, `variance` and `stderr` given the data so far.
     """
 
     time: float
     fields: dict[str, Floats]
     notice: str = field(default="", kw_only=True)
+    smoothed: tuple["Estimate", ...] = field(default=(), kw_only=True)
 
     @property
     def mean(self) -> Floats:
@@ -79,6 +85,12 @@ class Estimate:
     def log_likelihood(self) -> Floats:
         """Of the data so far; for continuous data relative to pure noise."""
         return self.fields["log_likelihood"]
+
+
+def unsmoothed(fields: dict[str, Floats]) -> dict[str, Floats]:
+    """What stands for an output's smoothed fields until they are known."""
+    names = (name for name in SMOOTHED if name in fields)
+    return {f"smoothed_{name}": np.broadcast_to(np.nan, fields[name].shape) for name in names}
 
 
 class Telescoped(NamedTuple):

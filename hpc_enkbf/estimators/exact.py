@@ -166,6 +166,7 @@ def _obstacle(model: Model, settings: FilterSettings, report: Report) -> str:
         "a gate": settings.gate,
         "an analysis": settings.analysis != "auto",
         "phi": report.phi,
+        "a lag": report.lag is not None,
         "forecast": report.forecast,
     }
     return next((name for name, value in asked.items() if value), "")

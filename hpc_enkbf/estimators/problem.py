@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+
 from hpc_enkbf.core import InputError
 from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.methods import FilterSettings, Method, Report
@@ -73,6 +75,11 @@ class Problem:
             )
         if model.b is not None:
             model.b.require_span(start, start + (self.outputs.horizon if self.outputs else 0.0))
+        if settings.variant == "transport" and self.report.lag is not None:
+            raise InputError(
+                'variant = "transport" cannot take a lag, because the spread that stands for its '
+                "noise is tied to the past. Use the deterministic variant."
+            )
         if settings.variant == "transport":
             check_transport(model, min(plan.particles) if plan else model.dim + 1)
         if plan and self.outputs and self.clock(plan).steps << len(plan.levels) > 2 * MAX_COUNTER:
@@ -104,6 +111,17 @@ class Problem:
     def horizon(self) -> float:
         """How long the run lasts, or is taken to."""
         return (self.outputs.horizon or self.unit) if self.outputs else _OPEN_ENDED * self.unit
+
+    @property
+    def lagged_outputs(self) -> int:
+        """The most that a smoother holds at once. Without a list of outputs, it is the least."""
+        if not (lag := self.report.lag) or self.outputs is None:
+            return int(bool(lag))
+        if self.outputs.listed is None:
+            every = self.outputs.every or self.horizon
+            return math.ceil(min(self.outputs.count + 1, lag / every * (1 - 1e-9) + 1))
+        times = np.append(self.outputs.start, self.outputs.listed)
+        return int((np.searchsorted(times, times + lag) - np.arange(len(times))).max())
 
     @property
     def integrator(self) -> str:

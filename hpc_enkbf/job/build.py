@@ -169,7 +169,7 @@ def _report(job: Job, model: Model, folder: Path) -> Report:
     table = job.output
     phi = load_function("output.phi", table.phi, folder) if table.phi is not None else None
     components = None if table.components is None else tuple(table.components)
-    report = Report(phi, components, table.forecast)
+    report = Report(phi, components, table.forecast, lag=table.lag)
     try:
         report.check(model)
     except InputError as error:

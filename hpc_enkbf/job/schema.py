@@ -24,6 +24,7 @@ from hpc_enkbf.job.tables import (
     Duration,
     FileName,
     Instant,
+    Lag,
     Level,
     NonNegative,
     Positive,
@@ -283,6 +284,7 @@ class OutputTable(Table):
     components: list[int] | None = None
     phi: str | None = None
     forecast: bool = False
+    lag: Lag | None = None
     grid: bool = RunSpec.grid
     final_ensemble: bool = RunSpec.final_ensemble
     readings: bool = RunSpec.readings

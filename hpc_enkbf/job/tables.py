@@ -43,6 +43,7 @@ _OR_DATE = WrapValidator(partial(_or_text, "a date such as 2024-03-01"))
 _OR_DURATION = WrapValidator(partial(_or_text, 'a duration such as "6 hours"'))
 Instant = Annotated[float, _OR_DATE, _AS_IT_IS]
 Duration = Annotated[Positive, _OR_DURATION, _AS_IT_IS]
+Lag = Annotated[float, Field(ge=0, allow_inf_nan=True), _OR_DURATION, _AS_IT_IS]
 Window = Annotated[NonNegative, _OR_DURATION, _AS_IT_IS]
 
 

@@ -181,18 +181,21 @@ def _transform_cells(
     buckets: Buckets,
     keys: Ints,
     seen: Seen,
-    state: tuple[Floats, Floats],
+    state: tuple[Floats, Floats, Floats, Floats],
     work: Scratch,
     held: Transforms,
 ) -> None:
-    """Update the particles and the mean in this `span` of cells."""
+    """Update the particles and the mean in this `span` of cells, and then any past copies."""
+    x, mean, past, means = state
     for cell in range(span[0], span[1]):
         moves = False
         for k in range(cells.corners.shape[1]):
             held.places[k] = _corner(cells, cells.corners[cell, k], buckets, keys, seen, work, held)
             moves |= held.places[k] >= 0
         if moves:
-            _move_cell(cells, cell, state[0], state[1], seen.size, held)
+            _move_cell(cells, cell, x, mean, seen.size, held)
+            for top in range(0, len(past), len(x)):
+                _move_cell(cells, cell, past[top:], means[top:], seen.size, held)
 
 
 transform_cells = Kernel(_transform_cells, "the transform analysis")

@@ -65,6 +65,8 @@ class Method(ABC):
     """Whether a drift function runs uncorrected between the data, so that its order counts."""
     caches_data = True
     """Whether it keeps stretches of data, or of a twin, to use them again."""
+    copy_cost = 2.0
+    """The time that each copy of a smoother takes, as a share of the filter's."""
     prior_gain = fastest_gain = 0.0
     """The rate at which data shrink the prior's variance within a step, and any variance."""
 
@@ -153,6 +155,10 @@ class Method(ABC):
     def seconds(self, size: int, coupled: bool, dt: float, cut: Cut) -> float:
         """Core-seconds in a unit of time, for one subdomain of a term whose steps are `dt` long."""
         return self.forecaster.costs.seconds(size, coupled, cut) / dt
+
+    def work_copies(self, lagged: int) -> int:
+        """The most further copies of an ensemble that it takes to correct so many past ones."""
+        return 4 * lagged
 
     def held(self, shards: int) -> float:
         """The share of the states that one of these subdomains holds, with its halo."""

@@ -1,7 +1,7 @@
 """One rank's shard of an ensemble."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from hpc_enkbf.core import Floats
 from hpc_enkbf.kernels.draw import Draw
 from hpc_enkbf.kernels.rows import fill, squares, subtract
 from hpc_enkbf.kernels.tables import Batch
+from hpc_enkbf.methods.past import Past
 from hpc_enkbf.models import Submodel, draw_prior
 from hpc_enkbf.noise import aligned, round_up
 from hpc_enkbf.parallel import Comm, Members, shard
@@ -36,6 +37,10 @@ class Ensemble:
     steps: int = 0
     forecast: Floats | None = None  # if kept: the mean and variance before the last analysis
     seen: Floats | None = None  # how much each sensor counted in the last step
+    past: Past = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.past = Past(*self.state.values.shape)
 
     @classmethod
     def initial(cls, subdomain: Submodel, size: int, draw: Draw, comm: Comm) -> "Ensemble":

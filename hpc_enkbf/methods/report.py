@@ -1,11 +1,14 @@
 """What an estimate holds, beyond what it always does."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
-from hpc_enkbf.core import Flags, Floats, InputError, Ints
+from hpc_enkbf.core import Flags, Floats, InputError, Ints, Reckoning
+from hpc_enkbf.core.time_axis import as_duration
 from hpc_enkbf.models import Model, read_only
 
 Phi = Callable[[Floats], Floats]
@@ -24,6 +27,16 @@ class Report:
     components: tuple[int, ...] | None = None
     forecast: bool = False
     sensors: tuple[int, ...] | None = None  # to track, if not evenly spaced ones
+    lag: Any = None  # for how long later data correct an output, if they do
+
+    def on(self, axis: Reckoning) -> "Report":
+        """With its lag as a number of this axis's units."""
+        lag = as_duration(self.lag, axis, "lag")
+        if lag is not None and (
+            isinstance(lag, bool) or not (isinstance(lag, Real) and float(lag) >= 0)
+        ):
+            raise InputError(f"lag is {self.lag!r}; expected a time of 0 or more, or infinity.")
+        return replace(self, lag=None if lag is None else float(lag))
 
     def tracked(self, model: Model) -> Ints:
         """The few sensors whose readings are kept to be plotted."""

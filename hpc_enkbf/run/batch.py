@@ -11,6 +11,7 @@ from hpc_enkbf.core.progress import progress_on
 from hpc_enkbf.diagnostics.offsets import lasting
 from hpc_enkbf.diagnostics.table import Table
 from hpc_enkbf.estimators import Estimator, Projection
+from hpc_enkbf.estimators.estimate import unsmoothed
 from hpc_enkbf.parallel import release_freed
 from hpc_enkbf.run.context import Context
 from hpc_enkbf.run.driver import Pause, drive
@@ -164,6 +165,7 @@ class _Writer:
         # An earlier run's outputs stay as they are, even those that are computed again.
         self._known = json.loads(self._file.attributes.get("data", '{"offset": -1}'))["offset"]
         self._known += float(spec.outputs.slack(self._known)) if self._known > 0 else 0.0
+        self._smooths = spec.problem.report.lag is not None
         self._large = spec.problem.model.dim >= _LARGE
         self.readings = None
         if spec.readings:
@@ -178,10 +180,15 @@ class _Writer:
                 self.readings.append(table)
         if pause.estimate is not None and offset > self._known:
             used = json.dumps(self._digest.until(offset))
-            self._file.append(pause.estimate.time, pause.estimate.fields)
+            fields = pause.estimate.fields
+            self._file.append(
+                pause.estimate.time, fields | (unsmoothed(fields) if self._smooths else {})
+            )
             self._file.attributes["data"] = used
             if notice := lasting(self._file.attributes.get("notice", ""), pause.estimate.notice):
                 self._file.attributes["notice"] = notice
+        for one in pause.estimate.smoothed if pause.estimate else ():
+            self._file.revise(one.time, {f"smoothed_{k}": v for k, v in one.fields.items()})
 
     def show(self, done: float) -> None:
         self._file.publish_if_due()

@@ -101,7 +101,8 @@ def slice_length(tick_seconds: float, previous: int, coarsest: int) -> int:
 
 
 def _require_finite(estimate: Estimate) -> None:
-    for name, values in estimate.fields.items():
+    earlier = ((f"smoothed_{k}", v) for one in estimate.smoothed for k, v in one.fields.items())
+    for name, values in *estimate.fields.items(), *earlier:
         if name == "phi" and not np.isfinite(values).all():
             raise DivergenceError(
                 f"phi is not finite for some particle at time {estimate.time:g}. Make it defined "

@@ -20,7 +20,7 @@ def check_projection(expected: Projection, machines: Sequence[Node]) -> None:
 def check_memory(
     memory: Sequence[int],
     machines: Sequence[Node],
-    fix: str = "Lower levels.particles or levels.replicas",
+    fix: str = "Lower levels.particles, levels.replicas or any lag",
     shared: int = 0,
 ) -> None:
     """Refuse if the bytes that each rank needs, and those `shared`, do not fit on its node."""

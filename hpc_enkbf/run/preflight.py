@@ -54,7 +54,9 @@ def _doubles(spec: RunSpec, extra: int = 0) -> int:
 def result_bytes(spec: RunSpec) -> int:
     """The least that the finished result takes: its means, variances and any ensembles."""
     model, shares = spec.problem.model, 0 if spec.problem.hierarchy else len(spec.plan.levels)
-    rows = (spec.outputs.count + 1) * (2 + shares + spec.grid)
+    rows = (spec.outputs.count + 1) * (
+        2 + shares + spec.grid + 2 * bool(spec.problem.lagged_outputs)
+    )
     ensembles = _doubles(spec) if spec.final_ensemble else 0
     return 8 * (rows * len(spec.problem.report.states(model)) + ensembles)
 
@@ -63,7 +65,7 @@ def checkpoint_bytes(spec: RunSpec, seconds: float) -> int:
     """The most that they take at once in a run this long: two, and one being written."""
     kept = spec.keep_checkpoint or spec.final_ensemble
     copies = min(3, int(seconds / max(spec.checkpoint_every, 1e-9)) + kept)
-    return copies * 8 * _doubles(spec, 4)
+    return copies * 8 * _doubles(spec, 4) * (1 + spec.problem.lagged_outputs)
 
 
 def check_disk(spec: RunSpec, seconds: float = 0.0) -> None:

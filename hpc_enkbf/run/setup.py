@@ -103,6 +103,7 @@ def set_up(
     request, plan = kind.admit(request)
     model, source, unit, report = request.model, request.data, request.unit, request.report
     model = on_time_axis(model, axis := axis_of(source))
+    report = report.on(axis)
     if isinstance(source, Simulation):
         try_functions(model, 0.0, min(source.every or unit, unit / 256))
         source = source.source(model, unit, as_duration(request.horizon, axis, "horizon"))

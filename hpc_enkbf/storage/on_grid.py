@@ -14,7 +14,15 @@ from hpc_enkbf.storage.axes import add_dimension
 FILL = 9.969209968386869e36
 """netCDF's own value for a masked cell."""
 _MOST_RUNS = 1000
-_ON_STATES = "mean", "variance", "stderr", "truth", "forecast_mean", "forecast_variance"
+_ON_STATES: tuple[str, ...] = (
+    "mean",
+    "variance",
+    "stderr",
+    "truth",
+    "forecast_mean",
+    "forecast_variance",
+)
+_ON_STATES += "smoothed_mean", "smoothed_variance", "smoothed_stderr"
 
 
 def gridded(fields: Container[str]) -> dict[str, str]:

@@ -21,6 +21,7 @@ from hpc_enkbf.storage.axes import Axes
 from hpc_enkbf.storage.durable import replacing, storing, sync
 from hpc_enkbf.storage.hdf5 import new_hdf5
 from hpc_enkbf.storage.journal import Row, append_row, cut_journal, read_rows
+from hpc_enkbf.storage.revisions import Revisions
 
 FORMAT_VERSION = 1
 
@@ -94,6 +95,7 @@ class ResultWriter:
         self._axes = axes
         self.attributes = dict(attributes)
         self._journal = work_folder(path) / "journal"
+        self._revisions = Revisions(work_folder(path) / "revisions")
         self._draft = work_folder(path) / "draft.h5"
         self._shapes: dict[str, tuple[int, ...]] = {}
         self._published = 0
@@ -106,6 +108,7 @@ class ResultWriter:
                 self._inherit()
             cut_journal(self._journal, max(self.rows, journalled) if resume else 0)
             self.rows = max(self.rows, journalled)
+            self._revisions.open(resume)
 
     def _inherit(self) -> None:
         with open_result(self.path) as old:
@@ -125,6 +128,11 @@ class ResultWriter:
         self._shapes = shapes
         self.rows += 1
 
+    def revise(self, when: float, fields: Row) -> None:
+        """Replace some fields of the output at this time."""
+        with self._storing():
+            self._revisions.add(when, fields)
+
     def publish_if_due(self) -> None:
         """Publish the new rows, unless the last publication was too recent."""
         stale = self.rows > self._published or (self.rows and not self._announced)
@@ -133,9 +141,10 @@ class ResultWriter:
 
     def sync(self) -> None:
         """Make every row so far survive a crash of the machine."""
-        if self.rows > self._published:
-            with self._storing():
+        with self._storing():
+            if self.rows > self._published:
                 sync(self._journal)
+            self._revisions.sync()
 
     def finish(self, status: Status, message: str = "", extras: Sequence[Extras] = ()) -> None:
         """Publish for the last time, with any `extras`, and remove the unfinished files."""
@@ -153,6 +162,7 @@ class ResultWriter:
                 self._write_draft(status, message, extras)
             self._published, self._announced = self.rows, True
             self._journal.write_bytes(b"")
+            self._revisions.clear()
         now = time.monotonic()
         self._next_publication = now + max(SHORTEST_WAIT, WAIT_FACTOR * (now - started))
 
@@ -174,6 +184,7 @@ class ResultWriter:
             datasets = {name: draft.create_dataset(name, shapes[name], "f8") for name in shapes}
             self._copy_published(datasets)
             self._copy_journal(datasets)
+            self._revisions.apply(datasets, complete=status == "complete")
             self._axes().attach(draft, datasets)
             for add in extras:
                 add(draft)

@@ -1,6 +1,6 @@
 """The levels of a hierarchy, each on its own ranks, meeting for every analysis."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -102,10 +102,14 @@ class HierarchyEstimator(Estimator):
         return record(self, [one for one in self._replicas if one.comm.rank == 0])
 
     def state(self) -> Iterator[Held]:
+        yield from self.lag_state()
         for replica in self._replicas:
             yield from replica.state()
         keeps = any(one.number == 0 and one.comm.rank == 0 for one in self._replicas)
         yield from self.data_state(keeps)
+
+    def carriers(self) -> Iterable[Ensemble]:
+        return (level.ensemble for replica in self._replicas for level in replica.levels)
 
     def tabulate(self, keep: Callable[[Table], None]) -> None:
         self.data.tabulate(self.problem.seed, keep)

@@ -43,6 +43,7 @@ def project(problem: HierarchyProblem, plan: Plan, ranks: int) -> Projection:
         for cost, n in zip(member_costs(problem, plan), plan.particles, strict=True)
     ]
     doubles = sum(m.dim * round_up(n) for m, n in zip(problem.models, plan.particles, strict=True))
+    doubles *= 1 + problem.lagged_outputs
     rate = problem.method.feeds(problem.clock(plan).longest_taken)
     analysis = rate * (_ANALYSED * doubles + 1e-3 + 5e-11 * min(problem.method.readings, FEW) ** 3)
     busy, replicas = [0.0] * ranks, [set[int]() for _ in range(ranks)]

@@ -56,10 +56,17 @@ class Level:
             self._draw_members(self._model, means)
         self.ensemble.move_to(means[self.number])
 
-    def hold(self, members: Floats) -> None:
-        """Take this rank's columns of all `members`. Not collective."""
-        self.ensemble.particles[:] = members[:, self.columns.start : self.columns.stop]
-        self.ensemble.state.mean[:] = members @ np.full(members.shape[1], 1 / members.shape[1])
+    def hold(self, members: Floats, *past: Floats) -> None:
+        """Take this rank's columns of all `members`, and of their past. Not collective."""
+        ensemble, own = self.ensemble, slice(self.columns.start, self.columns.stop)
+        for batch, x in zip([ensemble.state, *ensemble.past], [members, *past], strict=False):
+            batch.values[:, : ensemble.count] = x[:, own]
+            batch.mean[:] = x @ np.full(x.shape[1], 1 / x.shape[1])
+
+    def held(self) -> list[Floats]:
+        """This rank's members, and their past. Not collective."""
+        ensemble = self.ensemble
+        return [one.values[:, : ensemble.count] for one in (ensemble.state, *ensemble.past)]
 
     def advance(self, clock: Clock, first: int, stop: int) -> str | None:
         """Through these steps of the clock. Returns None, or else any known cause of a blow-up."""

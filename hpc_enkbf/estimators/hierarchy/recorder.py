@@ -10,6 +10,7 @@ from hpc_enkbf.estimators.estimate import Estimate, telescope
 from hpc_enkbf.estimators.hierarchy.replica import Replica
 from hpc_enkbf.estimators.multilevel.monitor import gate_notice
 from hpc_enkbf.estimators.plan import Plan
+from hpc_enkbf.methods import Ensemble
 
 if TYPE_CHECKING:
     from hpc_enkbf.estimators.hierarchy.estimator import HierarchyEstimator
@@ -20,30 +21,13 @@ _OF_STATES = "mean", "variance", "stderr", "truth", "forecast_mean", "forecast_v
 
 def record(estimator: "HierarchyEstimator", led: Sequence[Replica]) -> Estimate:
     """From the replicas that this rank leads. Collective."""
-    problem, data, comm, offset = (
-        estimator.problem,
-        estimator.data,
-        estimator.comm,
-        estimator.offset,
-    )
-    with comm.agree():
+    problem, data, offset = estimator.problem, estimator.data, estimator.offset
+    with (comm := estimator.comm).agree():
         found = [_statistics(estimator, replica) for replica in led]
-    widths = next(
-        filter(None, comm.allgather([{k: len(v) for k, v in one.items()} for one in found]))
-    )[0]
-    fields: dict[str, Floats] = {}
-    plan = Plan(0, (2,), estimator.plan.replicas[:1])
-    for name, width in widths.items():
-        average = telescope(
-            [(0, one[name]) for one in found], width, plan, comm, name in _WITH_ERRORS
-        )
-        fields |= average.fields(name, _WITH_ERRORS.get(name, ""))
+    fields = _averaged(estimator, found)
     if estimator.twin is not None:
-        fields["truth"] = estimator.twin.truth(offset)
-        fields |= data.tracked.means({"truth": fields["truth"]})
-    if problem.report.components is not None:
-        chosen = problem.report.states(problem.model)
-        fields |= {name: fields[name][chosen] for name in _OF_STATES if name in fields}
+        fields |= data.tracked.means({"truth": (truth := estimator.twin.truth(offset))})
+        fields["truth"] = truth[problem.report.states(problem.model)]
     fields |= {k: v.reshape(()) for k, v in fields.items() if k.startswith("log_likelihood")}
     totals = fields.pop("totals").reshape(2, -1)
     fields |= data.innovations.close(estimator.tick, totals, False) | data.close(offset)
@@ -56,13 +40,39 @@ def record(estimator: "HierarchyEstimator", led: Sequence[Replica]) -> Estimate:
     )
     notices = [text for theirs in comm.allgather(notices) for text in theirs]
     notice = notices[0] or gate_notice(fields) or notices[1]
-    return Estimate(problem.source.start + offset, fields, notice=notice)
+
+    def moments(slot: int) -> dict[str, Floats]:
+        return _averaged(estimator, [_moments(replica.sample(slot)) for replica in led])
+
+    past = estimator.lagged.turn(offset, fields, moments)
+    return Estimate(problem.source.start + offset, fields, notice=notice, smoothed=past)
+
+
+def _averaged(estimator: "HierarchyEstimator", found: list[dict[str, Floats]]) -> dict[str, Floats]:
+    """Over all replicas, with error bars, and for the states that are reported. Collective."""
+    problem, comm, plan = (
+        estimator.problem,
+        estimator.comm,
+        Plan(0, (2,), estimator.plan.replicas[:1]),
+    )
+    own = {name: len(values) for one in found for name, values in one.items()}
+    fields: dict[str, Floats] = {}
+    for name, width in next(filter(None, comm.allgather(own))).items():
+        samples = [(0, one[name]) for one in found]
+        average = telescope(samples, width, plan, comm, name in _WITH_ERRORS)
+        fields |= average.fields(name, _WITH_ERRORS.get(name, ""))
+    chosen = problem.report.states(problem.model)
+    return fields | {name: fields[name][chosen] for name in _OF_STATES if name in fields}
+
+
+def _moments(sample: Ensemble) -> dict[str, Floats]:
+    return {"mean": sample.state.mean, "variance": sample.variance()}
 
 
 def _statistics(estimator: "HierarchyEstimator", replica: Replica) -> dict[str, Floats]:
     model, report, data = estimator.problem.model, estimator.problem.report, estimator.data
     sample = replica.sample()
-    found = {"mean": sample.state.mean, "variance": sample.variance()}
+    found = _moments(sample)
     found |= {
         "weights": replica.learnt.weights.values,
         "inflation": np.exp(replica.learnt.inflation),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpc_enkbf.core import Floats, StepFailure
-from hpc_enkbf.estimators.base import Held
+from hpc_enkbf.estimators.base import Held, held_members
 from hpc_enkbf.estimators.hierarchy.level import Level
 from hpc_enkbf.estimators.hierarchy.problem import HierarchyProblem
 from hpc_enkbf.estimators.plan import Plan
@@ -47,7 +47,8 @@ class Replica:
         self.failure: Failure | None = None
         self.forecast: Ensemble | None = None
         """If it is kept: the sample from before the last analysis."""
-        self._members: list[Floats] = []
+        self._members: list[list[Floats]] = []
+        """Those of each level: at present, and then in each slot."""
 
     def advance(self, clock: Clock, first: int, stop: int) -> None:
         """Forecast through these steps, and gather the members."""
@@ -57,16 +58,10 @@ class Replica:
                 found.append(Failure(stop, level.number, cause))
         self._gather(found)
 
-    def mixture(self) -> Mixture:
-        """Of the members as last gathered. Not collective."""
-        hierarchy = self._hierarchy
-        return Mixture(
-            self._members, self.learnt.weights.values, hierarchy.fixed, hierarchy.transfers
-        )
-
-    def sample(self) -> Ensemble:
-        """An ensemble on the finest level that stands for all. Not collective."""
-        return Ensemble.of(self.mixture().sample(), IndexSet(), self.levels[0].draw, self.tally)
+    def sample(self, slot: int = -1) -> Ensemble:
+        """An ensemble on the finest level that stands for all, now or in a slot. Not collective."""
+        states = self._mixture(self._members[slot + 1]).sample()
+        return Ensemble.of(states, IndexSet(), self.levels[0].draw, self.tally)
 
     def analyse(
         self, analysis: SharedAnalysis, when: Instant, step: int, continuous: bool
@@ -75,14 +70,15 @@ class Replica:
         draws = {level.number: level.draw for level in self.levels}
         try:
             with np.errstate(all="ignore"):
+                now, *past = map(self._mixture, self._members)
                 self._members, fit = analysis.update(
-                    self.mixture(), self.learnt, when, draws, continuous
+                    now, self.learnt, when, draws, continuous, past
                 )
         except (np.linalg.LinAlgError, StepFailure) as error:
             self.failure = Failure(step, -1, str(error) * isinstance(error, StepFailure))
             return None
         for level in self.levels:
-            level.hold(self._members[level.number])
+            level.hold(*(members[level.number] for members in self._members))
         return fit
 
     def state(self) -> Iterator[Held]:
@@ -90,10 +86,7 @@ class Replica:
         for level in self.levels:
             k, ensemble, leads = level.number, level.ensemble, level.comm.rank == 0
             name = f"{self._plan.first + k}/{self.number}/{self._plan.first + k}"
-            yield Held(
-                f"{name}/particles", ensemble.particles, True, level.columns.start, IndexSet()
-            )
-            yield Held(f"{name}/mean", ensemble.state.mean[None], leads)
+            yield from held_members(name, ensemble, IndexSet())
             yield Held(f"{name}/inflation", self.learnt.inflation[None, k : k + 1], leads)
         weights = self.learnt.weights
         shared = {"weights": weights.state, "pushes": weights.pushes, "tally": self.tally}
@@ -101,13 +94,22 @@ class Replica:
             if values.size:
                 yield Held(f"hierarchy/{self.number}/{name}", values, self.comm.rank == 0)
 
+    def _mixture(self, members: Sequence[Floats]) -> Mixture:
+        hierarchy = self._hierarchy
+        return Mixture(members, self.learnt.weights.values, hierarchy.fixed, hierarchy.transfers)
+
     def _gather(self, failures: list[Failure]) -> None:
         failures += [self.failure] if self.failure else []
         inflation = self.learnt.inflation
-        own = [(k.number, k.ensemble.particles, inflation[k.number]) for k in self.levels]
-        blocks: list[list[Floats]] = [[] for _ in inflation]
+        own = [(k.number, k.held(), inflation[k.number]) for k in self.levels]
+        shards: list[list[list[Floats]]] = [[] for _ in inflation]
         for theirs, failed in self.comm.allgather((own, failures)):
             self.failure = min(filter(None, [*failed, self.failure]), default=None)
             for level, members, inflation[level] in theirs:
-                blocks[level].append(members)
-        self._members = [parts[0] if len(parts) == 1 else np.hstack(parts) for parts in blocks]
+                shards[level].append(members)
+        by_level = (map(_side_by_side, zip(*parts, strict=True)) for parts in shards)
+        self._members = list(map(list, zip(*by_level, strict=True)))
+
+
+def _side_by_side(parts: Sequence[Floats]) -> Floats:
+    return parts[0] if len(parts) == 1 else np.hstack(parts)

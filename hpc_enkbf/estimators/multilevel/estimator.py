@@ -1,10 +1,11 @@
 """The multilevel filter: independent terms, laid out over the ranks."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 
 from hpc_enkbf.core import Floats
 from hpc_enkbf.diagnostics.table import Table
-from hpc_enkbf.estimators.base import Estimator, Held
+from hpc_enkbf.estimators.base import Estimator, Held, held_members
 from hpc_enkbf.estimators.estimate import Estimate
 from hpc_enkbf.estimators.multilevel.layout import Arrangement, arrange
 from hpc_enkbf.estimators.multilevel.monitor import DivergenceMonitor
@@ -72,15 +73,16 @@ class MultilevelEstimator(Estimator):
         if self.tick % self.coarsest:
             raise ValueError(f"tick {self.tick} is not a multiple of {self.coarsest}")
         self.pool.advance(self.tick)  # for a snapshot at the start
-        return self._recorder.estimate(self.twin, everywhere)
+        now, moments = self._recorder.estimate(self.twin, everywhere), self._recorder.smoothed
+        past = self.lagged.turn(self.offset, now.fields, lambda slot: moments(slot, everywhere))
+        return replace(now, smoothed=past)
 
     def state(self) -> Iterator[Held]:
         states, sensors = self.subdomain.states, self.data.tally_columns or 0
+        yield from self.lag_state()
         for (term, replica, level), ensemble in self._ensembles().items():
             name, first = f"{term}/{replica}/{level}", ensemble.comm.rank == 0
-            column = ensemble.draw.particle
-            yield Held(f"{name}/particles", ensemble.particles, True, column, states)
-            yield Held(f"{name}/mean", ensemble.state.mean[None], first, states)
+            yield from held_members(name, ensemble, states)
             yield Held(f"{name}/tally", ensemble.tally, first, sensors)
         yield from self.data_state(
             any(one.leads and one.comm.rank == 0 for one in self.pool.running)
@@ -88,6 +90,9 @@ class MultilevelEstimator(Estimator):
 
     def tabulate(self, keep: Callable[[Table], None]) -> None:
         self.data.tabulate(self.problem.seed, keep)
+
+    def carriers(self) -> Iterable[Ensemble]:
+        return self._ensembles().values()
 
     def ensembles(self) -> dict[tuple[int, int, int], Floats]:
         whole = self.subdomain.whole_particles

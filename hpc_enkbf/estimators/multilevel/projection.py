@@ -27,7 +27,7 @@ def project(problem: Problem, plan: Plan, ranks: int) -> Projection:
     memory[0] += _output_bytes(problem, plan) * 3 // 2
     seconds, widths = dict.fromkeys(plan.levels, 0.0), dict.fromkeys(plan.levels, 1)
     workers: dict[int, set[int]] = {level: set() for level in plan.levels}
-    stepped = set()
+    stepped, copies = set(), problem.lagged_outputs
     for index, teams in layout.schedule:
         term = terms[index]
         seconds[term.level] += term_seconds(problem, term)
@@ -35,8 +35,11 @@ def project(problem: Problem, plan: Plan, ranks: int) -> Projection:
         widths[term.level] = max(widths[term.level], len(teams))
         for place, team in enumerate(teams):
             count = len(shard(term.particles, len(teams), place))
-            needed = int(held * (1 + term.coupled) * costs.ensemble_bytes(count))
+            needed = int(held * (1 + term.coupled) * costs.ensemble_bytes(count) * (1 + copies))
             if (term.level, teams) not in stepped:
+                needed += int(
+                    held * costs.ensemble_bytes(count) * problem.method.work_copies(copies)
+                )
                 needed += problem.method.buffer_bytes(
                     term.particles, count, term.coupled, layout.shards
                 )
@@ -45,10 +48,10 @@ def project(problem: Problem, plan: Plan, ranks: int) -> Projection:
         stepped.add((term.level, teams))
     total = sum(seconds.values())
     rows = []
-    for level, size, copies in zip(plan.levels, plan.particles, plan.replicas, strict=True):
+    for level, size, replicas in zip(plan.levels, plan.particles, plan.replicas, strict=True):
         form, share = problem.method.form(size), seconds[level] / total
         where = tuple(sorted(workers[level])), widths[level]
-        rows.append(TermProjection(level, level > plan.first, size, copies, form, share, *where))
+        rows.append(TermProjection(level, level > plan.first, size, replicas, form, share, *where))
     idle = ranks - len(set().union(*workers.values()))
     wall = _wall_seconds(problem, plan, layout.seconds)
     alone = _wall_seconds(problem, plan, total + data_seconds(problem, terms, 1))
@@ -72,11 +75,13 @@ def worthwhile_ranks(problem: Problem, plan: Plan) -> int:
 
 
 def _extra_steps(problem: Problem, plan: Plan) -> float:
-    """Outputs between the steps add more of them."""
+    """Outputs between the steps add more of them, and a smoother adds work to each."""
     if not problem.outputs:
         return 1.0
     ratio = problem.clock(plan).steps * problem.dt(plan.first) / problem.horizon
-    return problem.method.extra_steps(ratio)
+    return problem.method.extra_steps(ratio) * (
+        1 + problem.method.copy_cost * problem.lagged_outputs
+    )
 
 
 def _output_bytes(problem: Problem, plan: Plan) -> int:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hpc_enkbf.core import Floats
+from hpc_enkbf.core import Flags, Floats
 from hpc_enkbf.estimators.estimate import Estimate, Telescoped, telescope
 from hpc_enkbf.estimators.multilevel.monitor import DivergenceMonitor, gate_notice
 from hpc_enkbf.estimators.multilevel.pool import Pool
@@ -43,14 +43,30 @@ class Recorder:
             if name == sole and not everywhere:  # The mean again, which is only written.
                 fields[name] = fields["mean"]
             elif name.rpartition("/")[2].removeprefix("forecast_") in _OF_STATES:
-                whole = subdomain.collect(values, everywhere)
-                chosen = problem.report.components is not None and len(whole)
-                fields[name] = whole[problem.report.states(problem.model)] if chosen else whole
+                fields[name] = self._reported(values, everywhere)
         fields |= self._phi() | self._on_grid() | self._diagnostics() | self._data.close(offset)
         if not problem.model.obs_dim:
             del fields["sensor_variance"]
         notice = self._monitor.offset() or notice or gate_notice(fields)
         return Estimate(problem.source.start + offset, fields, notice=notice)
+
+    def smoothed(self, slot: int, everywhere: bool) -> dict[str, Floats]:
+        """The moments of the ensembles' copies in a slot."""
+        dim = self._subdomain.model.dim
+        fields = self._telescope(lambda one: one.past[slot].mean, dim).fields("mean", "stderr")
+        own = [
+            [one.variance(one.past[slot]) for one in term.ensembles.values()]
+            for term in self._pool.running
+        ]
+        fields["variance"] = self._summed(own, dim)[0]
+        if everywhere or self._peers.rank == 0:
+            return {name: self._reported(values, everywhere) for name, values in fields.items()}
+        return fields
+
+    def _reported(self, values: Floats, everywhere: bool) -> Floats:
+        whole, problem = self._subdomain.collect(values, everywhere), self._problem
+        chosen = problem.report.components is not None and len(whole)
+        return whole[problem.report.states(problem.model)] if chosen else whole
 
     def _sensor_means(self, fields: dict[str, Floats]) -> dict[str, Floats]:
         tracked, found = self._tracked, self._tracked.means(fields)
@@ -119,24 +135,28 @@ class Recorder:
         scalars = {name: values.reshape(()) for name, values in fields.items()}
         return scalars | self._data.innovations.close(self._pool.tick, totals, self._diffuse)
 
-    def _variances(self) -> tuple[dict[str, Floats], str]:
-        """Telescoped variances or, where negative, the finest ensembles' own; and any notice."""
-        dim = self._subdomain.model.dim
-        sums, finest = np.zeros((2, dim + len(self._tracked.rows))), None
-        for running in self._pool.running:
-            pairs = zip(running.variances(), running.ensembles.values(), strict=True)
-            fine, *coarse = (np.append(own, self._tracked.moments(one)[1]) for own, one in pairs)
-            if (running.term.level, running.term.replica) == (self._pool.finest, 0):
-                finest = fine[:dim]
-            if running.comm.rank == 0 and running.divergence is None:
+    def _summed(self, variances: list[list[Floats]], width: int) -> tuple[Floats, Flags]:
+        """Those of each term, telescoped or, where that is negative, the finest ensembles' own."""
+        sums = np.zeros((2, width))
+        for running, (fine, *coarse) in zip(self._pool.running, variances, strict=True):
+            if running.comm.rank == 0:
                 replicas = self._plan.replicas[running.term.level - self._plan.first]
                 sums[0] += (fine - sum(coarse)) / replicas
                 if running.term.level == self._pool.finest:
                     sums[1] += fine / replicas
-        self._monitor.stop_if_diverged()
         self._peers.sum(sums)
-        negative = sums[0] < 0
-        variance = np.where(negative, sums[1], sums[0])
+        return np.where(sums[0] < 0, sums[1], sums[0]), sums[0] < 0
+
+    def _variances(self) -> tuple[dict[str, Floats], str]:
+        """Those of the states and of the tracked sensors; and any notice."""
+        dim, found, finest = self._subdomain.model.dim, [], None
+        for running in self._pool.running:
+            pairs = zip(running.variances(), running.ensembles.values(), strict=True)
+            found.append([np.append(own, self._tracked.moments(one)[1]) for own, one in pairs])
+            if (running.term.level, running.term.replica) == (self._pool.finest, 0):
+                finest = found[-1][0][:dim]
+        self._monitor.stop_if_diverged()
+        variance, negative = self._summed(found, dim + len(self._tracked.rows))
         self._subdomain.comm.sum(replaced := np.array(float(negative[: self._subdomain.own].sum())))
         fields = {
             "variance": variance[:dim],

@@ -35,6 +35,7 @@ from hpc_enkbf.methods.bucy.gains.ensemble_space import EnsembleGain
 from hpc_enkbf.methods.bucy.gains.transport import Transport
 from hpc_enkbf.methods.bucy.inputs import StepInputs
 from hpc_enkbf.methods.bucy.sensors import Sensors
+from hpc_enkbf.methods.bucy.smoother import Smoother
 from hpc_enkbf.methods.ensemble import Ensemble
 from hpc_enkbf.parallel import Comm, Members, discard
 
@@ -73,6 +74,7 @@ class ComposedStep:
         elif not forecaster.costs.in_sweep(form):
             kind = DenseGain if form is Form.DENSE else EnsembleGain
             self._gain = kind(model.dim, model.obs_dim, members)
+        self._smoother: Smoother | None = None
         self._transport = Transport(model, members) if variant.transported else None
         gain = self._gain is None and model.obs_dim > 0
         self._centred = bool(forecaster.settings.centred)
@@ -124,6 +126,8 @@ class ComposedStep:
         batches = [ensemble.state, sweeper.kick] if in_parts else [ensemble.state]
         observed = self._sensors.for_sweep(batches, t, inputs.mixing.get(k))
 
+        if ensemble.past and self._forecaster.model.obs_dim:
+            self._smooth(ensemble, self._compare(batches, observed, inputs, k, now), inputs, k)
         if not self._forecaster.model.obs_dim:  # between snapshots
             pass
         elif self._gain is None:
@@ -144,6 +148,13 @@ class ComposedStep:
         self._subdomain.fill(*sweeper.spare, *noise)
         sweeper.commit(ensemble, 1)
 
+    def _smooth(self, ensemble: Ensemble, step: GainInput, inputs: StepInputs, k: int) -> None:
+        if self._smoother is None or self._smoother.copies != len(ensemble.past):
+            self._smoother = Smoother(self._forecaster, ensemble.members, len(ensemble.past))
+        expected = step.scale * sum(part.mean for part in step.observed) * inputs.stretch.dt
+        step = step._replace(residual=inputs.rows.y[k] - expected)
+        self._smoother.correct(ensemble.past, step, _row(inputs.rows.scale, k))
+
     def _sweep_gain(self, how: int, *given: Any) -> None:
         """The gain, from the covariance over all ranks. A sensor's owner knows its taming."""
         sweeper = self._sweeper
@@ -159,7 +170,7 @@ class ComposedStep:
     ) -> GainInput:
         parts, dt, rows = _parts(batches), inputs.stretch.dt, inputs.rows
         variant = self._forecaster.variant
-        scale, tapered = _row(rows.scale, k), isinstance(self._gain, CorrelatedGain)
+        scale, tapered = _row(rows.scale, k), self._forecaster.settings.taper is not None
         return GainInput(
             parts,
             *((_parts(observed), scale) if observed else self._sensors.for_gain(parts, scale)),
@@ -195,7 +206,7 @@ class FusedStep(ComposedStep):
     """Euler steps of a sparse subdomain that needs no other rank, with no return to Python."""
 
     def advance(self, ensemble: Ensemble, inputs: StepInputs) -> bool:
-        if inputs.mixing:
+        if inputs.mixing or (ensemble.past and self._forecaster.model.obs_dim):
             return super().advance(ensemble, inputs)
         quiet = self._quiet and ensemble.draw.span == 1
         gain = COMPARE | MEASURE | FINISH if self._forecaster.model.obs_dim else 0

@@ -103,7 +103,7 @@ class Together:
             learnt = Learnt(weights, inflation, forecast.mean.copy())
             try:
                 with np.errstate(all="ignore"):
-                    members, fit = analysis.update(forecast, learnt, when, draws)
+                    (members,), fit = analysis.update(forecast, learnt, when, draws)
             except np.linalg.LinAlgError:
                 raise DivergenceError(_NO_SOLUTION) from None
             expected, used = fit.expected, fit.weights

@@ -76,10 +76,12 @@ class SharedAnalysis:
         when: Instant,
         draws: dict[int, Draw],
         continuous: bool = False,
-    ) -> tuple[list[Floats], Fit]:
-        """The new members. Only the levels that have `draws` shrink. Raises `LinAlgError`.
+        past: Sequence[Mixture] = (),
+    ) -> tuple[list[list[Floats]], Fit]:
+        """The new members of the forecast, and of each `past` copy. Raises `LinAlgError`.
 
-        If the readings are `continuous`, they are the means since the last analysis.
+        Only the levels that have `draws` shrink. If the readings are `continuous`, they are the
+        means since the last analysis.
         """
         readings, scale = self._readings, self._readings.scale
         if not continuous and learnt.weights.unfitted(forecast.fixed):
@@ -94,13 +96,22 @@ class SharedAnalysis:
         d, variances = self._mixed(innovations * scale), expected.variance * scale**2
         S = [self._among(part.level, y) for part, y in zip(forecast.parts, Y, strict=True)]
         solution = solve(S, d, variances, when.number)
-        means = self._corrected(forecast, Y, self._mixed(solution.z))
+        z, times = (
+            self._mixed(solution.z),
+            [forecast, *(one.weighted(forecast.weights) for one in past)],
+        )
+        blends = [
+            self._covariances[p.level].blend(y, z) for p, y in zip(forecast.parts, Y, strict=True)
+        ]
+        means = [self._corrected(one, blends, one is forecast) for one in times]
 
-        anomalies = list(forecast.anomalies)
-        for k in (k for k in draws if anomalies[k].shape[1] > 1):
+        anomalies = [list(one.anomalies) for one in times]
+        for k in (k for k in draws if forecast.anomalies[k].shape[1] > 1):
             own = replace(readings, values=innovations, C=self._readers[k])
             given = own, partial(expected.departures, k), when, draws[k], learnt.inflation
-            anomalies[k] = self._shrinking[k](forecast, k, *given)
+            shrunk = self._shrinking[k](times[:1] if forecast.fixed[k] else times, k, *given)
+            for levels, x in zip(anomalies, shrunk, strict=False):
+                levels[k] = x
 
         fit = Fit(
             np.stack([expected.mean, expected.variance]),
@@ -111,8 +122,8 @@ class SharedAnalysis:
             forecast.weights,
         )
         self._learn(learnt, forecast, S, solution, variances if continuous else None)
-        learnt.last[:] = means[-1]
-        return [x + m[:, None] for x, m in zip(anomalies, means, strict=True)], fit
+        learnt.last[:] = means[0][-1]
+        return list(map(_members, anomalies, means)), fit
 
     def _fitted(self, forecast: Mixture, weights: Weights, when: Instant) -> Mixture:
         """With the weights of its fixed levels fitted to these readings."""
@@ -155,14 +166,17 @@ class SharedAnalysis:
             return np.ascontiguousarray(mixer @ (mixer @ S).T)
         return aslinearoperator(mixer) @ aslinearoperator(S) @ aslinearoperator(mixer)
 
-    def _corrected(self, forecast: Mixture, Y: Sequence[Floats], z: Floats) -> list[Floats]:
-        """The new mean on every level. Each finds its share on its own states."""
-        own, mean = [m.copy() for m in forecast.means], forecast.mean.copy()
-        for (level, x, factor, _), y in zip(forecast.parts, Y, strict=True):
-            covariance = self._covariances[level]
-            change = covariance.correction(x, covariance.blend(y, z)) * factor**0.5
-            own[level] += change
-            mean += forecast.lifted(level, change)
+    def _corrected(self, states: Mixture, blends: Sequence[Floats], present: bool) -> list[Floats]:
+        """The new mean on every level. Each finds its share on its own states.
+
+        A fixed ensemble knows nothing of how one time bears on another.
+        """
+        own, mean = [m.copy() for m in states.means], states.mean.copy()
+        for (level, x, factor, _), blend in zip(states.parts, blends, strict=True):
+            if present or not states.fixed[level]:
+                change = self._covariances[level].correction(x, blend) * factor**0.5
+                own[level] += change
+                mean += states.lifted(level, change)
         return self._transfers.centres(mean, own)
 
     def _learn(
@@ -184,3 +198,7 @@ class SharedAnalysis:
         else:
             share = weights.learn_from_step(found.z, pushes, self._readings.scale, variances)
         weights.review(traces, strayed, share)
+
+
+def _members(anomalies: Sequence[Floats], means: Sequence[Floats]) -> list[Floats]:
+    return [x + m[:, None] for x, m in zip(anomalies, means, strict=True)]

@@ -5,7 +5,7 @@ finer, so that it keeps the directions which they lack. Its own have at least ha
 nothing would hold them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -49,43 +49,53 @@ class Shrinking:
 
     def __call__(
         self,
-        forecast: Mixture,
+        times: Sequence[Mixture],
         level: int,
         innovations: Readings,
         read: Read,
         when: Instant,
         draw: Draw,
         inflation: Floats,
-    ) -> Floats:
-        """The new anomalies. It updates the level's `inflation`. Raises `LinAlgError`."""
-        dim, size = forecast.anomalies[level].shape
+    ) -> list[Floats]:
+        """The new anomalies of the forecast, and of any past `times` after it.
+
+        It updates the level's `inflation`. Raises `LinAlgError`.
+        """
+        forecast, own = times[0], times[0].anomalies[level]
         if self._step is None:
-            settings = (
-                replace(self._settings, inflation=0.0) if forecast.fixed[level] else self._settings
+            rate = 0.0 if forecast.fixed[level] else self._settings.inflation
+            self._step = _Step(
+                Subdomain(len(own), self._space), replace(self._settings, inflation=rate)
             )
-            self._step = _Step(Subdomain(dim, self._space), settings)
-        columns, shares = _company(forecast, level)
-        if not shares[0]:
-            return columns[0]
-        total = sum(x.shape[1] for x in columns)
-        factors = [
-            (w * (total - 1) / (x.shape[1] - 1)) ** 0.5
-            for x, w in zip(columns, shares, strict=True)
-        ]
-        joint = np.hstack([x * factor for x, factor in zip(columns, factors, strict=True)])
+        if forecast.fixed[level] and not forecast.weights[level]:
+            return [own]
+        joint, factor = _joint(forecast, level)
         ensemble = Ensemble.of(joint, IndexSet(), draw, np.zeros(TALLY))
+        ensemble.past.reserve(len(times) - 1)
+        for copy, earlier in zip(ensemble.past, times[1:], strict=True):
+            copy.values[:, : ensemble.size] = _joint(earlier, level)[0]
         ensemble.tally[3], self._step.read = inflation[level], read
         self._step.prepare(innovations)
         if not self._step.assimilate(ensemble, when, 1.0):
             raise np.linalg.LinAlgError
-        inflation[level], x = ensemble.tally[3, 0], ensemble.particles[:, :size] / factors[0]
-        x -= (x @ np.full(size, 1 / size))[:, None]
-        if len(columns) > 1 and self._settings.inflation == "auto":
+        inflation[level], size = ensemble.tally[3, 0], own.shape[1]
+        found = [one.values[:, :size] / factor for one in (ensemble.state, *ensemble.past)]
+        for x in found:
+            x -= (x @ np.full(size, 1 / size))[:, None]
+        if ensemble.size > size and self._settings.inflation == "auto":
             # Inflation gave back what the analysis took from all, and these may have lost less.
-            before, after = (np.einsum("ij,ij->i", one, one) for one in (columns[0], x))
+            before, after = (np.einsum("ij,ij->i", one, one) for one in (own, found[0]))
             grown = (after > before) & ~self._step.inflated
-            x[grown] *= np.sqrt(before[grown] / after[grown])[:, None]
-        return x
+            found[0][grown] *= np.sqrt(before[grown] / after[grown])[:, None]
+        return found
+
+
+def _joint(forecast: Mixture, level: int) -> tuple[Floats, float]:
+    """One ensemble with the weighted covariance of a level's company, and its own factor in it."""
+    columns, shares = _company(forecast, level)
+    sizes = np.array([x.shape[1] for x in columns])
+    factors = np.sqrt(np.multiply(shares, (sizes.sum() - 1) / (sizes - 1)))
+    return np.hstack([x * factor for x, factor in zip(columns, factors, strict=True)]), factors[0]
 
 
 def _company(forecast: Mixture, level: int) -> tuple[list[Floats], list[float]]:

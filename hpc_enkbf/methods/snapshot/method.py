@@ -38,6 +38,7 @@ class Sequential(Method):
     """Every rank reads all of a snapshot, and places the readings that it owns."""
 
     source: Instants
+    copy_cost = 0.2
 
     @property
     def free_running(self) -> bool:  # type: ignore[override]
@@ -96,6 +97,9 @@ class Sequential(Method):
             forecast = 2 * forecast + own * (1 + coupled / 2) / dt
         return forecast + self._rate * each * (1 + coupled) * (1 + self._apart(size))
 
+    def work_copies(self, lagged: int) -> int:
+        return lagged * (self.analysis == "letkf")  # if the members lie on several ranks
+
     def held(self, shards: int) -> float:
         """Points fetch what they read, so only the dynamics need a halo."""
         if shards == 1 or self.model.obs_dim:
@@ -112,6 +116,8 @@ class Sequential(Method):
     def check(self, report: Report) -> None:
         if self.source.dim and not self.model.obs_dim:
             raise InputError(NO_SENSORS)
+        if report.lag is not None and not self._kind.smooths:
+            raise InputError(f'analysis = "{self.analysis}" cannot take a lag. Choose another.')
 
     def check_table(self) -> None:
         check_withheld(self)

@@ -33,6 +33,8 @@ class Analysis(ABC):
 
     tapered = False
     """Whether it localizes. One that does not is refused with a taper."""
+    smooths = False
+    """Whether `update` also moves the ensemble's `past`. If not, it is refused with a lag."""
 
     def __init__(self, subdomain: Subdomain, settings: "FilterSettings") -> None:
         self.subdomain, self.settings = subdomain, settings

@@ -8,7 +8,7 @@ second copy of the particles along, with the same gains and the innovation y + n
 
 import math
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -44,7 +44,7 @@ OVERESTIMATE = 16.0
 class Flow(Analysis):
     """Holds the taper's weight for each pair of a column and a reading, and no covariances."""
 
-    tapered = True
+    tapered = smooths = True
 
     def __init__(self, subdomain: Subdomain, settings: "FilterSettings") -> None:
         super().__init__(subdomain, settings)
@@ -63,7 +63,7 @@ class Flow(Analysis):
             centred = bool(self.settings.centred)
             self._integrations[key] = _Integration(self.subdomain, ensemble.members, centred)
         predict, noise, fineness = given
-        return self._integrations[key](ensemble.state, predict, self._taper, fineness**-0.5, noise)
+        return self._integrations[key](ensemble, predict, self._taper, fineness**-0.5, noise)
 
     def nearby(self, values: Floats) -> Floats:
         sums = np.zeros(self.subdomain.held)
@@ -91,6 +91,14 @@ class Flow(Analysis):
         return 2 * pairs + 8 * work.dim + min(TILE, 2 * work.entries)
 
 
+class _Pull(NamedTuple):
+    """What the readings give to one stage of a step."""
+
+    anomalies: Floats
+    spread: Floats
+    by_path: list[tuple[Floats, Floats, float]]  # the first three entries of its `Drift`
+
+
 class _Integration:
     """Follows the flow for ensembles of one size, and owns their buffers."""
 
@@ -102,26 +110,25 @@ class _Integration:
 
     def __call__(
         self,
-        state: Batch,
+        ensemble: Ensemble,
         predict: ObservationOperator,
         taper: Stacks,
         reach: float,
         noise: Draw | None,
     ) -> InnovationStatistics:
-        """Update `state` in place. `reach` is each step's length times the gain. Collective."""
+        """Update it in place. `reach` is each step's length times the gain. Collective."""
         if not hasattr(self, "_sweep") or self._sweep.taper is not taper:
             self._sweep = Sweep(taper, self._members.comm)
-        paths, errors = [(state, self._buffer(0))], None
+        state, errors = ensemble.state, None
         if noise is not None:
-            paths = [(self._buffer(1), self._buffer(0)), (state, self._buffer(2))]
-            paths[0][0].values[:], paths[0][0].mean[:] = state
             errors = self._errors(noise, predict.readings, state.values.shape[1])
+        paths, taken = self._paths(state, errors is not None), list[tuple[_Pull, float, _Pull]]()
         x, stage = paths[0]
         seen, s, log_det = predict(x), 0.0, 0.0
         variances, owned = predict.variances(seen.white), predict.readings.share.owned
         prior = seen.white_residual, variances
         while s < 1:
-            self._stage(paths, predict, seen, variances, errors, 0.0)
+            self._stage(paths, first := _pull(paths, predict, seen, variances, errors, 0), 0.0)
             # A reading of many states is closer to itself than to any of them.
             fastest = self._subdomain.comm.max(np.maximum(self._rates.max(), variances.max()))
             if not math.isfinite(fastest):
@@ -130,14 +137,30 @@ class _Integration:
             s, before = 1.0 if h == 1 - s else s + h, variances
             self._advance(paths, h)
             seen = predict(stage)
-            self._stage(paths, predict, seen, predict.variances(seen.white), errors, h)
+            second = _pull(paths, predict, seen, predict.variances(seen.white), errors, 1)
+            self._stage(paths, second, h)
+            taken += [(first, h, second)] * bool(ensemble.past)
             seen = predict(x)
             variances = predict.variances(seen.white)
             log_det += h * mean_over_step(before[owned], variances[owned])
         if s < 1:
             state.mean[:] = np.nan
+        for copy in ensemble.past:  # They take the same steps, each with its own covariances.
+            paths = self._paths(copy, errors is not None)
+            for first, h, second in taken:
+                self._stage(paths, first, 0.0)
+                self._advance(paths, h)
+                self._stage(paths, second, h)
         posterior = seen.white_residual, variances
         return localized_statistics(self._subdomain, predict.readings, *prior, *posterior, log_det)
+
+    def _paths(self, state: Batch, perturbed: bool) -> list[tuple[Batch, Batch]]:
+        """A path is some particles and their stage. The first makes the gain."""
+        if not perturbed:
+            return [(state, self._buffer(0))]
+        guide = self._buffer(1)
+        guide.values[:], guide.mean[:] = state
+        return [(guide, self._buffer(0)), (state, self._buffer(2))]
 
     def _buffer(self, number: int) -> Batch:
         while len(self._buffers) <= number:
@@ -153,32 +176,15 @@ class _Integration:
         errors.mean[:] *= not self._centred
         return errors
 
-    def _stage(
-        self,
-        paths: list[tuple[Batch, Batch]],
-        predict: ObservationOperator,
-        seen: Prediction,
-        variances: Floats,
-        errors: Batch | None,
-        h: float,
-    ) -> None:
-        """Find the rates and the velocities or, given its length `h`, end a step. Collective.
-
-        A path is some particles and their stage. The first path makes the gain, and is `seen`.
-        """
-        # Rates are row sums of the tapered C P Cᵀ R⁻¹, with a state standing in for its reading.
-        spread, mixer, at = np.sqrt(variances), predict.readings.mixer, int(h > 0)
-        if mixer is not None:
-            spread = abs(mixer) @ (abs(mixer) @ np.sqrt(predict.variances(seen.anomalies)))
-        pulls = [(*_weighted(seen, predict), 0.5)]
-        if errors is not None:
-            pulls.append((*_weighted(predict(paths[1][at]), predict, errors), 1.0))
+    def _stage(self, paths: list[tuple[Batch, Batch]], given: _Pull, h: float) -> None:
+        """Find the rates and the velocities or, given its length `h`, end a step. Collective."""
+        (anomalies, spread, pulls), at = given, int(h > 0)
         drifts = [
             Drift(*pull, stage.values, x.values, shift)
             for pull, (x, stage), shift in zip(pulls, paths, self._shifts, strict=False)
         ]
         sizes = self._members.count, self._members.size - 1.0
-        gain = Gain(paths[0][at], seen.anomalies, spread, self._rates, self._lengths, *sizes)
+        gain = Gain(paths[0][at], anomalies, spread, self._rates, self._lengths, *sizes)
         self._sweep(gain, drifts, float(h))
         if h:
             for (x, stage), shift in zip(paths, self._shifts, strict=False):
@@ -190,6 +196,25 @@ class _Integration:
             work = partial(advance, x.values, stage.values, self._rates, self._lengths, float(h))
             in_threads(work, self._subdomain.own, 5e-10 * x.values.size)
             stage.mean[:] = x.mean + self._lengths * shift
+
+
+def _pull(
+    paths: list[tuple[Batch, Batch]],
+    predict: ObservationOperator,
+    seen: Prediction,
+    variances: Floats,
+    errors: Batch | None,
+    at: int,
+) -> _Pull:
+    """At the paths' particles or, with `at` = 1, their stages. The first is `seen`. Collective."""
+    # Rates are row sums of the tapered C P Cᵀ R⁻¹, with a state standing in for its reading.
+    spread, mixer = np.sqrt(variances), predict.readings.mixer
+    if mixer is not None:
+        spread = abs(mixer) @ (abs(mixer) @ np.sqrt(predict.variances(seen.anomalies)))
+    pulls = [(*_weighted(seen, predict), 0.5)]
+    if errors is not None:
+        pulls.append((*_weighted(predict(paths[1][at]), predict, errors), 1.0))
+    return _Pull(seen.anomalies, spread, pulls)
 
 
 def _weighted(

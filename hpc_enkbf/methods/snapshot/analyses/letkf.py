@@ -20,6 +20,7 @@ from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.kernels.transform import BATCH, Scratch, Seen
 from hpc_enkbf.methods.bucy.sensors import plain
 from hpc_enkbf.methods.ensemble import Ensemble
+from hpc_enkbf.methods.past import Past
 from hpc_enkbf.methods.snapshot.analyses.base import Analysis, AnalysisInput
 from hpc_enkbf.methods.snapshot.analyses.square_root import Spectrum
 from hpc_enkbf.methods.snapshot.operator import ObservationOperator
@@ -54,7 +55,7 @@ class _Part(NamedTuple):
 class Letkf(Analysis):
     """Holds no pairs of a state and a reading, and only a window of its transforms."""
 
-    tapered = True
+    tapered = smooths = True
 
     def __init__(self, subdomain: Subdomain, settings: "FilterSettings") -> None:
         super().__init__(subdomain, settings)
@@ -118,28 +119,48 @@ class Letkf(Analysis):
         before, part = predict(state), self._part(members.comm)
         variances, Y = predict.variances(before.white), before.white
         if part.transpose is None:
-            x = state
-        else:
-            whole = members.comm.allgather(Y[:, : members.count])
-            Y = _padded(np.hstack(whole))
-            rows = _padded(part.transpose.scatter(ensemble.particles, members.size))
-            x = Batch(rows, rows.sum(axis=1) / members.size)
-        self._apply(part, x, Y, before.white_residual, variances, members.size)
-        if part.transpose is not None:
-            ensemble.particles[:] = part.transpose.gather(x.values[:, : members.size])
-            members.average(state)
+            self._apply(
+                part, state, ensemble.past, Y, before.white_residual, variances, members.size
+            )
+            return before.white_residual, variances
+        Y = _padded(np.hstack(members.comm.allgather(Y[:, : members.count])))
+
+        def own_rows(batch: Batch) -> Batch:
+            assert part.transpose is not None
+            rows = _padded(part.transpose.scatter(batch.values[:, : members.count], members.size))
+            return Batch(rows, rows.sum(axis=1) / members.size)
+
+        past = Past(*(x := own_rows(state)).values.shape)
+        past.reserve(len(ensemble.past))
+        for slot, copy in enumerate(ensemble.past):
+            past.keep(slot, own_rows(copy))
+        self._apply(part, x, past, Y, before.white_residual, variances, members.size)
+        for batch, moved in zip([state, *ensemble.past], [x, *past], strict=True):
+            batch.values[:, : members.count] = part.transpose.gather(
+                moved.values[:, : members.size]
+            )
+            members.average(batch)
         return before.white_residual, variances
 
     def move(self, ensemble: Ensemble, Y: Floats, innovations: Floats, variances: Floats) -> None:
         """Update all members of some states, for whitened readings that were predicted before."""
-        self._apply(self._whole, ensemble.state, _padded(Y), innovations, variances, ensemble.size)
+        given = _padded(Y), innovations, variances, ensemble.size
+        self._apply(self._whole, ensemble.state, ensemble.past, *given)
 
     def _apply(
-        self, part: _Part, x: Batch, Y: Floats, innovations: Floats, variances: Floats, size: int
+        self,
+        part: _Part,
+        x: Batch,
+        past: Past,
+        Y: Floats,
+        innovations: Floats,
+        variances: Floats,
+        size: int,
     ) -> None:
         seen = Seen(Y, innovations, variances, size, EXACT if self._lattice.exact else ROUGH)
-        self._move(part.cells, x, seen)
-        self._move_unplaced(part.unplaced, x, seen)
+        self._move(part.cells, x, past.stacked, seen)
+        for batch in x, *past:
+            self._move_unplaced(part.unplaced, batch, seen)
 
     def nearby(self, values: Any) -> Floats:
         (cells, unplaced, _), out = self._whole, np.zeros(self.subdomain.held)
@@ -166,7 +187,7 @@ class Letkf(Analysis):
             self._searches[id(cells)] = bucketed(self._taper, self._space, coords, cells.nodes)
         return self._searches[id(cells)]
 
-    def _move(self, cells: Cells, x: Batch, seen: Seen) -> None:
+    def _move(self, cells: Cells, x: Batch, past: Batch, seen: Seen) -> None:
         (buckets, keys), (size, width) = self._search(cells), (seen.size, x.values.shape[1])
         corners = cells.corners.shape[1]
         low, high = (pick(cells.stencils, axis=1)[cells.corners] for pick in (np.min, np.max))
@@ -200,7 +221,7 @@ class Letkf(Analysis):
                 np.zeros(ROWS, np.int64),
                 np.full(corners + 1, sum(windows) * size),
             )
-            transform_cells(cells, (first, stop), buckets, keys, seen, (*x,), scratch, held)
+            transform_cells(cells, (first, stop), buckets, keys, seen, (*x, *past), scratch, held)
 
         in_threads(work, len(cells.corners), 5e-10 * width**3 * len(cells.nodes))
 

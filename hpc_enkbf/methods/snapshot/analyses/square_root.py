@@ -77,6 +77,8 @@ class _InEnsembleSpace(EnsembleGain):
 class SquareRoot(Analysis):
     """In the space of the readings or in that of the particles, whichever is smaller."""
 
+    smooths = True
+
     @staticmethod
     def form(work: Workload, size: int) -> str:
         return "ensemble space" if in_ensemble_space(work.dim, work.readings, size) else "dense"
@@ -87,12 +89,11 @@ class SquareRoot(Analysis):
         seen, self._change = given.predict(state), aligned(*state.values.shape)
         if not np.isfinite(seen.white_residual).all():
             raise np.linalg.LinAlgError
-        if in_ensemble_space(len(state.mean), len(seen.white), members.size):
-            fit = self._by_particles(state, seen, noise)
-        else:
-            fit = self._by_readings(state, seen, noise)
-        state.values[:, : members.count] += self._change[:, : members.count]
-        members.average(state)
+        small = in_ensemble_space(len(state.mean), len(seen.white), members.size)
+        for x in *ensemble.past, state:
+            fit = (self._by_particles if small else self._by_readings)(x, seen, noise)
+            x.values[:, : members.count] += self._change[:, : members.count]
+            members.average(x)
         return fit
 
     def _by_particles(
