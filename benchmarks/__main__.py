@@ -23,6 +23,7 @@ NAMES = (
     "transform",
     "restarts",
     "hierarchy",
+    "smoother",
     "places",
     "scores",
     "long_records",

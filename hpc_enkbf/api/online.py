@@ -176,9 +176,11 @@ class OnlineFilter:
                 raise InputError(
                     "One filter takes one kind of data: continuous, snapshots or points."
                 )
-        earlier = self._estimator
+        earlier, estimated = self._estimator, self._latest is not None
         self._begin(stream)
         earlier.close()
+        if estimated:  # A smoother keeps that output.
+            self.estimate()
 
     def _choose_analysis(self) -> None:
         """Points say only now how many they are."""

@@ -26,6 +26,7 @@ def test_ranks_agree_across_resumes(tmp_path, comm, data, replicas):
     keys = {"data": data, "levels": {"replicas": replicas}}
     keys["filter"] = {"inflation": "auto" if instants else 0.1}
     keys["output"] = {"final_ensemble": True, "forecast": instants, "readings": instants}
+    keys["output"] |= {"lag": 0.75}
     for horizon, together in (0.5, True), (1.0, False), (1.5, True):
         job = written(tmp_path / "parts", comm, time={"horizon": horizon}, **keys)
         if together or comm.rank == 0:
