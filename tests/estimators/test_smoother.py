@@ -43,7 +43,7 @@ def problem(form, R2=R):
 
 
 def rauch_tung_striebel(form, R2, end=6, dt=2.0**-9):
-    """At 0 and at `TIMES`, given the data up to the `end`-th. Continuous data come in short steps."""
+    """At 0 and at `TIMES`, given the data up to the `end`-th. Rates come in short steps."""
     both = expm(np.block([[-A, F @ F.T], [np.zeros((D, D)), A.T]]) * dt)
     M, Q = both[D:, D:].T, both[D:, D:].T @ both[:D, D:]
     steps, m, P = np.round(TIMES / dt).astype(int), np.ones(D), np.eye(D)

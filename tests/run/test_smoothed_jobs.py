@@ -1,6 +1,5 @@
 """A job's smoothed outputs are those of an unbroken run, however it is stopped or extended."""
 
-import math
 
 import h5py
 import numpy as np
@@ -18,7 +17,7 @@ def smoothed(job):
         return result["smoothed_mean"][:]
 
 
-@pytest.mark.parametrize("lag", [0.6, math.inf])
+@pytest.mark.parametrize("lag", [0.6, 1e9])
 @pytest.mark.parametrize("data", [{}, SNAPSHOTS], ids=["continuous", "snapshots"])
 def test_a_stop_and_an_extension_change_nothing(tmp_path, lag, data):
     keys = {"output": {"lag": lag}, "levels": {"particles": [12, 6], "replicas": 2}} | data
@@ -51,6 +50,9 @@ def test_a_job_gives_the_numbers_of_python_even_if_it_dies_before_it_publishes(
 
 
 def test_a_resume_keeps_its_lag(tmp_path):
-    run_and_stop(write_job(tmp_path, output={"lag": 0.5}))
+    job = write_job(tmp_path, output={"lag": 0.5})
+    job.write_text(job.read_text().replace("lag = 0.5", "lag = inf"))
+    run_and_stop(job)
+    run_and_stop(job, 1, "--resume")
     done = command("run", write_job(tmp_path, output={"lag": 1.0}), "--resume", status=2)
-    assert "output.lag was 0.5 and is now 1.0" in done.output
+    assert "output.lag was inf and is now 1.0" in done.output
