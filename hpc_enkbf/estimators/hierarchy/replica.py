@@ -45,6 +45,8 @@ class Replica:
         weights = Weights(self._hierarchy.weights, plan.particles, problem.model.obs_dim)
         self.learnt = Learnt(weights, np.zeros(len(plan.levels)), problem.model.m0.copy())
         self.failure: Failure | None = None
+        self._given_up = False
+        """Whether all of its ranks know of that. An analysis may fail on one level's alone."""
         self.forecast: Ensemble | None = None
         """If it is kept: the sample from before the last analysis."""
         self._members: list[list[Floats]] = []
@@ -53,7 +55,7 @@ class Replica:
     def advance(self, clock: Clock, first: int, stop: int) -> None:
         """Forecast through these steps, and gather the members."""
         found = []
-        for level in self.levels if first < stop and not self.failure else ():
+        for level in self.levels if first < stop and not self._given_up else ():
             if (cause := level.advance(clock, first, stop)) is not None:
                 found.append(Failure(stop, level.number, cause))
         self._gather(found)
@@ -107,6 +109,7 @@ class Replica:
             self.failure = min(filter(None, [*failed, self.failure]), default=None)
             for level, members, inflation[level] in theirs:
                 shards[level].append(members)
+        self._given_up = self.failure is not None
         by_level = (map(_side_by_side, zip(*parts, strict=True)) for parts in shards)
         self._members = list(map(list, zip(*by_level, strict=True)))
 
