@@ -92,17 +92,24 @@ class SnapshotStream(Instants):
 
     def extend(self, data: Any, problem: Problem, clock: Clock) -> Sequence[str]:
         """Add snapshots, and their times to the `clock`. Returns any warnings."""
+        if data.cycle and not data.has_start and data.start > self.start:
+            data = data.starting(self.start)
         offsets, count = (data.time - self.start).tolist(), self._first + len(self._offsets)
         slack = 1e-9 * self.duration + float(time_tolerance(self.start, self.duration))
-        if offsets[0] < 0 or (count and offsets[0] <= self.duration + slack):
+        first = data.times_at(0).min(initial=data.time[0]) if data.cycle else data.time[0]
+        if first < self.start or (count and first - self.start <= self.duration + slack):
             raise InputError(
-                f"A reading at time {data.time[0]:.12g} is before "
+                f"A reading at time {first:.12g} is before "
                 f"{'the last snapshot' if count else 'start'}, at {self.end:.12g}. Give the data "
-                "in order of time."
+                f"in order of time{', and each cycle in one batch' * bool(data.cycle)}."
             )
+        if data.cycle:
+            problem.method.check_cycle()
         found = survey_instants(data, problem.model, problem.settings.taper, range(len(offsets)))
-        for offset in filter(None, offsets):
-            clock.extend(offset)
+        reached, self.cycle = self.duration, data.cycle
+        for offset in np.sort([*offsets, *data.moments(data.duration) + (data.start - self.start)]):
+            if offset > reached + 1e-9 * offset + time_tolerance(self.start, offset):
+                clock.extend(reached := float(offset))
         self._data, self._first, self._offsets = data, count - 1, [self.duration, *offsets]
         self.duration, self.end = offsets[-1], self.start + offsets[-1]
         return [text for text in found.warnings if "no reading up to" not in text]
@@ -120,6 +127,9 @@ class SnapshotStream(Instants):
 
     def snapshot(self, k: int) -> Snapshot:
         return self._data.snapshot(k - self._first - 1)
+
+    def times_at(self, k: int) -> Floats:
+        return self._data.times_at(k - self._first - 1)
 
     def withheld_at(self, k: int) -> Any:
         return self._data.withheld_at(k - self._first - 1)

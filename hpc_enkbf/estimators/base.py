@@ -12,6 +12,7 @@ from hpc_enkbf.estimators.lagged import Lagged
 from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.estimators.problem import Problem
 from hpc_enkbf.estimators.request import Request
+from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.methods import Assimilation, Ensemble
 from hpc_enkbf.models import Submodel
 from hpc_enkbf.parallel import Comm
@@ -67,10 +68,15 @@ class Held(NamedTuple):
 def held_members(name: str, ensemble: Ensemble, states: IndexSet) -> Iterator[Held]:
     """Its particles and their mean, and those of its past."""
     names = name, *(f"{name}/past/{slot}" for slot in range(len(ensemble.past)))
-    for own, (values, mean) in zip(names, [ensemble.state, *ensemble.past], strict=True):
-        particles = values[:, : ensemble.count]
-        yield Held(f"{own}/particles", particles, True, ensemble.draw.particle, states)
-        yield Held(f"{own}/mean", mean[None], ensemble.comm.rank == 0, states)
+    for own, batch in zip(names, [ensemble.state, *ensemble.past], strict=True):
+        yield from held_batch(own, ensemble, batch, states)
+
+
+def held_batch(name: str, ensemble: Ensemble, batch: Batch, rows: IndexSet) -> Iterator[Held]:
+    """These `rows` of something that each of its members has, and their mean."""
+    particles = batch.values[:, : ensemble.count]
+    yield Held(f"{name}/particles", particles, True, ensemble.draw.particle, rows)
+    yield Held(f"{name}/mean", batch.mean[None], ensemble.comm.rank == 0, rows)
 
 
 class Estimator(ABC):

@@ -22,6 +22,7 @@ from hpc_enkbf.estimators.problem import Problem
 from hpc_enkbf.estimators.request import Request
 from hpc_enkbf.methods import FilterSettings, Report, Tracked
 from hpc_enkbf.methods.exact.filter import ExactRun
+from hpc_enkbf.methods.exact.riccati import Riccati
 from hpc_enkbf.models import Model
 from hpc_enkbf.observations import Instants, recorded
 from hpc_enkbf.parallel import Comm
@@ -128,7 +129,10 @@ class ExactEstimator(Estimator):
     def state(self) -> Iterator[Held]:
         found = {"exact/totals": self._run.totals}
         found |= {"readings/sums": self._data.sums, "readings/clock": self._data.clock}
-        for k, stack in enumerate(self._run.solver.stacks):
+        stacks: dict[int | str, Riccati] = dict(enumerate(self._run.solver.stacks))
+        if ahead := self._run.ahead:
+            (stacks["ahead"],), found["exact/ahead/totals"] = ahead.solver.stacks, ahead.totals
+        for k, stack in stacks.items():
             stack.m, stack.P = np.ascontiguousarray(stack.m), np.ascontiguousarray(stack.P)
             for name, values in ("mean", stack.m), ("covariance", stack.P):
                 found[f"exact/{k}/{name}"] = values.reshape(len(values), -1).view(np.float64)

@@ -58,6 +58,7 @@ def read_observations(path: Any, **keys: Any) -> Observations | Points:
             or the first time.
         coords, field, window: For points, the names that hold positions and fields, by default
             such as "lon", "lat" and "field"; and the `window` of `Points`, by default none.
+        cycle: For points, the time between analyses, as in `Points`. By default none.
         header, decimal: For CSV, the header's line or 0, and "." or ",". By default they are found.
         date_order, date_format: Likewise "day-first" or "month-first", and such as "%y-%m-%d %H%M".
         station: For CSV with a row for each time and station, the stations' column. By default
@@ -161,6 +162,7 @@ def _points(rows: Rows, further: Rows | None, options: Options) -> Points:
         rows.start,
         field=rows.field,
         window=options.window,
+        cycle=options.cycle,
         withheld=withheld,
         origin=rows.origin,
         axes=roles if all(roles) and len(set(roles)) == len(roles) else (),

@@ -9,7 +9,7 @@ from hpc_enkbf.job.schema import Files, FilterTable, LocalizationTable, Observat
 from hpc_enkbf.job.tables import Duration, FileName, NonNegative, Positive, Seed, Table, Window
 from hpc_enkbf.methods import FilterSettings
 
-_FOR_RUNS = {"observations": ("window", "start"), "filter": ("integrator", "scheme")}
+_FOR_RUNS = {"observations": ("window", "cycle", "start"), "filter": ("integrator", "scheme")}
 
 
 class EnsembleTable(GridKeys):

@@ -109,6 +109,7 @@ class ObservationsTable(Table):
     coords: Annotated[list[str | float], Field(min_length=1)] | None = None
     field: str | None = None
     window: Window | None = None
+    cycle: Duration | None = None
     header: Annotated[int, Field(ge=0)] | None = None
     date_format: str | None = None
     station: str | None = None

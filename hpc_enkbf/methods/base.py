@@ -10,6 +10,7 @@ from hpc_enkbf.core import Floats, InputError
 from hpc_enkbf.diagnostics.innovations import Innovations
 from hpc_enkbf.diagnostics.offsets import OffsetWatch
 from hpc_enkbf.diagnostics.table import Table
+from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.methods.bucy.forecaster import Forecaster
 from hpc_enkbf.methods.bucy.step import Step, build_step
 from hpc_enkbf.methods.ensemble import Ensemble
@@ -25,6 +26,7 @@ from hpc_enkbf.twin.continuous import Twin
 
 if TYPE_CHECKING:
     from hpc_enkbf.methods.shared.analysis import Fit
+    from hpc_enkbf.methods.snapshot.passage import Keeper, Share
     from hpc_enkbf.methods.snapshot.step import Instant
 
 NO_SENSORS = (
@@ -145,6 +147,9 @@ class Method(ABC):
             "and see innovation_ratio for how they fit."
         )
 
+    def check_cycle(self) -> None:  # noqa: B027
+        """Refuse settings that cannot compare readings with the forecast at their own times."""
+
     def _margin(self) -> float:
         return 0.0
 
@@ -236,6 +241,24 @@ class Assimilation(ABC):
     def due(self) -> float:
         """The step of the first level at which the next analysis comes, or infinity."""
         return math.inf
+
+    def share(self, step: int, at_end: bool) -> "Share | None":
+        """What ensembles must note at the start or the end of this step of the first level.
+
+        Collective over the subdomains.
+        """
+        return None
+
+    def pause(self, step: int) -> float:
+        """The next step after this one that may have a `share`, or follow one."""
+        return math.inf
+
+    def kept(self, keeper: "Keeper") -> tuple[Batch, IndexSet] | None:
+        """What a restart needs of those notes, and which rows. It depends on the `memory`."""
+        return None
+
+    def complete(self, keepers: Sequence["Keeper"]) -> None:  # noqa: B027
+        """Put their notes in the order of the readings that are due. Collective likewise."""
 
     def take(self, groups: Sequence[Group]) -> None:
         """Make that analysis. Collective within each group and, with a gate, over all."""

@@ -37,6 +37,7 @@ class Ensemble:
     steps: int = 0
     forecast: Floats | None = None  # if kept: the mean and variance before the last analysis
     seen: Floats | None = None  # how much each sensor counted in the last step
+    kept: Batch | None = None  # in a cycle: what it has predicted for the readings that it passed
     past: Past = field(init=False)
 
     def __post_init__(self) -> None:

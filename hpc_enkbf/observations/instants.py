@@ -25,12 +25,26 @@ class Snapshot(NamedTuple):
     fields: Any = None
 
 
+def rows_of(table: Snapshot, rows: Any) -> Snapshot:
+    """Those `rows` of it, which rise."""
+    if len(rows) == len(table.values):
+        return table
+    return Snapshot._make(None if part is None else part[rows] for part in table)
+
+
 class Instants(ABC):
     """Snapshots, numbered from 0 in order of time. `dim` is 0 if they bring their own positions."""
 
     dim: int
     start: float
     duration: float
+    cycle = 0.0
+    """If not 0, a snapshot's readings were taken at their own times, up to this long before it."""
+
+    @property
+    def crowded(self) -> bool:
+        """Whether some cycle has so many times that the forecast is interpolated to them."""
+        return False
 
     @abstractmethod
     def offset(self, k: int) -> float:
@@ -44,6 +58,14 @@ class Instants(ABC):
     @abstractmethod
     def snapshot(self, k: int) -> Snapshot:
         """Asking again gives the same readings, and callers do not write to them."""
+
+    def times_at(self, k: int) -> Floats:
+        """When each reading of snapshot `k` was taken."""
+        return np.full(len(self.snapshot(k).values), self.start + self.offset(k))
+
+    def moments(self, until: float) -> Floats:
+        """The offsets up to this one at which a `cycle` wants a step to end, analyses aside."""
+        return np.empty(0)
 
     def withheld_at(self, k: int) -> tuple[Snapshot, Floats, Flags] | None:
         """Readings that go with snapshot `k` but are not in it. See `Points`."""

@@ -41,6 +41,7 @@ class Options:
     coords: list[Any] | None = None
     field: str | None = None
     window: Any = None  # a number or a duration
+    cycle: Any = None  # likewise
     header: int | None = None  # its line, or 0 for none
     date_format: str | None = None
     station: str | None = None
@@ -109,7 +110,7 @@ class Options:
     def require_form(self, form: str) -> None:
         """Refuse keys that mean nothing for this form."""
         unused = [] if form == "points" else ["coords", "field", "fields", "cells", "window"]
-        unused += [] if form == "points" else ["withhold"]
+        unused += [] if form == "points" else ["cycle", "withhold"]
         instants = form in ("snapshot", "points")
         unused += ["max_interval"] if instants else ["variance", "sd", "start"]
         for name in unused:

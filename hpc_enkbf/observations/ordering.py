@@ -38,6 +38,15 @@ class Windows(NamedTuple):
         return np.array(bounds)
 
 
+def cycles(times: Floats, start: float, length: float, resolution: float) -> tuple[Ints, Floats]:
+    """Where each cycle with readings begins among sorted times, and the time of its analysis."""
+    offsets = times - start
+    slack = np.minimum(time_tolerance(start, offsets) + resolution, length / 8)
+    numbers = np.maximum(np.ceil((offsets - slack) / length), 0)
+    bounds = np.flatnonzero(np.diff(numbers, prepend=-1, append=-1))
+    return bounds, start + length * numbers[bounds[:-1]]
+
+
 def sorted_rows(times: Floats, piece: int) -> tuple[Ints, Floats]:
     """A stable sort of the rows whose times are not NaN, and those times.
 

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from hpc_enkbf.core import Floats, InputError, Reckoning
 from hpc_enkbf.core.time_axis import axis_of, holds_dates, on_axis
-from hpc_enkbf.observations.instants import Snapshot
+from hpc_enkbf.observations.instants import Snapshot, rows_of
 from hpc_enkbf.observations.points import Points
 from hpc_enkbf.observations.survey_instants import why_outside
 from hpc_enkbf.observations.whitening.readings import Readings, located
@@ -119,13 +119,6 @@ def _withheld_last(found: Readings, held: Any) -> Readings:
     by = np.argsort(own, kind="stable")
     parts = found.values[by], (found.scale * ~own)[by], csr_array(found.C)[by], found.coords[by]
     return Readings(*parts, outside=found.outside, rows=found.rows[by])
-
-
-def rows_of(table: Snapshot, rows: Any) -> Snapshot:
-    """Those `rows` of it, which rise."""
-    if len(rows) == len(table.values):
-        return table
-    return Snapshot._make(None if part is None else part[rows] for part in table)
 
 
 def _over_times(C: csr_array, own: Floats, times: Floats) -> csr_array:

@@ -4,16 +4,17 @@ import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_enkbf.core import Cache, Flags, Floats, InputError, Reckoning
+from hpc_enkbf.core import Cache, Flags, Floats, InputError, Ints, Reckoning
 from hpc_enkbf.core.time_axis import as_duration, axis_of, on_axis
 from hpc_enkbf.linalg import canonical, checked_matrix
 from hpc_enkbf.observations.instants import Instants, Snapshot, checked_start, require_variances
-from hpc_enkbf.observations.ordering import Batches, Windows, sorted_rows
+from hpc_enkbf.observations.ordering import Batches, Windows, cycles, sorted_rows
 from hpc_enkbf.observations.source import Closable, time_tolerance
 from hpc_enkbf.observations.time_units import numbered, resolution_of
 from hpc_enkbf.observations.validate import as_floats, real_array
@@ -22,6 +23,8 @@ from hpc_enkbf.space import as_names
 
 PIECE_ROWS = 2**18
 """Rows that are read at a time, and roughly how many are gathered in one pass over the table."""
+FEW_TIMES = 32
+"""Steps end at each reading of a cycle that has at most this many distinct times."""
 
 
 class Points(Instants, Closable):
@@ -38,6 +41,9 @@ class Points(Instants, Closable):
             only one.
         window: Gathers a reading with all that follow by less than this number or duration, into
             one analysis at their mean time. By default only those of one instant.
+        cycle: In place of a `window`, a number or duration. Analyses are then at start + k · cycle,
+            of the readings in (t - cycle, t], each compared with the forecast at its own time. A
+            cycle with no readings has no analysis. By default there is none.
         withheld: True for each that is to be scored and not used, shaped (n,). By default none.
         time_unit: The model's unit, such as "days", if `time` holds dates. By default None.
         origin, on_close: The data's name in errors, and what `close` calls, by default nothing.
@@ -51,6 +57,8 @@ class Points(Instants, Closable):
     Example:
         >>> Points([0.0, 0.5, 3.0], [1.2, 0.9, 1.4], 0.1, coords=[2.0, 7.5, 4.0], window=1.0).time
         array([0.25, 3.  ])
+        >>> Points([1.0, 5.5, 7.0], [1.2, 0.9, 1.4], 0.1, [2.0, 7.5, 4.0], start=0, cycle=6).time
+        array([ 6., 12.])
     """
 
     dim = 0
@@ -70,6 +78,7 @@ class Points(Instants, Closable):
         *,
         field: Any = None,
         window: Any = None,
+        cycle: Any = None,
         withheld: Any = None,
         origin: str = "points",
         on_close: Callable[[], None] | None = None,
@@ -98,6 +107,8 @@ class Points(Instants, Closable):
         self.has_rows = C is not None
         if field is not None and C is not None:
             raise InputError(f"{origin} has both C and field; expected one. Remove the other.")
+        self.cycle = _cycle(cycle, window, axis, origin)
+        self.has_start = start is not None
         window = as_duration(0.0 if window is None else window, axis, "window")
         if not 0 <= window < math.inf:
             raise InputError(f"window is {window}; expected a time of 0 or more.")
@@ -144,12 +155,9 @@ class Points(Instants, Closable):
 
     def _gather(self, windows: Windows) -> None:
         self.windows, times = windows, self._times
-        self._bounds = windows.bounds(times, self.start, self.resolution)
+        self._bounds, self.time = self._in_cycles() if self.cycle else self._in_windows()
+        """Where each analysis begins among the sorted rows, and its time."""
         first, sizes = times[self._bounds[:-1]], np.diff(self._bounds)
-        late = np.repeat(first, sizes)
-        late = np.add.reduceat(np.subtract(times, late, out=late), self._bounds[:-1])
-        self.time: Floats = first + late / sizes
-        """The times of the analyses."""
         self.largest = int(sizes.max())
         self.duration = float(self.time[-1] - self.start)
         self._large = large = sizes > PIECE_ROWS // 4  # Each is a batch, and is not kept.
@@ -162,7 +170,24 @@ class Points(Instants, Closable):
         self._slack = self.resolution + float(time_tolerance(self.start, self.duration))
         ends = times[self._bounds[1:] - 1] + self._slack
         ends = np.maximum(ends, first + windows.length - 2 * self._slack)
+        ends = self.time + self._slack if self.cycle else ends
         self._held = None if self._withheld is None else Held(*self._aside, ends, PIECE_ROWS)
+
+    def _in_windows(self) -> tuple[Ints, Floats]:
+        bounds = self.windows.bounds(self._times, self.start, self.resolution)
+        first, sizes = self._times[bounds[:-1]], np.diff(bounds)
+        late = np.repeat(first, sizes)
+        late = np.add.reduceat(np.subtract(self._times, late, out=late), bounds[:-1])
+        return bounds, first + late / sizes
+
+    def _in_cycles(self) -> tuple[Ints, Floats]:
+        span = float(self._times[-1] - self.start)
+        if self.cycle < (least := 100 * float(time_tolerance(self.start, span)) + 1e-7 * span):
+            raise InputError(
+                f"{self.origin}: cycle is {self.cycle:g}; expected at least {least:.2g}, for times "
+                f"up to {self._times[-1]:.12g}. Check its unit, or move start nearer."
+            )
+        return cycles(self._times, self.start, self.cycle, self.resolution)
 
     def on(self, axis: Reckoning) -> "Points":
         """The same readings, with their times on another `axis` of the same unit."""
@@ -223,9 +248,26 @@ class Points(Instants, Closable):
         return self._served(table[rows], C, None if fields is None else fields[rows])
 
     def times_at(self, k: int) -> Floats:
-        """When each reading of snapshot `k` was taken."""
         rows, first = self._rows_at(k)[2:]
         return self._times[first + rows]
+
+    def moments(self, until: float) -> Floats:
+        begun = self.time[self.time - self.cycle < self.start + until] if self.cycle else ()
+        found = [np.subtract(begun, self.cycle)]
+        for k, end in enumerate(begun):
+            if len(times := self._distinct_times(k)) <= FEW_TIMES:
+                found.append(times[times < end - self._slack])
+        offsets = np.sort(np.concatenate(found)) - self.start
+        return offsets[offsets < until]
+
+    @property
+    def crowded(self) -> bool:
+        large = np.flatnonzero(np.diff(self._bounds) > FEW_TIMES) if self.cycle else ()
+        return any(len(self._distinct_times(k)) > FEW_TIMES for k in large)
+
+    def _distinct_times(self, k: int) -> Floats:
+        times = self._times[self._bounds[k] : self._bounds[k + 1]]
+        return times[np.diff(times, append=np.inf) > 0]
 
     def _rows_at(self, k: int) -> tuple[Floats, Any, Any, int]:
         """Its batch's numbers and fields, its rows there, and where the batch starts."""
@@ -246,6 +288,8 @@ class Points(Instants, Closable):
         rows, times, table = found[0][kept], found[1][kept], found[2][kept]
         fields = None if found[3] is None else found[3][kept]
         served = self._served(table, None if self._C is None else self._C[rows], fields)
+        if self.cycle:
+            return served, times, times > self.time[k] - self.cycle + self._slack
         return served, times, np.abs(times - self.time[k]) <= self.windows.length + self._slack
 
     def table(self) -> Snapshot:
@@ -298,6 +342,23 @@ class Points(Instants, Closable):
                 "position. Correct it, or remove that reading."
             )
         return table, None if self._field is None else as_names(self._field[span])
+
+
+def _cycle(cycle: Any, window: Any, axis: Reckoning, origin: str) -> float:
+    if cycle is None:
+        return 0.0
+    if window is not None:
+        raise InputError(
+            f"{origin} has both cycle and window; expected one. Remove window to compare each "
+            "reading at its own time, or cycle to take those of a window as simultaneous."
+        )
+    length = as_duration(cycle, axis, "cycle")
+    if isinstance(length, bool) or not isinstance(length, Real) or not 0 < float(length) < math.inf:
+        raise InputError(
+            f"{origin}: cycle is {cycle!r}; expected the time between analyses, as a positive "
+            'number or a duration such as "6 hours".'
+        )
+    return float(length)
 
 
 def _times(time: Any, origin: str) -> Floats:

@@ -126,7 +126,8 @@ class _Saver:
             return self._last
         with self._comm.agree():
             if self._writer:
-                notes = self._writer.secure(estimator.offset)
+                step = estimator.clock.position(estimator.tick, estimator.plan.levels[-1])
+                notes = self._writer.secure(estimator.offset, step.end)
         previous, self._last = self._last, Checkpoint.write(self._work, estimator, notes)
         self._prune(self._last, previous)
         self._saved_at = time.monotonic()
@@ -196,7 +197,7 @@ class _Writer:
             release_freed()
         self._progress.update(done)
 
-    def secure(self, offset: float) -> dict[str, object]:
+    def secure(self, offset: float, end_of_step: float) -> dict[str, object]:
         """Make the outputs so far durable, and return what a checkpoint must say of them."""
         self._context.verify_ownership()
         self._file.sync()
@@ -205,7 +206,7 @@ class _Writer:
         return {
             **({"analyses": self.readings.count} if self.readings else {}),
             "identity": self._identity,
-            "data": self._digest.until(offset),
+            "data": self._digest.until(offset, end_of_step),
             "last_output": json.loads(self._file.attributes["data"]),
             "rows": self._file.rows,
         }

@@ -54,6 +54,7 @@ def identity(spec: RunSpec, like: Mapping[str, Any] | None = None) -> dict[str, 
         "the number of sensors": problem.model.obs_dim,
         "time.unit": problem.unit,
         "the first observation time": source.start,
+        "observations.cycle": getattr(source, "cycle", None) or None,
         "twin": _twin(source) if isinstance(source, Twin) else None,
         "output.components": problem.report.components and list(problem.report.components),
         "the tracked sensors": problem.report.sensors and list(problem.report.sensors),
@@ -223,17 +224,23 @@ class DataDigest:
         self._start, self._inputs, self._hash = source.start, inputs, Checksum(source)
         self._source = source
 
-    def until(self, offset: float) -> dict[str, Any]:
-        """The digest of every interval that begins before `offset`. Offsets may not go back."""
+    def until(self, offset: float, passed: float | None = None) -> dict[str, Any]:
+        """The digest of every interval that begins before `offset`. Offsets may not go back.
+
+        It also covers any readings of an unfinished cycle that ensembles have `passed`.
+        """
         digest = {"offset": offset, "sha256": self._hash.until(offset)}
+        if passed is not None and getattr(self._source, "cycle", None):
+            digest |= {"passed": passed, "passed_sha256": self._hash.passed(passed)}
         digest |= timing(self._source, offset)
         inputs = self._inputs and self._inputs.until(offset)
         return digest | ({"inputs": inputs} if inputs else {})
 
     def changes(self, saved: Mapping[str, Any]) -> list[str]:
         """How the data differ from those behind an earlier `until`, in words."""
-        now, time = self.until(saved["offset"]), self._start + saved["offset"]
-        if now["sha256"] != saved["sha256"]:
+        now = self.until(saved["offset"], saved.get("passed"))
+        time = self._start + saved.get("passed", saved["offset"])
+        if any(now.get(key) != saved.get(key) for key in ("sha256", "passed_sha256")):
             return [f"the observations that were already used, up to time {time:.12g}, changed"]
         if not _alike(saved.get("inputs"), now.get("inputs")):
             return [f"the model's forcing or dynamics before time {time:.12g} changed"]

@@ -32,6 +32,7 @@ class Outputs:
     listed: Floats | None = None  # up to and including the horizon
     data_end: float = math.inf
     snapshots: Floats | None = None  # the offsets of those up to the horizon, if the data are such
+    moments: Floats | None = None  # further offsets at which those want a step to end
 
     @classmethod
     def of(
@@ -57,7 +58,9 @@ class Outputs:
             return due
         if blur := getattr(source, "resolution", 0.0):
             due = due._meeting(source.offsets(due.horizon + blur), blur)
-        return replace(due, snapshots=source.offsets(due.horizon))
+        return replace(
+            due, snapshots=source.offsets(due.horizon), moments=source.moments(due.horizon)
+        )
 
     def _meeting(self, snapshots: Floats, blur: float) -> "Outputs":
         """With each output moved on to a snapshot that single precision has put just after it."""
@@ -166,10 +169,12 @@ class Outputs:
 
     def gaps(self, offset: float) -> Iterator[tuple[float, int]]:
         """Runs of equal gaps after `offset`: where each ends, and how many it has."""
-        if self.snapshots is not None and len(self.snapshots):
+        stops = np.concatenate(
+            [() if one is None else one for one in (self.snapshots, self.moments)]
+        )
+        if len(stops):
             due = [own for own, _ in self.since(offset)]
-            later = self.snapshots[self.snapshots > offset]
-            events = np.sort(np.concatenate([[offset], due, later]))
+            events = np.sort(np.concatenate([[offset], due, stops[stops > offset]]))
             apart = np.diff(events) > self.slack(events[1:])
             yield from ((end, 1) for end in events[1:][apart].tolist())
             return

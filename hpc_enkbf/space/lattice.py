@@ -100,12 +100,26 @@ class Lattice:
         wanted = np.full(self.sites, len(labels) == len(self._labels))
         if len(labels) < len(self._labels):
             wanted[labels] = True
-        numbers = np.flatnonzero(wanted & self._placed)
-        sites = self._sites if len(numbers) == self.sites else self._sites[numbers]
+        return self._cells(self._sites, labels, np.flatnonzero(wanted & self._placed))
+
+    def cells_at(self, coords: Floats) -> tuple[Cells, Ints]:
+        """Likewise for any positions. One beyond the nodes counts as on their edge."""
+        taper, count = self._taper, self._sites.shape[1]
+        blocks = taper.taper == "blocks"
+        labels, firsts = distinct(taper.flat(coords, self._space)[0] if blocks else coords, count)
+        sites = coords[firsts, :count]
+        for k, axis in () if self.exact else self._axes.items():
+            if not (self._period[k] or (self._sphere and k == 0)):
+                sites[:, k] = sites[:, k].clip(axis.start, axis.start + axis.length)
+        return self._cells(sites, labels, np.arange(len(sites)))
+
+    def _cells(self, every: Floats, labels: Any, numbers: Ints) -> tuple[Cells, Ints]:
+        """For rows whose `labels` name one of `every` site. Those with these `numbers` count."""
+        sites = every if len(numbers) == len(every) else every[numbers]
         order, starts, fractions, corners, factors, *stencils, nodes = (
             self._at_sites(sites) if self.exact or not len(sites) else self._between(sites)
         )
-        ranks = np.full(self.sites, len(order), np.int32)
+        ranks = np.full(len(every), len(order), np.int32)
         ranks[numbers[order]] = np.arange(len(order), dtype=np.int32)
         runs = _runs(ranks.take(labels), len(order) + 1)
         first, rows = runs.indptr.astype(np.uint32), runs.indices.astype(np.uint32)

@@ -1,7 +1,7 @@
 """A subdomain of a space whose other subdomains are on other ranks."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -87,29 +87,42 @@ class SharedSubdomain(Subdomain):
     def owns(self, coords: Floats) -> Flags:
         return self._cuts.locate(self._taper.flat(coords, self.space)[0]) == self.comm.rank
 
-    def readers(self, coords: Floats, C: Any) -> tuple[IndexSet, LinearOperator]:
+    def readers(self, coords: Floats, C: Any, also: Any = None) -> tuple[IndexSet, LinearOperator]:
         """Each reading is predicted by its owner, which passes that on to the others near it."""
-        near, owners = self.near(coords)
-        numbers, own = np.flatnonzero(near), self.states.numbers[: self.own]
-        owned = owners[numbers] == self.comm.rank
-        copies = Halo(self.comm, numbers, numbers[~owned], owners[numbers[~owned]])
-        copied = np.flatnonzero(~owned)[copies.order]
-        C = C[numbers[owned]]
+        near, owners = self.near(coords if also is None else np.vstack([coords, also]))
+        near[:1] |= not near[: len(coords)].any()
+        numbers = np.flatnonzero(near[: len(coords)])
+        share = IndexSet(numbers, owned := owners[numbers] == self.comm.rank)
+        copy, C = self.copier(share, coords[numbers]), C[numbers[owned]]
+        starts = np.append(0, C.indptr[np.cumsum(owned)])  # The others' rows are empty.
+        reader = self.reader(csr_array((C.data, C.indices, starts), (len(numbers), C.shape[1])))
+
+        def predicted(x: Floats) -> Floats:
+            copy(read := reader(x))
+            return read
+
+        return share, Collective((len(numbers), self.held), predicted)
+
+    def reader(self, C: Any) -> Callable[[Floats], Floats]:
+        own = self.states.numbers[: self.own]
         far = np.unique(C.indices[self.owners[C.indices] != self.comm.rank]).astype(np.int64)
         halo = Halo(self.comm, own, far, self.owners[far])
         C = compacted(C, np.append(own, far[halo.order]))
-        starts = np.append(0, C.indptr[np.cumsum(owned)])  # The others' rows are empty.
-        C = csr_array((C.data, C.indices, starts), (len(numbers), C.shape[1]))
         here, there = C[:, : self.own], C[:, self.own :]
         there = there[border := np.flatnonzero(np.diff(there.indptr))]
 
-        def predicted(x: Floats) -> Floats:
-            read = product(here, x[: self.own])
-            read[border] += there @ halo.fetch(x)
-            copies.fill(copied, read)
-            return read
+        def read(x: Floats) -> Floats:
+            found = product(here, x[: self.own])
+            found[border] += there @ halo.fetch(x)
+            return found
 
-        return IndexSet(numbers, owned), Collective((len(numbers), self.held), predicted)
+        return read
+
+    def copier(self, share: IndexSet, coords: Floats) -> Callable[[Floats], None]:
+        others = np.flatnonzero(~share.owned)
+        owners = self._cuts.locate(self._taper.flat(coords[others], self.space)[0])
+        copies = Halo(self.comm, share.numbers, share.numbers[others], owners)
+        return partial(copies.fill, others[copies.order])
 
     @cached_property
     def _transpose(self) -> Transpose:

@@ -1,10 +1,13 @@
 """The states that one rank holds, if that is all of them."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpc_enkbf.core import Flags, Floats, Ints
+from hpc_enkbf.linalg.product import product
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.space.space import Space
 
@@ -54,9 +57,17 @@ class Subdomain:
         found[states] = True
         return found
 
-    def readers(self, coords: Floats, C: Any) -> tuple[IndexSet, Any]:
-        """Those of some readings that act here, and their rows of the sparse C."""
+    def readers(self, coords: Floats, C: Any, also: Any = None) -> tuple[IndexSet, Any]:
+        """Those of some readings that act here or at `also`, and their rows of the sparse C."""
         return IndexSet(), C
+
+    def reader(self, C: Any) -> Callable[[Floats], Floats]:
+        """From the states here to what these rows of a sparse C read. Each rank gives its own."""
+        return partial(product, C)
+
+    def copier(self, share: IndexSet, coords: Floats) -> Callable[[Floats], None]:
+        """What fills the rows of those of a `share` of readings that other ranks own."""
+        return lambda values: None
 
     def fill(self, *arrays: Floats) -> None:
         """Bring the halo of these arrays of states up to date, if there is one."""

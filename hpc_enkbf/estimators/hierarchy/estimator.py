@@ -87,11 +87,13 @@ class HierarchyEstimator(Estimator):
     def advance(self, tick: int) -> None:
         step, last = self._tick // self.coarsest, tick // self.coarsest
         while (due := self.data.next_feed(step)) <= last or step < last:
-            stop = int(min(due, last))
-            for replica in self._replicas:
-                replica.advance(self.clock, step, stop)
+            stop = int(min(due, last, self.data.pause(step)))
+            self._forecast(step, stop)
             if due == (step := stop):
+                self.data.complete(self._replicas)
                 self.data.feed(step, self._samples, self._update)
+                for replica in self._replicas:
+                    replica.kept = None
         self._tick = tick
         self._stop_if_failed()
 
@@ -107,6 +109,8 @@ class HierarchyEstimator(Estimator):
             yield from replica.state()
         keeps = any(one.number == 0 and one.comm.rank == 0 for one in self._replicas)
         yield from self.data_state(keeps)
+        for replica in self._replicas:
+            yield from replica.kept_state()
 
     def carriers(self) -> Iterable[Ensemble]:
         return (level.ensemble for replica in self._replicas for level in replica.levels)
@@ -129,10 +133,24 @@ class HierarchyEstimator(Estimator):
         for group in filter(None, self._groups.values()):
             group.free()
 
+    def _forecast(self, first: int, stop: int) -> None:
+        """Through these steps, which have readings only if they are one."""
+        before, after = (
+            self.data.share(step, at_end) if first < stop else None
+            for step, at_end in ((first, False), (stop - 1, True))
+        )
+        for replica in self._replicas:
+            if before:
+                replica.advance(self.clock, first, first)
+                replica.note(before)
+            replica.advance(self.clock, first, stop)
+            if after:
+                replica.note(after)
+
     def _samples(self) -> list[Any]:
         share = (1 / self.plan.replicas[0],)
         leaders = (one for one in self._replicas if one.comm.rank == 0 and not one.failure)
-        return [_Sample({0: one.sample()}, share, one.number == 0) for one in leaders]
+        return [_Sample({0: one.sample_with_kept()}, share, one.number == 0) for one in leaders]
 
     def _update(
         self, readings: Readings, when: Instant, step: int, continuous: bool

@@ -10,10 +10,13 @@ from hpc_enkbf.estimators.base import Held, held_members
 from hpc_enkbf.estimators.hierarchy.level import Level
 from hpc_enkbf.estimators.hierarchy.problem import HierarchyProblem
 from hpc_enkbf.estimators.plan import Plan
+from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.methods import Assimilation, Ensemble
+from hpc_enkbf.methods.shared import kept
 from hpc_enkbf.methods.shared.analysis import Fit, Learnt, SharedAnalysis
 from hpc_enkbf.methods.shared.mixture import Mixture
 from hpc_enkbf.methods.shared.weights import Weights
+from hpc_enkbf.methods.snapshot.passage import Share
 from hpc_enkbf.methods.snapshot.step import Instant
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.schedule import Clock
@@ -51,6 +54,9 @@ class Replica:
         """If it is kept: the sample from before the last analysis."""
         self._members: list[list[Floats]] = []
         """Those of each level: at present, and then in each slot."""
+        self.kept: Batch | None = None
+        """In a cycle: what they have predicted for the readings, in `count` columns."""
+        self.count = 2 * sum(plan.particles)
 
     def advance(self, clock: Clock, first: int, stop: int) -> None:
         """Forecast through these steps, and gather the members."""
@@ -60,10 +66,22 @@ class Replica:
                 found.append(Failure(stop, level.number, cause))
         self._gather(found)
 
+    def note(self, share: Share) -> None:
+        """Predict some readings of a cycle from the members as last gathered. Not collective."""
+        if not self.failure:
+            with np.errstate(all="ignore"):
+                share.add(self, kept.predicted(self._mixture(self._members[0]), share.C))
+
     def sample(self, slot: int = -1) -> Ensemble:
         """An ensemble on the finest level that stands for all, now or in a slot. Not collective."""
         states = self._mixture(self._members[slot + 1]).sample()
         return Ensemble.of(states, IndexSet(), self.levels[0].draw, self.tally)
+
+    def sample_with_kept(self) -> Ensemble:
+        """That of now, with its predictions of the readings that are due. Not collective."""
+        found = self.sample()
+        found.kept = self.kept and kept.sample(self._mixture(self._members[0]), self.kept)
+        return found
 
     def analyse(
         self, analysis: SharedAnalysis, when: Instant, step: int, continuous: bool
@@ -74,7 +92,7 @@ class Replica:
             with np.errstate(all="ignore"):
                 now, *past = map(self._mixture, self._members)
                 self._members, fit = analysis.update(
-                    now, self.learnt, when, draws, continuous, past
+                    now, self.learnt, when, draws, continuous, past, self.kept
                 )
         except (np.linalg.LinAlgError, StepFailure) as error:
             self.failure = Failure(step, -1, str(error) * isinstance(error, StepFailure))
@@ -95,6 +113,13 @@ class Replica:
         for name, values in (shared | {"last": self.learnt.last[None]}).items():
             if values.size:
                 yield Held(f"hierarchy/{self.number}/{name}", values, self.comm.rank == 0)
+
+    def kept_state(self) -> Iterator[Held]:
+        """The rest of that, which must follow the data's. Not collective."""
+        if found := self._data.kept(self):
+            (values, mean), name = found[0], f"hierarchy/{self.number}/kept"
+            yield Held(f"{name}/departures", values[:, : self.count], self.comm.rank == 0)
+            yield Held(f"{name}/mean", mean[None], self.comm.rank == 0)
 
     def _mixture(self, members: Sequence[Floats]) -> Mixture:
         hierarchy = self._hierarchy

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from hpc_enkbf.core import Floats
 from hpc_enkbf.diagnostics.table import Table
-from hpc_enkbf.estimators.base import Estimator, Held, held_members
+from hpc_enkbf.estimators.base import Estimator, Held, held_batch, held_members
 from hpc_enkbf.estimators.estimate import Estimate
 from hpc_enkbf.estimators.multilevel.layout import Arrangement, arrange
 from hpc_enkbf.estimators.multilevel.monitor import DivergenceMonitor
@@ -87,6 +87,9 @@ class MultilevelEstimator(Estimator):
         yield from self.data_state(
             any(one.leads and one.comm.rank == 0 for one in self.pool.running)
         )
+        for (term, replica, level), ensemble in self._ensembles().items():
+            if found := self.data.kept(ensemble):
+                yield from held_batch(f"{term}/{replica}/{level}/kept", ensemble, *found)
 
     def tabulate(self, keep: Callable[[Table], None]) -> None:
         self.data.tabulate(self.problem.seed, keep)

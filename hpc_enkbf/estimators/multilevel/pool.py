@@ -8,6 +8,7 @@ from hpc_enkbf.estimators.multilevel.layout import Assignment
 from hpc_enkbf.estimators.multilevel.term import RunningTerm, Window
 from hpc_enkbf.estimators.plan import Term
 from hpc_enkbf.estimators.problem import Problem
+from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.methods import Assimilation
 from hpc_enkbf.methods.bucy.step import Step
 from hpc_enkbf.noise import Purpose
@@ -67,6 +68,10 @@ class Pool:
         """Move every term as near to `tick` as its steps allow. Collective within each term."""
         due = self._take_snapshots()
         while self.tick < tick:
+            step, within = divmod(self.tick, self.coarsest)
+            if not within:
+                self._note(step, at_end=False)
+            due = min(due, self.assimilation.pause(step) * self.coarsest)
             self.tick = int(min(tick, due, (self.tick // self._window + 1) * self._window))
             window = Window(self.assimilation)
             for running in self.running:
@@ -74,9 +79,18 @@ class Pool:
                 if running.divergence and self._gives_up:
                     self.tick = tick  # One failure spoils the level, and no other rank waits.
                     return
+            if not self.tick % self.coarsest:
+                self._note(self.tick // self.coarsest - 1, at_end=True)
             if self._recorded:
                 self.assimilation.follow(self.offset)
             due = self._take_snapshots()
+
+    def _note(self, step: int, at_end: bool) -> None:
+        """Predict any readings of a cycle that lie within this step of the first level."""
+        if share := self.assimilation.share(step, at_end):
+            for running in (one for one in self.running if not one.divergence):
+                for ensemble in running.ensembles.values():
+                    share.add(ensemble, Batch(*map(share.read, ensemble.state)))
 
     def _take_snapshots(self) -> float:
         """Analyse any that are due now. Returns the tick of the next."""

@@ -16,6 +16,7 @@ from hpc_enkbf.core.time_axis import axis_of
 from hpc_enkbf.linalg import diagonal, row_norms
 from hpc_enkbf.methods.exact.blocks import DENSE_LIMIT, BlockFilter
 from hpc_enkbf.methods.exact.fourier import FourierFilter
+from hpc_enkbf.methods.exact.own_times import OwnTimes
 from hpc_enkbf.methods.exact.riccati import Riccati, Scheme
 from hpc_enkbf.models import Model, StabilityCheck
 from hpc_enkbf.models.forcing import on_time_axis
@@ -39,6 +40,7 @@ _METHODS: dict[str, Callable[[Model], Solver]] = {
 _SMALL_BLOCK = 32
 _BATCH_VALUES = 2**19
 _BATCH_STEPS = 1024
+_NO_DATA = np.empty(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +133,9 @@ class ExactRun:
         """The log-likelihood; snapshots taken; readings used, and outside the domain."""
         if isinstance(source, Instants):
             self.solver.blind()
+        self.ahead: OwnTimes | None = None
+        if isinstance(source, Instants) and source.cycle:
+            self.ahead = OwnTimes(model, source, self._move, _analyse)
 
     def advance(self, stop: int) -> None:
         """Go on to this step of the clock, and take in any snapshot there."""
@@ -141,8 +146,11 @@ class ExactRun:
                 if not clock.reaches(offset) or clock.step_at(offset) > stop:
                     break
                 self._step_to(clock.step_at(offset))
-                readings = self._network.readings(source.snapshot(k))
-                log_likelihood = _analyse(self.solver, readings)
+                if self.ahead:
+                    log_likelihood, readings = self.ahead.finish(k, self.solver)
+                else:
+                    readings = self._network.readings(source.snapshot(k))
+                    log_likelihood = _analyse(self.solver, readings)
                 self.totals[0] += log_likelihood, 1, readings.count, readings.outside
             self._step_to(stop)
 
@@ -157,12 +165,19 @@ class ExactRun:
     def _step_to(self, stop: int) -> None:
         model, source = self._model, self._source
         for start, dt, y, weighting in _steps(model, source, self._clock, self.steps, stop):
-            t = source.start + start + (0.0 if self._scheme == "euler" else dt / 2)
-            b = None if model.b is None else model.b(t)
-            self.totals[0, 0] += self.solver.advance(_SCHEMES[self._scheme], y, weighting, b, dt)
+            self.totals[0, 0] += self._move(self.solver, start, dt, y, weighting)
+            if self.ahead:
+                self.ahead.advance(int(self.totals[0, 1]), start, dt)
             if not math.isfinite(self.totals[0, 0]):
                 raise self._divergence(start + dt)
         self.steps = stop
+
+    def _move(
+        self, solver: Solver, start: float, dt: float, y: Floats = _NO_DATA, weighting: Any = None
+    ) -> float:
+        t = self._source.start + start + (0.0 if self._scheme == "euler" else dt / 2)
+        b = None if self._model.b is None else self._model.b(t)
+        return solver.advance(_SCHEMES[self._scheme], y, weighting, b, dt)
 
     def _divergence(self, offset: float) -> DivergenceError:
         where = f"at level {self._clock.level} by time {self._source.start + offset:.12g}"
@@ -209,6 +224,8 @@ def _steps(
 
 def _choose(model: Model, source: Source, horizon: float, method: str) -> tuple[str, Solver]:
     """Set up the method asked for or, for "auto", the cheapest that fits."""
+    if getattr(source, "cycle", 0) and method not in ("auto", "dense"):
+        raise InputError(f'exact filter: method="{method}" cannot take a cycle. Use "dense".')
     if method == "auto" and not source.dim:  # The rows of C of points can join any states.
         method = "dense"
     if method != "auto":

@@ -15,8 +15,10 @@ from scipy.sparse.linalg import aslinearoperator
 
 from hpc_enkbf.core import Floats
 from hpc_enkbf.kernels.draw import Draw
+from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.methods.settings import FilterSettings
 from hpc_enkbf.methods.shared.covariance import Covariance
+from hpc_enkbf.methods.shared.kept import spread
 from hpc_enkbf.methods.shared.mixture import Mixture
 from hpc_enkbf.methods.shared.prediction import Prediction
 from hpc_enkbf.methods.shared.shrinking import Shrinking
@@ -77,16 +79,19 @@ class SharedAnalysis:
         draws: dict[int, Draw],
         continuous: bool = False,
         past: Sequence[Mixture] = (),
+        kept: Batch | None = None,
     ) -> tuple[list[list[Floats]], Fit]:
         """The new members of the forecast, and of each `past` copy. Raises `LinAlgError`.
 
         Only the levels that have `draws` shrink. If the readings are `continuous`, they are the
-        means since the last analysis.
+        means since the last analysis. It moves the mean of any `kept` predictions too.
         """
         readings, scale = self._readings, self._readings.scale
+        rows = readings.kept and readings.kept.rows
+        earlier = Batch(kept.values[rows], kept.mean[rows]) if kept and rows else None
         if not continuous and learnt.weights.unfitted(forecast.fixed):
-            forecast = self._fitted(forecast, learnt.weights, when)
-        expected = Prediction(forecast, partial(self._read, t=when.time), self._readers)
+            forecast = self._fitted(forecast, learnt.weights, when, earlier)
+        expected = self._expected(forecast, when, earlier)
         if continuous:
             expected.average_since(learnt.last)
         Y, innovations = (
@@ -107,11 +112,21 @@ class SharedAnalysis:
 
         anomalies = [list(one.anomalies) for one in times]
         for k in (k for k in draws if forecast.anomalies[k].shape[1] > 1):
-            own = replace(readings, values=innovations, C=self._readers[k])
-            given = own, partial(expected.departures, k), when, draws[k], learnt.inflation
+            own = replace(
+                readings,
+                values=innovations,
+                C=self._readers[k],
+                kept=readings.kept if earlier else None,
+            )
+            given = own, partial(expected.departures, k), when, draws[k], learnt.inflation, earlier
             shrunk = self._shrinking[k](times[:1] if forecast.fixed[k] else times, k, *given)
             for levels, x in zip(anomalies, shrunk, strict=False):
                 levels[k] = x
+
+        if kept and readings.kept:
+            for part, x, y in zip(forecast.parts, spread(forecast, kept), Y, strict=True):
+                covariance = self._covariances[part.level]
+                kept.mean[:] += covariance.correction_at(readings.kept.coords, x, y, z)
 
         fit = Fit(
             np.stack([expected.mean, expected.variance]),
@@ -125,9 +140,17 @@ class SharedAnalysis:
         learnt.last[:] = means[0][-1]
         return list(map(_members, anomalies, means)), fit
 
-    def _fitted(self, forecast: Mixture, weights: Weights, when: Instant) -> Mixture:
-        """With the weights of its fixed levels fitted to these readings."""
+    def _expected(self, forecast: Mixture, when: Instant, kept: Batch | None) -> Prediction:
         expected = Prediction(forecast, partial(self._read, t=when.time), self._readers)
+        if kept:
+            expected.recall(kept)
+        return expected
+
+    def _fitted(
+        self, forecast: Mixture, weights: Weights, when: Instant, kept: Batch | None
+    ) -> Mixture:
+        """With the weights of its fixed levels fitted to these readings."""
+        expected = self._expected(forecast, when, kept)
         levels, scale = weights.unfitted(forecast.fixed), self._readings.scale
         own = [[part.level for part in forecast.parts].index(k) for k in levels]
         Y = [y * scale[:, None] for y in expected.anomalies]

@@ -63,6 +63,14 @@ class Covariance:
         pulled = Y * z[:, None]
         return np.vstack([part @ pulled for part in parts])
 
+    def correction_at(self, coords: Floats, X: Floats, Y: Floats, z: Floats) -> Floats:
+        """The tapered X Yᵀ z, for rows of X at these positions."""
+        if self._taper is None:
+            return X @ (z @ Y)
+        assert self._space is not None
+        parts, pulled = self._taper.in_parts(coords, self._coords, self._space), Y * z[:, None]
+        return np.einsum("ij,ij->i", X, np.vstack([part @ pulled for part in parts]))
+
     def correction(self, X: Floats, blend: Floats) -> Floats:
         """The tapered X Yᵀ z."""
         return np.einsum("ij,ij->i", X, np.broadcast_to(blend[self._sites], X.shape))

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from hpc_enkbf.core import Floats
+from hpc_enkbf.kernels.tables import Batch
+from hpc_enkbf.methods.shared.kept import spread
 from hpc_enkbf.methods.shared.mixture import Mixture
 
 
@@ -33,6 +35,11 @@ class Prediction:
             return C @ x
         lifted = self._mixture.lifted(level, x)
         return self._read(self._mixture.mean[:, None] + lifted) - self._at_mean
+
+    def recall(self, kept: Batch) -> None:
+        """Expect what the levels predicted at the readings' own times."""
+        self.mean, self.anomalies = kept.mean.copy(), spread(self._mixture, kept)
+        self.variance = np.sum([np.einsum("ij,ij->i", y, y) for y in self.anomalies], axis=0)
 
     def average_since(self, earlier: Floats) -> None:
         """Expect the mean over the time since the finest level's mean was `earlier`."""

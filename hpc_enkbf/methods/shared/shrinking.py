@@ -15,6 +15,7 @@ from hpc_enkbf.kernels.draw import Draw
 from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.methods.ensemble import Ensemble, empty_batch
 from hpc_enkbf.methods.settings import FilterSettings
+from hpc_enkbf.methods.shared.kept import columns
 from hpc_enkbf.methods.shared.mixture import Mixture
 from hpc_enkbf.methods.snapshot.operator import ObservationOperator
 from hpc_enkbf.methods.snapshot.step import TALLY, AnalysisStep, Instant
@@ -35,7 +36,7 @@ class _Step(AnalysisStep):
             ensemble.members.average(seen)
             return seen
 
-        if local.C is None:
+        if local.C is None and local.kept is None:
             return ObservationOperator(local, ensemble.members, read)
         return super().operator(ensemble, local, t)
 
@@ -56,6 +57,7 @@ class Shrinking:
         when: Instant,
         draw: Draw,
         inflation: Floats,
+        kept: Batch | None = None,
     ) -> list[Floats]:
         """The new anomalies of the forecast, and of any past `times` after it.
 
@@ -74,6 +76,10 @@ class Shrinking:
         ensemble.past.reserve(len(times) - 1)
         for copy, earlier in zip(ensemble.past, times[1:], strict=True):
             copy.values[:, : ensemble.size] = _joint(earlier, level)[0]
+        if kept and innovations.kept:
+            Y = _joint(forecast, level, lambda k: kept.values[:, columns(forecast, k)])[0]
+            ensemble.kept = empty_batch(len(innovations.kept.coords), ensemble.size)
+            ensemble.kept.values[innovations.kept.rows, : ensemble.size] = Y
         ensemble.tally[3], self._step.read = inflation[level], read
         self._step.prepare(innovations)
         if not self._step.assimilate(ensemble, when, 1.0):
@@ -90,19 +96,30 @@ class Shrinking:
         return found
 
 
-def _joint(forecast: Mixture, level: int) -> tuple[Floats, float]:
-    """One ensemble with the weighted covariance of a level's company, and its own factor in it."""
-    columns, shares = _company(forecast, level)
-    sizes = np.array([x.shape[1] for x in columns])
+def _joint(
+    forecast: Mixture, level: int, anomalies: Callable[[int], Floats] | None = None
+) -> tuple[Floats, float]:
+    """One ensemble with the weighted covariance of a level's company, and its own factor in it.
+
+    `anomalies` gives those of each level. By default they are of the states, on this level.
+    """
+
+    def lowered(k: int) -> Floats:
+        x = forecast.anomalies[k]
+        return x if k == level else forecast.transfers.lowered(k, level, x, forecast.means)
+
+    levels, shares = _company(forecast, level)
+    parts = list(map(anomalies or lowered, levels))
+    sizes = np.array([x.shape[1] for x in parts])
     factors = np.sqrt(np.multiply(shares, (sizes.sum() - 1) / (sizes - 1)))
-    return np.hstack([x * factor for x, factor in zip(columns, factors, strict=True)]), factors[0]
+    return np.hstack([x * factor for x, factor in zip(parts, factors, strict=True)]), factors[0]
 
 
-def _company(forecast: Mixture, level: int) -> tuple[list[Floats], list[float]]:
-    """The anomalies that make the gain, the level's own first, and the weight of each."""
-    weights, transfers, own = forecast.weights, forecast.transfers, forecast.anomalies[level]
+def _company(forecast: Mixture, level: int) -> tuple[list[int], list[float]]:
+    """The levels that make the gain, this one first, and the weight of each."""
+    weights, transfers = forecast.weights, forecast.transfers
     if forecast.fixed[level]:
-        return [own], [weights[level]]
+        return [level], [weights[level]]
     lowest = level
     while lowest and transfers[lowest - 1].prolong.idle:
         lowest -= 1
@@ -111,7 +128,6 @@ def _company(forecast: Mixture, level: int) -> tuple[list[Floats], list[float]]:
         for k in range(lowest, len(weights))
         if k != level and weights[k] and not forecast.fixed[k]
     ]
-    guests = [transfers.lowered(k, level, forecast.anomalies[k], forecast.means) for k in others]
     theirs = weights[others].sum()
     share = max(0.5, weights[level] / (weights[level] + theirs)) if others else 1.0
-    return [own, *guests], [share, *((1 - share) * weights[k] / theirs for k in others)]
+    return [level, *others], [share, *((1 - share) * weights[k] / theirs for k in others)]

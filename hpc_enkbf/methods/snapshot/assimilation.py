@@ -9,10 +9,12 @@ import numpy as np
 from hpc_enkbf.core import Floats
 from hpc_enkbf.diagnostics.innovations import Misfits
 from hpc_enkbf.diagnostics.table import Table
+from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.methods.base import Assimilation, Group, Update
 from hpc_enkbf.methods.ensemble import Ensemble
 from hpc_enkbf.methods.report import Report
 from hpc_enkbf.methods.snapshot.ledger import Ledger
+from hpc_enkbf.methods.snapshot.passage import Keeper, Passage, Share, slack_at
 from hpc_enkbf.methods.snapshot.step import TALLY, Instant, too_far
 from hpc_enkbf.methods.snapshot.watch import FieldWatch
 from hpc_enkbf.observations import Instants, Readings, StepData
@@ -38,6 +40,10 @@ def _tidy(readings: Readings) -> None:
         release_freed()
 
 
+def _sound(groups: Sequence[Group]) -> list[Ensemble]:
+    return [one for group in groups if not group.divergence for one in group.ensembles.values()]
+
+
 class Analyses(Assimilation):
     """Counts the readings, and keeps the latest of the tracked sensors."""
 
@@ -57,6 +63,9 @@ class Analyses(Assimilation):
         """Snapshots taken; readings used, rejected, and outside the domain."""
         self._latest = np.zeros((3, len(self._sensors)))
         """For the tracked sensors since the last output: a reading, its offset, and 1 if any."""
+        self._reached, self._first_step = np.zeros((1, 1)), 0
+        """In a cycle: where the last step that the ensembles began ends, and their first step."""
+        self._passage: Passage | None = None
 
     def new_tally(self) -> Floats:
         return np.zeros(TALLY)
@@ -68,10 +77,47 @@ class Analyses(Assimilation):
         offset = self._source.offset(int(self._counts[0, 0]))
         return self.clock.step_at(offset) if self.clock.reaches(offset) else math.inf
 
+    def share(self, step: int, at_end: bool) -> Share | None:
+        if not self._source.cycle:
+            return None
+        self._reached[:] = self.clock.offset(step + 1, self.clock.level)
+        passage = self._passage_by(self._reached.item())
+        return passage.share(step, at_end) if passage else None
+
+    def pause(self, step: int) -> float:
+        if passage := self._passage_by(self.clock.offset(step + 1, self.clock.level)):
+            return math.inf if passage.idle else passage.pause(step)
+        opening = self._source.offset(int(self._counts[0, 0])) - self._source.cycle
+        if not (self._source.cycle and self.clock.reaches(opening)):
+            return math.inf
+        return max(step + 1, self.clock.step_at(opening))
+
+    def kept(self, keeper: Keeper) -> tuple[Batch, IndexSet] | None:
+        passage = self._passage_by(reached := self._reached.item())
+        return passage.written(keeper, reached) if passage else None
+
+    def complete(self, keepers: Sequence[Keeper]) -> None:
+        if (passage := self._passage_by(math.inf)) and not passage.idle:
+            for keeper in keepers:
+                passage.arrange(keeper)
+
+    def _passage_by(self, offset: float) -> Passage | None:
+        """That of the next analysis, if it has a cycle which begins before `offset`."""
+        source, number = self._source, int(self._counts[0, 0])
+        if not source.cycle or math.isinf(end := source.offset(number)):
+            return None
+        if self._passage is None and offset > end - source.cycle + slack_at(source, end):
+            self._passage = Passage(source, number, self.method.subdomain, self.clock)
+        return self._passage
+
     def take(self, groups: Sequence[Group]) -> None:
         for group in groups if is_large(self._source) else ():
             group.rest()
-        if self._take(groups) >= _MANY:
+        self.complete(_sound(groups))
+        count, self._passage = self._take(groups), None
+        for ensemble in _sound(groups):
+            ensemble.kept = None
+        if count >= _MANY:
             self.method.step.release()
             release_freed()
 
@@ -101,17 +147,15 @@ class Analyses(Assimilation):
     def feed(self, step: int, samples: Callable[[], Sequence[Group]], update: Update) -> None:
         when, gated = self._next(), self.method.settings.gate is not None
         snapshot = self._source.snapshot(when.number)
-        given, groups = (
-            self.method.network.readings(snapshot),
-            samples() if gated or self._ledger else (),
-        )
+        (given, *withheld), groups = self._located(when), samples() if gated or self._ledger else ()
         if self._ledger:
-            self._ledger.open(groups, when, snapshot, given)
+            self._ledger.open(groups, when, snapshot, given, *withheld)
         readings = self._admit(groups, given, when)
         if (expected := update(readings, when, step, False)) is not None:
             self.watch.compare(snapshot, given, given, expected, gated, Comm())
         if self._ledger:
             self._ledger.close(samples(), when, readings.present)
+        self._passage = None
 
     def account(self, tally: Floats, readings: Readings, fit: "Fit") -> None:
         density = readings.log_norm - (fit.misfit + fit.log_det) / 2
@@ -145,6 +189,7 @@ class Analyses(Assimilation):
     def skip_to(self, offset: float) -> None:
         if (due := self.method.outputs) and due.snapshots is not None:
             self._counts[0, 0] = np.searchsorted(due.snapshots, offset - due.slack(offset))
+        self._first_step = self.clock.step_at(offset)
 
     def log_likelihood(self, ensemble: Ensemble) -> Floats:
         return ensemble.tally[2]
@@ -161,12 +206,13 @@ class Analyses(Assimilation):
 
     def memory(self) -> dict[str, tuple[Floats, IndexSet | None]]:
         found = {"snapshots/counts": self._counts, "snapshots/latest": self._latest}
+        found |= {"snapshots/reached": self._reached} if self._source.cycle else {}
         return {name: (values, None) for name, values in found.items() if values.size}
 
     def _read(self, groups: Sequence[Group], when: Instant) -> Readings:
         """A snapshot's readings, which the watch has seen. Collective."""
         method, step, snapshot = self.method, self.method.step, self._source.snapshot(when.number)
-        given = method.network.readings(snapshot, step.subdomain)
+        given, *withheld = self._located(when)
         _tidy(given)
         for group in (one for one in groups if one.leads and not one.divergence and given.count):
             local, (ensemble,) = step.local(given), group.ensembles.values()
@@ -174,8 +220,16 @@ class Analyses(Assimilation):
             parts = step.subdomain.comm
             self.watch.compare(snapshot, given, local, expected, gated is not None, parts)
         if self._ledger:
-            self._ledger.open(groups, when, snapshot, given)
+            self._ledger.open(groups, when, snapshot, given, *withheld)
         return given
+
+    def _located(self, when: Instant) -> list[Readings]:
+        """The readings and, for a cycle or a table, any that are withheld. Collective."""
+        if passage := self._passage_by(math.inf):
+            return passage.readings(self._first_step)
+        held = self._source.withheld_at(when.number) if self._ledger else None
+        tables = self._source.snapshot(when.number), *(held or ())[:1]
+        return [self.method.network.readings(one, self.method.subdomain) for one in tables]
 
     def expected(self, groups: Sequence[Group], readings: Readings, time: float) -> Floats:
         """The forecast of all groups together, so that each rejects the same. Collective."""

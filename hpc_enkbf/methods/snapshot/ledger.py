@@ -10,9 +10,9 @@ from hpc_enkbf.core import Flags, Floats
 from hpc_enkbf.diagnostics.table import Table, joined, readings_table
 from hpc_enkbf.methods.base import Group
 from hpc_enkbf.methods.snapshot.step import Instant
-from hpc_enkbf.observations import Instants, Points, Readings
-from hpc_enkbf.observations.instants import Snapshot
-from hpc_enkbf.observations.placing import Placed, Status, rows_of
+from hpc_enkbf.observations import Instants, Readings
+from hpc_enkbf.observations.instants import Snapshot, rows_of
+from hpc_enkbf.observations.placing import Placed, Status
 from hpc_enkbf.observations.whitening.readings import located
 from hpc_enkbf.parallel import Comm, shard
 
@@ -45,17 +45,19 @@ class Ledger:
         self._entries: list[_Entry] = []
 
     def open(
-        self, groups: Sequence[Group], when: Instant, snapshot: Snapshot, given: Readings
+        self,
+        groups: Sequence[Group],
+        when: Instant,
+        snapshot: Snapshot,
+        given: Readings,
+        withheld: Readings | None = None,
     ) -> None:
         """Before the analysis: note the forecast of the readings, and of any withheld."""
         source = self._method.data
         assert isinstance(source, Instants)
-        time = np.full(len(snapshot.values), when.time)
-        time = source.times_at(when.number) if isinstance(source, Points) else time
-        parts = [self._placed(snapshot, time, given, Status.USED)]
-        if held := source.withheld_at(when.number):
-            found = self._method.network.readings(held[0], self._method.subdomain)
-            parts.append(self._placed(held[0], held[1], found, Status.WITHHELD))
+        parts = [self._placed(snapshot, source.times_at(when.number), given, Status.USED)]
+        if withheld and (held := source.withheld_at(when.number)):
+            parts.append(self._placed(held[0], held[1], withheld, Status.WITHHELD))
             parts[-1].status[~held[2]] = Status.OUTSIDE_THE_WINDOW
         for kind, placed in enumerate(parts):
             rng = np.random.default_rng([self._seed, when.number, kind])
@@ -123,7 +125,7 @@ class Ledger:
         for group in (one for one in groups if one.leads and one.divergence is None):
             (ensemble,) = group.ensembles.values()
             with np.errstate(all="ignore"):
-                seen = step.operator(ensemble, local, when.time).raw(ensemble.state)
+                seen = step.operator(ensemble, local, when.time).of(ensemble)
                 own, wanted = ensemble.variance(seen)[rows], moments[1, numbers]
                 stretch = np.where((wanted >= 0) & (own > 0), np.sqrt(wanted / own), 1.0)
                 sums[1, numbers] = own * (group.comm.rank == 0)

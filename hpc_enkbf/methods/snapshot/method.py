@@ -24,6 +24,7 @@ from hpc_enkbf.methods.snapshot.model_step import ModelAnalysisStep
 from hpc_enkbf.methods.snapshot.workload import Workload
 from hpc_enkbf.models import Cut, Submodel
 from hpc_enkbf.observations import Instants, Network, Source, Survey, survey_instants
+from hpc_enkbf.observations.points import FEW_TIMES
 from hpc_enkbf.parallel import Comm, Members
 from hpc_enkbf.schedule import Clock, Outputs
 from hpc_enkbf.twin.continuous import Twin
@@ -91,6 +92,7 @@ class Sequential(Method):
 
     def seconds(self, size: int, coupled: bool, dt: float, cut: Cut) -> float:
         each = self._kind.seconds(self._work, size, max(1, 1 / (self._rate * dt)), cut)
+        each *= 1 + self._kept
         forecast = super().seconds(size, coupled, dt, cut)
         if self._tracks(size):
             own = TrackedStep.seconds(self.model.dim * cut.held, size)
@@ -108,6 +110,8 @@ class Sequential(Method):
 
     def buffer_bytes(self, size: int, count: int, coupled: bool, shards: int = 1) -> int:
         analysis = 8 * self._kind.doubles(self._work, size, count) * super().held(shards)
+        analysis *= 1 + self._kept
+        analysis += 8 * self._kept * self.model.dim * count * (2 + coupled) / shards
         analysis += _WHOLE * self.readings * (shards > 1)
         lent = 8 * self.model.dim * count * self.held(shards) * is_large(self.source)
         analysis += 8 * parameter_doubles(self._work, size, count) * self.held(shards)
@@ -118,12 +122,24 @@ class Sequential(Method):
             raise InputError(NO_SENSORS)
         if report.lag is not None and not self._kind.smooths:
             raise InputError(f'analysis = "{self.analysis}" cannot take a lag. Choose another.')
+        if self.source.cycle:
+            self.check_cycle()
+
+    def check_cycle(self) -> None:
+        if not self._kind.keeps:
+            raise InputError(f'analysis = "{self.analysis}" cannot take a cycle. Choose another.')
+        if self.settings.variant == "transport":
+            raise InputError(
+                'variant = "transport" cannot take a cycle, since its members do not say how '
+                "one time bears on another. Choose another, or use a window."
+            )
 
     def check_table(self) -> None:
         check_withheld(self)
 
     def survey(self) -> Survey:
         simulated, count = isinstance(self.source, Twin), self._count
+        count += self.source.offset(count) - self.source.cycle < self.horizon * (1 - 1e-9)
         numbers = range(min(count, 1) if simulated else count)
         found = survey_instants(self.source, self.model, self.settings.taper, numbers)
         return Survey((), found.warnings) if simulated else found
@@ -136,7 +152,8 @@ class Sequential(Method):
         return seen[:-1]
 
     def longest_step(self, between_outputs: float) -> float:
-        return min(between_outputs, 1 / self._rate)
+        usual = min(between_outputs, 1 / self._rate)
+        return min(usual, self.source.cycle / FEW_TIMES) if self.source.crowded else usual
 
     def longest_blind(self) -> float:
         return self.horizon
@@ -181,6 +198,11 @@ class Sequential(Method):
     @property
     def _kind(self) -> type[Analysis]:
         return analysis_for(self.settings.analysis, self.settings.taper is not None)
+
+    @property
+    def _kept(self) -> float:
+        """The predictions that an ensemble keeps in a cycle, for each state."""
+        return self.readings / self.model.dim if self.source.cycle else 0.0
 
     @property
     def _count(self) -> int:

@@ -9,6 +9,7 @@ from hpc_enkbf.core import Floats
 from hpc_enkbf.kernels.rows import centre, squares
 from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.methods.bucy.sensors import plain
+from hpc_enkbf.methods.ensemble import Ensemble
 from hpc_enkbf.observations import Readings
 from hpc_enkbf.parallel import Members
 from hpc_enkbf.parallel.threads import by_rows
@@ -35,6 +36,15 @@ class ObservationOperator:
         self.readings, self._members = readings, members
         self.raw = read
         """The readings of each particle, without noise, in a new array."""
+
+    def source(self, ensemble: Ensemble) -> Batch:
+        """What it is applied to: the states, or the predictions kept from earlier times."""
+        kept = self.readings.kept
+        return ensemble.kept if kept and kept.rows and ensemble.kept else ensemble.state
+
+    def of(self, ensemble: Ensemble) -> Batch:
+        """`raw` of that."""
+        return self.raw(self.source(ensemble))
 
     def __call__(self, state: Batch) -> Prediction:
         readings, (anomalies, mean) = self.readings, self.raw(state)

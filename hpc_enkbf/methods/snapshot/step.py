@@ -13,8 +13,9 @@ from scipy.sparse.linalg import LinearOperator
 
 from hpc_enkbf.core import Flags, Floats, Ints
 from hpc_enkbf.kernels.draw import SENSOR
+from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.methods.bucy.sensors import apply
-from hpc_enkbf.methods.ensemble import Ensemble
+from hpc_enkbf.methods.ensemble import Ensemble, empty_batch
 from hpc_enkbf.methods.parameters.analysis import TwoStage
 from hpc_enkbf.methods.parameters.choice import parameters_of
 from hpc_enkbf.methods.settings import FilterSettings
@@ -54,16 +55,28 @@ class AnalysisStep:
         """Those that act on the subdomain."""
         if readings.coords is None or not len(readings.values):
             return readings
-        return readings.part(*self.subdomain.readers(readings.coords, readings.C))
+        also = readings.kept and readings.kept.coords
+        return readings.part(*self.subdomain.readers(readings.coords, readings.C, also))
 
     def operator(self, ensemble: Ensemble, local: Readings, t: float) -> ObservationOperator:
         """From its particles to these readings."""
-        return ObservationOperator(local, ensemble.members, partial(apply, local.C))
+        if local.kept is None or (rows := local.kept.rows) is None:
+            return ObservationOperator(local, ensemble.members, partial(apply, local.C))
+        copy = self.subdomain.copier(local.share, np.asarray(local.coords))
+
+        def read(kept: Batch) -> Batch:
+            seen = empty_batch(len(local.values), ensemble.count)
+            for out, values in zip(seen, kept, strict=True):
+                out[local.share.owned] = values[rows]
+                copy(out)
+            return seen
+
+        return ObservationOperator(local, ensemble.members, read)
 
     def expected(self, ensemble: Ensemble, local: Readings, t: float) -> Floats:
         """The mean and the variance of the predicted readings, shaped (2, readings)."""
         with np.errstate(all="ignore"):
-            seen = self.operator(ensemble, local, t).raw(ensemble.state)
+            seen = self.operator(ensemble, local, t).of(ensemble)
             return np.stack([seen.mean, ensemble.variance(seen)])
 
     def prepare(self, readings: Readings) -> None:
@@ -92,6 +105,9 @@ class AnalysisStep:
         with np.errstate(all="ignore"):
             if rate and rate != "auto":
                 inflate(state, ensemble.count, np.exp(rate * when.since * self.inflated))
+                if kept := ensemble.kept:
+                    factors = np.full(len(kept.mean), np.exp(rate * when.since))
+                    inflate(kept, ensemble.count, factors)
             before = ensemble.variance() if rate == "auto" else None
             try:
                 fit = self._analysis.update(ensemble, given)

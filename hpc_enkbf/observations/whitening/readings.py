@@ -4,7 +4,7 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
@@ -23,6 +23,13 @@ _PIECE = 2**14
 """Readings that are interpolated at a time."""
 
 
+class Kept(NamedTuple):
+    """The predictions that an ensemble has kept from earlier times, on this rank."""
+
+    coords: Floats
+    rows: slice | None  # those of the readings that it owns; None if the states predict these
+
+
 @dataclass(frozen=True, eq=False)
 class Readings:
     """Whitening multiplies by `scale`, and then by `mixer` if the errors are correlated."""
@@ -38,6 +45,7 @@ class Readings:
     outside: int = 0  # readings that were left out, as they lie outside the domain
     share: IndexSet = field(default_factory=IndexSet)  # of all of the snapshot's
     rows: Ints | None = None  # for points: where the snapshot has each
+    kept: Kept | None = None  # for those of a cycle
 
     @cached_property
     def present(self) -> Flags:
@@ -62,7 +70,9 @@ class Readings:
         coords = None if self.coords is None else self.coords[rows]
         mixer = None if self.mixer is None else self.mixer[rows][:, rows]
         values, scale, C = self.values[rows], self.scale[rows], None if self.C is None else C
-        return Readings(values, scale, C, coords, self.fixed, mixer=mixer, share=share)
+        return Readings(
+            values, scale, C, coords, self.fixed, mixer=mixer, share=share, kept=self.kept
+        )
 
 
 def interpolation_in(space: Space | None) -> Interpolation:
@@ -109,6 +119,16 @@ def _first_states(C: csr_array) -> Floats:
     return first
 
 
+def positions(snapshot: Snapshot, space: Space | None) -> Floats:
+    """Those of its readings, with a number for each axis of any `space`."""
+    coords = np.asarray(snapshot.coords)
+    if space is not None:
+        if snapshot.C is None:
+            coords = space.interpolator.completed(coords, snapshot.fields)
+        require_axes(coords, space)
+    return coords
+
+
 def located(
     snapshot: Snapshot, space: Space | None, dim: int, subdomain: Subdomain | None = None
 ) -> Readings:
@@ -117,11 +137,8 @@ def located(
     With a `subdomain` it is collective, and interpolates only to those that it owns. The other
     rows of C are then empty.
     """
-    values, variance, coords, C, *_ = snapshot
-    assert coords is not None and variance is not None
-    if space is not None:
-        coords = coords if C is not None else space.interpolator.completed(coords, snapshot.fields)
-        require_axes(coords, space)
+    (values, variance, _, C, _), coords = snapshot, positions(snapshot, space)
+    assert variance is not None
     if C is not None and C.shape[1] != dim:
         raise InputError(f"The readings' C has {C.shape[1]} columns; expected d = {dim}.")
     if C is None and subdomain is not None and subdomain.comm.size > 1 and len(coords):

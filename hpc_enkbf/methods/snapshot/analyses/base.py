@@ -35,6 +35,9 @@ class Analysis(ABC):
     """Whether it localizes. One that does not is refused with a taper."""
     smooths = False
     """Whether `update` also moves the ensemble's `past`. If not, it is refused with a lag."""
+    keeps = False
+    """Whether it predicts from the operator's `source`, and also moves the ensemble's `kept`
+    predictions, as states at the readings' positions. If not, it is refused with a cycle."""
 
     def __init__(self, subdomain: Subdomain, settings: "FilterSettings") -> None:
         self.subdomain, self.settings = subdomain, settings

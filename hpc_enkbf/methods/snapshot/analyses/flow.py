@@ -44,26 +44,29 @@ OVERESTIMATE = 16.0
 class Flow(Analysis):
     """Holds the taper's weight for each pair of a column and a reading, and no covariances."""
 
-    tapered = smooths = True
+    tapered = smooths = keeps = True
 
     def __init__(self, subdomain: Subdomain, settings: "FilterSettings") -> None:
         super().__init__(subdomain, settings)
         taper, space, coords = settings.taper, subdomain.space, subdomain.coords
         assert taper is not None and space is not None and coords is not None
-        self._columns, self._fixed = Columns(taper, space, coords[: subdomain.own]), False
+        self._columns_at = partial(Columns, taper, space)
+        self._columns, self._fixed = self._columns_at(coords[: subdomain.own]), False
         self._integrations: dict[tuple[int, Comm], _Integration] = {}
 
     def prepare(self, readings: Readings) -> None:
         if not (readings.fixed and self._fixed):
             assert readings.coords is not None
             self._taper, self._fixed = self._columns.tapered(readings.coords), readings.fixed
+        self._among = None
+        if readings.kept and readings.coords is not None:
+            self._among = self._columns_at(readings.kept.coords).tapered(readings.coords)
 
     def update(self, ensemble: Ensemble, given: AnalysisInput) -> InnovationStatistics:
         if (key := (ensemble.size, ensemble.comm)) not in self._integrations:
             centred = bool(self.settings.centred)
             self._integrations[key] = _Integration(self.subdomain, ensemble.members, centred)
-        predict, noise, fineness = given
-        return self._integrations[key](ensemble, predict, self._taper, fineness**-0.5, noise)
+        return self._integrations[key](ensemble, given, self._taper, self._among)
 
     def nearby(self, values: Floats) -> Floats:
         sums = np.zeros(self.subdomain.held)
@@ -99,46 +102,97 @@ class _Pull(NamedTuple):
     by_path: list[tuple[Floats, Floats, float]]  # the first three entries of its `Drift`
 
 
+class _Rows:
+    """Moves the first `own` of `held` rows of one size of ensemble, and owns their buffers."""
+
+    def __init__(self, own: int, held: int, members: Members) -> None:
+        self._own, self._held, self._members, self._buffers = own, held, members, list[Batch]()
+        self.rates, self._lengths, *self._shifts = np.zeros((4, held))
+        self._sweep: Sweep
+        self.paths: list[tuple[Batch, Batch]] = []
+        """A path is some particles and their stage. The first makes the gain."""
+
+    def hold(self, x: Batch, taper: Stacks, perturbed: bool) -> "_Rows":
+        """Move these from now on."""
+        if not hasattr(self, "_sweep") or self._sweep.taper is not taper:
+            self._sweep = Sweep(taper, self._members.comm)
+        self.paths = [(x, self._buffer(0))]
+        if perturbed:
+            guide = self._buffer(1)
+            guide.values[:], guide.mean[:] = x
+            self.paths = [(guide, self._buffer(0)), (x, self._buffer(2))]
+        return self
+
+    def stage(self, given: _Pull, h: float) -> None:
+        """Find the rates and the velocities or, given its length `h`, end a step. Collective."""
+        (anomalies, spread, pulls), at, paths = given, int(h > 0), self.paths
+        drifts = [
+            Drift(*pull, stage.values, x.values, shift)
+            for pull, (x, stage), shift in zip(pulls, paths, self._shifts, strict=False)
+        ]
+        sizes = self._members.count, self._members.size - 1.0
+        gain = Gain(paths[0][at], anomalies, spread, self.rates, self._lengths, *sizes)
+        self._sweep(gain, drifts, float(h))
+        if h:
+            for (x, stage), shift in zip(paths, self._shifts, strict=False):
+                x.mean[:] = (stage.mean + self._lengths * shift + x.mean) / 2
+
+    def advance(self, h: float) -> None:
+        """Follow the velocities to the stages."""
+        for (x, stage), shift in zip(self.paths, self._shifts, strict=False):
+            work = partial(advance, x.values, stage.values, self.rates, self._lengths, float(h))
+            in_threads(work, self._own, 5e-10 * x.values.size)
+            stage.mean[:] = x.mean + self._lengths * shift
+
+    def _buffer(self, number: int) -> Batch:
+        while len(self._buffers) <= number:
+            self._buffers.append(empty_batch(self._held, self._members.count))
+        return self._buffers[number]
+
+
 class _Integration:
-    """Follows the flow for ensembles of one size, and owns their buffers."""
+    """Follows the flow for ensembles of one size."""
 
     def __init__(self, subdomain: Subdomain, members: Members, centred: bool) -> None:
         self._members, self._subdomain, self._centred = members, subdomain, centred
-        self._dim, self._buffers = subdomain.held, list[Batch]()
-        self._sweep: Sweep
-        self._rates, self._lengths, *self._shifts = np.zeros((4, self._dim))
+        self._states = _Rows(subdomain.own, subdomain.held, members)
 
     def __call__(
-        self,
-        ensemble: Ensemble,
-        predict: ObservationOperator,
-        taper: Stacks,
-        reach: float,
-        noise: Draw | None,
+        self, ensemble: Ensemble, given: AnalysisInput, taper: Stacks, among: Stacks | None
     ) -> InnovationStatistics:
-        """Update it in place. `reach` is each step's length times the gain. Collective."""
-        if not hasattr(self, "_sweep") or self._sweep.taper is not taper:
-            self._sweep = Sweep(taper, self._members.comm)
-        state, errors = ensemble.state, None
-        if noise is not None:
-            errors = self._errors(noise, predict.readings, state.values.shape[1])
-        paths, taken = self._paths(state, errors is not None), list[tuple[_Pull, float, _Pull]]()
-        x, stage = paths[0]
+        """Update it in place. `among` is the taper of any kept predictions. Collective."""
+        state, predict = ensemble.state, given.predict
+        readings, errors = predict.readings, None
+        if given.noise is not None:
+            errors = self._errors(given.noise, readings, state.values.shape[1])
+        perturbed = errors is not None
+        moving, taken = [self._states.hold(state, taper, perturbed)], []
+        rates, paths = [self._states.rates], self._states.paths
+        if ensemble.kept and readings.kept and among:
+            count = len(ensemble.kept.mean)
+            moving.append(_Rows(count, count, self._members).hold(ensemble.kept, among, perturbed))
+            if readings.kept.rows:
+                rates, paths = [*rates, moving[1].rates[readings.kept.rows]], moving[1].paths
+        (x, stage), reach = paths[0], given.fineness**-0.5  # Each step's length times the gain.
         seen, s, log_det = predict(x), 0.0, 0.0
-        variances, owned = predict.variances(seen.white), predict.readings.share.owned
+        variances, owned = predict.variances(seen.white), readings.share.owned
         prior = seen.white_residual, variances
         while s < 1:
-            self._stage(paths, first := _pull(paths, predict, seen, variances, errors, 0), 0.0)
+            first = _pull(paths, predict, seen, variances, errors, 0)
+            for rows in moving:
+                rows.stage(first, 0.0)
             # A reading of many states is closer to itself than to any of them.
-            fastest = self._subdomain.comm.max(np.maximum(self._rates.max(), variances.max()))
-            if not math.isfinite(fastest):
+            fastest = np.max([one.max(initial=0.0) for one in (*rates, variances)])
+            if not math.isfinite(fastest := self._subdomain.comm.max(fastest)):
                 break
             h = min(1 - s, reach * max(1 / max(fastest, 1e-300), s / OVERESTIMATE))
             s, before = 1.0 if h == 1 - s else s + h, variances
-            self._advance(paths, h)
+            for rows in moving:
+                rows.advance(h)
             seen = predict(stage)
             second = _pull(paths, predict, seen, predict.variances(seen.white), errors, 1)
-            self._stage(paths, second, h)
+            for rows in moving:
+                rows.stage(second, h)
             taken += [(first, h, second)] * bool(ensemble.past)
             seen = predict(x)
             variances = predict.variances(seen.white)
@@ -146,26 +200,14 @@ class _Integration:
         if s < 1:
             state.mean[:] = np.nan
         for copy in ensemble.past:  # They take the same steps, each with its own covariances.
-            paths = self._paths(copy, errors is not None)
+            rows = self._states.hold(copy, taper, perturbed)
             for first, h, second in taken:
-                self._stage(paths, first, 0.0)
-                self._advance(paths, h)
-                self._stage(paths, second, h)
+                rows.stage(first, 0.0)
+                rows.advance(h)
+                rows.stage(second, h)
+        self._states.paths = []
         posterior = seen.white_residual, variances
-        return localized_statistics(self._subdomain, predict.readings, *prior, *posterior, log_det)
-
-    def _paths(self, state: Batch, perturbed: bool) -> list[tuple[Batch, Batch]]:
-        """A path is some particles and their stage. The first makes the gain."""
-        if not perturbed:
-            return [(state, self._buffer(0))]
-        guide = self._buffer(1)
-        guide.values[:], guide.mean[:] = state
-        return [(guide, self._buffer(0)), (state, self._buffer(2))]
-
-    def _buffer(self, number: int) -> Batch:
-        while len(self._buffers) <= number:
-            self._buffers.append(empty_batch(self._dim, self._members.count))
-        return self._buffers[number]
+        return localized_statistics(self._subdomain, readings, *prior, *posterior, log_det)
 
     def _errors(self, noise: Draw, readings: Readings, width: int) -> Batch:
         """Each particle's whitened errors, as anomalies and their mean. Collective."""
@@ -175,27 +217,6 @@ class _Integration:
         errors.values[:, :count] -= errors.mean[:, None]
         errors.mean[:] *= not self._centred
         return errors
-
-    def _stage(self, paths: list[tuple[Batch, Batch]], given: _Pull, h: float) -> None:
-        """Find the rates and the velocities or, given its length `h`, end a step. Collective."""
-        (anomalies, spread, pulls), at = given, int(h > 0)
-        drifts = [
-            Drift(*pull, stage.values, x.values, shift)
-            for pull, (x, stage), shift in zip(pulls, paths, self._shifts, strict=False)
-        ]
-        sizes = self._members.count, self._members.size - 1.0
-        gain = Gain(paths[0][at], anomalies, spread, self._rates, self._lengths, *sizes)
-        self._sweep(gain, drifts, float(h))
-        if h:
-            for (x, stage), shift in zip(paths, self._shifts, strict=False):
-                x.mean[:] = (stage.mean + self._lengths * shift + x.mean) / 2
-
-    def _advance(self, paths: list[tuple[Batch, Batch]], h: float) -> None:
-        """Follow the velocities to the stages."""
-        for (x, stage), shift in zip(paths, self._shifts, strict=False):
-            work = partial(advance, x.values, stage.values, self._rates, self._lengths, float(h))
-            in_threads(work, self._subdomain.own, 5e-10 * x.values.size)
-            stage.mean[:] = x.mean + self._lengths * shift
 
 
 def _pull(

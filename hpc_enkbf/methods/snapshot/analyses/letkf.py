@@ -30,7 +30,7 @@ from hpc_enkbf.methods.variants import VARIANTS
 from hpc_enkbf.models.submodel.cuts import Cut
 from hpc_enkbf.noise import aligned, round_up
 from hpc_enkbf.observations.whitening.readings import Readings
-from hpc_enkbf.parallel import Comm
+from hpc_enkbf.parallel import Comm, Members
 from hpc_enkbf.parallel.threads import in_threads
 from hpc_enkbf.parallel.transpose import Transpose
 from hpc_enkbf.space.buckets import bucketed
@@ -55,7 +55,7 @@ class _Part(NamedTuple):
 class Letkf(Analysis):
     """Holds no pairs of a state and a reading, and only a window of its transforms."""
 
-    tapered = smooths = True
+    tapered = smooths = keeps = True
 
     def __init__(self, subdomain: Subdomain, settings: "FilterSettings") -> None:
         super().__init__(subdomain, settings)
@@ -100,7 +100,7 @@ class Letkf(Analysis):
         )
 
     def prepare(self, readings: Readings) -> None:
-        self._readings = readings
+        self._readings, self._kept = readings, dict[Comm, _Part]()
         if not readings.fixed:
             self._searches.clear()
 
@@ -109,38 +109,43 @@ class Letkf(Analysis):
 
     def update(self, ensemble: Ensemble, given: AnalysisInput) -> InnovationStatistics:
         predict = given.predict
-        before, after = self._transform(ensemble, predict), predict(ensemble.state)
+        before, after = self._transform(ensemble, predict), predict(predict.source(ensemble))
         left = after.white_residual, predict.variances(after.white)
         return localized_statistics(self.subdomain, predict.readings, *before, *left)
 
     def _transform(self, ensemble: Ensemble, predict: ObservationOperator) -> tuple[Floats, Floats]:
         """Returns the whitened readings' innovations and variances from before."""
-        state, members = ensemble.state, ensemble.members
-        before, part = predict(state), self._part(members.comm)
+        before, members = predict(predict.source(ensemble)), ensemble.members
         variances, Y = predict.variances(before.white), before.white
-        if part.transpose is None:
-            self._apply(
-                part, state, ensemble.past, Y, before.white_residual, variances, members.size
-            )
-            return before.white_residual, variances
-        Y = _padded(np.hstack(members.comm.allgather(Y[:, : members.count])))
+        if members.comm.size > 1:
+            Y = _padded(np.hstack(members.comm.allgather(Y[:, : members.count])))
+        given = Y, before.white_residual, variances, members.size
+        self._share_out(self._part(members.comm), members, ensemble.state, ensemble.past, given)
+        if kept := ensemble.kept:
+            none = Past(*kept.values.shape)
+            self._share_out(self._part_of_kept(members.comm), members, kept, none, given)
+        return before.white_residual, variances
+
+    def _share_out(
+        self, part: _Part, members: Members, state: Batch, past: Past, given: tuple[Any, ...]
+    ) -> None:
+        """`_apply`, with all members of this rank's rows. Collective."""
+        if (transpose := part.transpose) is None:
+            self._apply(part, state, past, *given)
+            return
 
         def own_rows(batch: Batch) -> Batch:
-            assert part.transpose is not None
-            rows = _padded(part.transpose.scatter(batch.values[:, : members.count], members.size))
+            rows = _padded(transpose.scatter(batch.values[:, : members.count], members.size))
             return Batch(rows, rows.sum(axis=1) / members.size)
 
-        past = Past(*(x := own_rows(state)).values.shape)
-        past.reserve(len(ensemble.past))
-        for slot, copy in enumerate(ensemble.past):
-            past.keep(slot, own_rows(copy))
-        self._apply(part, x, past, Y, before.white_residual, variances, members.size)
-        for batch, moved in zip([state, *ensemble.past], [x, *past], strict=True):
-            batch.values[:, : members.count] = part.transpose.gather(
-                moved.values[:, : members.size]
-            )
+        copies = Past(*(x := own_rows(state)).values.shape)
+        copies.reserve(len(past))
+        for slot, copy in enumerate(past):
+            copies.keep(slot, own_rows(copy))
+        self._apply(part, x, copies, *given)
+        for batch, moved in zip([state, *past], [x, *copies], strict=True):
+            batch.values[:, : members.count] = transpose.gather(moved.values[:, : members.size])
             members.average(batch)
-        return before.white_residual, variances
 
     def move(self, ensemble: Ensemble, Y: Floats, innovations: Floats, variances: Floats) -> None:
         """Update all members of some states, for whitened readings that were predicted before."""
@@ -179,6 +184,16 @@ class Letkf(Analysis):
             states = self.subdomain.states.listed(len(owners))[mine]
             self._parts[comm] = _Part(*self._lattice.cells(states), Transpose(comm, owners))
         return self._parts.get(comm, self._whole)
+
+    def _part_of_kept(self, comm: Comm) -> _Part:
+        """Kept predictions take the transforms at their readings' positions."""
+        if comm not in self._kept:
+            assert self._readings.kept is not None
+            coords = self._readings.kept.coords
+            owners = np.arange(len(coords)) * comm.size // len(coords)
+            cells = self._lattice.cells_at(coords[owners == comm.rank])
+            self._kept[comm] = _Part(*cells, Transpose(comm, owners) if comm.size > 1 else None)
+        return self._kept[comm]
 
     def _search(self, cells: Cells) -> tuple[Buckets, Ints]:
         if id(cells) not in self._searches:

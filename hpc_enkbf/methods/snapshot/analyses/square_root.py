@@ -77,7 +77,7 @@ class _InEnsembleSpace(EnsembleGain):
 class SquareRoot(Analysis):
     """In the space of the readings or in that of the particles, whichever is smaller."""
 
-    smooths = True
+    smooths = keeps = True
 
     @staticmethod
     def form(work: Workload, size: int) -> str:
@@ -86,11 +86,12 @@ class SquareRoot(Analysis):
     def update(self, ensemble: Ensemble, given: AnalysisInput) -> InnovationStatistics:
         state, members, noise = ensemble.state, ensemble.members, given.noise
         self._members, self._centred = members, bool(self.settings.centred)
-        seen, self._change = given.predict(state), aligned(*state.values.shape)
+        seen = given.predict(given.predict.source(ensemble))
         if not np.isfinite(seen.white_residual).all():
             raise np.linalg.LinAlgError
         small = in_ensemble_space(len(state.mean), len(seen.white), members.size)
-        for x in *ensemble.past, state:
+        for x in filter(None, [ensemble.kept, *ensemble.past, state]):
+            self._change = aligned(*x.values.shape)
             fit = (self._by_particles if small else self._by_readings)(x, seen, noise)
             x.values[:, : members.count] += self._change[:, : members.count]
             members.average(x)
