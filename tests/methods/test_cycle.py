@@ -241,6 +241,21 @@ def test_online_gives_the_same(count, levels):
         online.observe(Points([2.9, 3.5], [0, 0], 1.0, [1, 2], cycle=1))
 
 
+@pytest.mark.parametrize("treatment", ["tracked", "regressed"])
+@pytest.mark.parametrize("name", ["flow", "letkf"])
+def test_a_parameter_is_estimated(name, treatment):
+    field, rows = ring(), scattered()
+    drift = np.block([[field.A @ np.eye(40), np.ones((40, 1))], [np.zeros(41)]])
+    noise, prior = (np.pad(F @ F.T @ np.eye(40), (0, 1)) for F in (field.R1_sqrt, field.P0_sqrt))
+    prior[40, 40], places = 1.0, np.append(np.arange(40), np.nan)
+    model = Model(A=drift, R1=noise, m0=0.0, P0=prior, state_coords=places, period=[40])
+    data = Points(**rows | {"value": rows["value"] + 0.7 * rows["time"]})
+    exact, settings = enkbf.exact_filter(model, data), tapered(name, parameters=treatment)
+    found = enkbf.run_filter(model, data, first=4, particles=100, settings=settings)
+    assert abs(found.mean[-1, 40] - exact.mean[-1, 40]) < 0.5 * exact.variance[-1, 40] ** 0.5
+    assert found.variance[-1, 40] == pytest.approx(exact.variance[-1, 40], rel=0.3)
+
+
 def test_a_tolerance_is_met():
     found = enkbf.run_filter(MODEL, points(200), tolerance=0.05)
     assert found.plan.first >= 5 and rms(found.mean[-1] - kalman(200, 3)[0]) < 0.1

@@ -8,11 +8,12 @@ no taper.
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from hpc_enkbf.core import Floats, Ints
+from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.methods.ensemble import Ensemble, empty_batch
 from hpc_enkbf.methods.parameters.choice import parameters_of
 from hpc_enkbf.methods.parameters.regression import Regression, fewest_members
@@ -24,12 +25,9 @@ from hpc_enkbf.methods.snapshot.workload import Workload
 from hpc_enkbf.observations import Readings
 
 
-class _Means(NamedTuple):
-    """What an analysis for given parameters leaves."""
-
-    before: Floats  # the whitened innovation
-    after: Floats
-    state: Floats
+def _batches(ensemble: Ensemble) -> list[Batch]:
+    """The states, and any predictions that were kept in a cycle."""
+    return [ensemble.state, *filter(None, [ensemble.kept])]
 
 
 def parameter_doubles(work: Workload, size: int, count: int) -> int:
@@ -43,7 +41,7 @@ def parameter_doubles(work: Workload, size: int, count: int) -> int:
 class TwoStage(Analysis):
     """Around a localized analysis, for the parameters with these `numbers`."""
 
-    tapered = True
+    tapered = keeps = True
 
     def __init__(self, inner: Analysis, numbers: Ints) -> None:
         super().__init__(inner.subdomain, inner.settings)
@@ -63,42 +61,56 @@ class TwoStage(Analysis):
         if ensemble.size < fewest_members(len(self._numbers)):  # The set-up has warned of that.
             return self._inner.update(ensemble, given)
         regression = Regression(self.subdomain, self._numbers, ensemble.members)
-        state, predict = ensemble.state, given.predict
-        before, basis = predict(state), regression.basis(state)
-        variances = predict.variances(before.white)
-        slopes = regression.slopes(regression.anomalies(state), basis)
+        state, predict, count = ensemble.state, given.predict, ensemble.count
+        before, basis = predict(source := predict.source(ensemble)), regression.basis(state)
+        variances, share = predict.variances(before.white), np.ones(len(basis))
         if not self._tracked:
             weights, owned = np.zeros_like(variances), predict.readings.share.owned
             weights[owned] = variances[owned] / (1 + variances[owned])
-            share = regression.beyond_chance(before.white[:, : ensemble.count], basis, weights)
-            slopes *= np.where(np.isin(np.arange(len(slopes)), regression.rows)[:, None], 1, share)
-        regression.remove(state, slopes, basis)
+            share = regression.beyond_chance(before.white[:, :count], basis, weights)
+        slopes = [regression.slopes(regression.anomalies(x), basis) for x in _batches(ensemble)]
+        slopes[0] *= np.where(
+            np.isin(np.arange(len(state.mean)), regression.rows)[:, None], 1, share
+        )
+        regression.remove(state, slopes[0], basis)
+        if ensemble.kept:
+            slopes[1] *= share
+            ensemble.kept.values[:, :count] -= slopes[1] @ basis
 
-        moved = [self._moved(ensemble, column, given) for column in slopes.T]
-        rest, fit = predict(state), self._inner.update(ensemble, given)
-        own = _Means(rest.white_residual, predict(state).white_residual, state.mean)
-        G, W, L = (
+        moved = [self._moved(ensemble, [x[:, k] for x in slopes], given) for k in range(len(basis))]
+        rest, fit = predict(source), self._inner.update(ensemble, given)
+        own = [rest.white_residual, predict(source).white_residual]
+        own += [x.mean for x in _batches(ensemble)]
+        G, W, *L = (
             np.column_stack(one[1:]) - one[0][:, None] for one in zip(own, *moved, strict=True)
         )
         shift, root, log_det = self._parameters(ensemble, predict, rest, basis, -G, -W)
 
-        if self._tracked:  # Perturbed readings and nonlinear sensors bring new chance.
-            ensemble.particles[:] -= regression.chance(regression.anomalies(state), basis)
-        ensemble.particles[:] += L @ (shift[:, None] + root @ basis)
-        ensemble.members.average(state)
-        after = predict(state)
+        for x, left_slopes in zip(_batches(ensemble), L, strict=True):
+            if self._tracked:  # Perturbed readings and nonlinear sensors bring new chance.
+                x.values[:, :count] -= regression.chance(regression.anomalies(x), basis)
+            x.values[:, :count] += left_slopes @ (shift[:, None] + root @ basis)
+            ensemble.members.average(x)
+        after = predict(source)
         left = after.white_residual, predict.variances(after.white), fit.log_det + log_det
         prior = before.white_residual, variances
         return localized_statistics(self.subdomain, predict.readings, *prior, *left)
 
-    def _moved(self, ensemble: Ensemble, change: Floats, given: AnalysisInput) -> _Means:
-        """The analysis of a copy whose members have all moved by `change`."""
-        state = empty_batch(len(change), ensemble.count)
-        state.values[:, : ensemble.count] = ensemble.particles + change[:, None]
-        state.mean[:] = ensemble.state.mean + change
-        before = given.predict(state).white_residual
-        self._inner.update(replace(ensemble, state=state), given)
-        return _Means(before, given.predict(state).white_residual, state.mean)
+    def _moved(
+        self, ensemble: Ensemble, changes: list[Floats], given: AnalysisInput
+    ) -> list[Floats]:
+        """The analysis of a copy whose members have all moved by these `changes`.
+
+        Returns the whitened innovation before and after it, and then the means.
+        """
+        copies, count = [empty_batch(len(one), ensemble.count) for one in changes], ensemble.count
+        for new, old, change in zip(copies, _batches(ensemble), changes, strict=True):
+            new.values[:, :count] = old.values[:, :count] + change[:, None]
+            new.mean[:] = old.mean + change
+        copy = replace(ensemble, state=copies[0], kept=ensemble.kept and copies[1])
+        before = given.predict(source := given.predict.source(copy)).white_residual
+        self._inner.update(copy, given)
+        return [before, given.predict(source).white_residual, *(x.mean for x in copies)]
 
     def _parameters(
         self,
