@@ -92,7 +92,8 @@ class TwoStage(Analysis):
             x.values[:, :count] += left_slopes @ (shift[:, None] + root @ basis)
             ensemble.members.average(x)
         after = predict(source)
-        left = after.white_residual, predict.variances(after.white), fit.log_det + log_det
+        log_det = (fit.log_det + log_det) * (self.subdomain.comm.rank == 0)  # The ranks add it up.
+        left = after.white_residual, predict.variances(after.white), log_det
         prior = before.white_residual, variances
         return localized_statistics(self.subdomain, predict.readings, *prior, *left)
 
