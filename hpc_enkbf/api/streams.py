@@ -78,7 +78,7 @@ def likely_stream(request: Request, start: float, axis: Reckoning) -> "Stream | 
     """Before any data, the kind that the arguments point to."""
     settings, sensors = request.settings, request.model.obs_dim
     analysed = settings.gate or settings.inflation == "auto" or settings.analysis != "auto"
-    instants = analysed or request.report.forecast or not sensors
+    instants = analysed or settings.rotate is True or request.report.forecast or not sensors
     return (SnapshotStream if instants else Stream)(sensors, start, axis)
 
 

@@ -95,6 +95,8 @@ class Request:
             "filter.localization": self.settings.localization or "none",
             "filter.analysis": self.settings.analysis,
             "filter.parameters": self.settings.parameters,
+            "filter.rotate": self.settings.rotate,
+            "filter.pause": None if self.settings.pause else False,
             "twin.level": twin.level,
             "twin.integrator": twin.integrator,
             "time.horizon": self.horizon,

@@ -184,6 +184,12 @@ def _as_given(value: Any) -> Any:
     return value.model_dump(exclude_none=True) if isinstance(value, Table) else value
 
 
+def _rotate(value: Any) -> Any:
+    if not isinstance(value, bool) and value != "auto":
+        raise ValueError(f'filter.rotate is {value!r}; expected true, false or "auto".')
+    return value
+
+
 class FilterTable(Table):
     variant: VariantName = default_of(FilterSettings, "variant")
     integrator: IntegratorName = default_of(FilterSettings, "integrator")
@@ -193,6 +199,8 @@ class FilterTable(Table):
     lattice: Annotated[float, Field(ge=0, le=1)] | None = None
     parameters: Literal["auto", "tracked", "regressed", "plain"] = "auto"
     gate: Positive | None = None
+    rotate: Annotated[Any, AfterValidator(_rotate)] = None
+    pause: bool | None = None
     gain: Literal["auto", "dense", "ensemble"] = default_of(FilterSettings, "gain")
     localization: Annotated[
         LocalizationTable | None, WrapValidator(_or_auto), PlainSerializer(_as_given)
@@ -200,7 +208,8 @@ class FilterTable(Table):
 
     def settings(self, **more: Any) -> FilterSettings:
         """With `more` from other tables."""
-        keys = self.model_dump() | more
+        unset = {key for key in ("rotate", "pause") if getattr(self, key) is None}
+        keys = self.model_dump(exclude=unset) | more
         return FilterSettings(**keys | {"localization": localization_of(keys["localization"])})
 
 

@@ -16,7 +16,7 @@ def linked_states(A: Operator, C: Operator, sensor_blocks: Ints, *factors: Opera
     """
     dim, (sensors, observed) = A.shape[0], C.nonzero()
     links = [A.nonzero(), (observed, dim + sensor_blocks[sensors].astype(np.int64))]
-    nodes = dim + int(sensor_blocks.max()) + 1
+    nodes = dim + int(sensor_blocks.max(initial=-1)) + 1
     for factor in factors:
         states, columns = factor.nonzero()
         links.append((states, nodes + columns.astype(np.int64)))

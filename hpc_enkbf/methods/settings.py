@@ -19,6 +19,8 @@ _CHOICES = {
     "coupling": ("quiet", "plain"),
     "gain": ("auto", "dense", "ensemble"),
     "parameters": ("auto", "tracked", "regressed", "plain"),
+    "rotate": ("auto", True, False),
+    "pause": (True, False),
 }
 _TAPERS = Localization | tuple | None
 
@@ -45,6 +47,11 @@ class FilterSettings:
         parameters: How states with no position keep their spread under a taper. "tracked" follows
             their effect through a second forecast, "regressed" finds it in the members alone, and
             "plain" does neither. By default "auto", the first of these that can be had.
+        rotate: Whether each analysis ends with a random rotation of the members, which keeps their
+            mean and covariance. By default, "auto", a run does so for a nonlinear model's large
+            ensembles, and `analyse` does not.
+        pause: Whether a fixed inflation passes over times that a record of snapshots leaves out,
+            and over states that nothing links to the readings at hand. By default it does.
 
     Example:
         >>> FilterSettings("vanilla", localization=Localization("gaspari-cohn", 4.0)).taper.radius
@@ -63,6 +70,8 @@ class FilterSettings:
     analysis: str = "auto"
     lattice: float | None = None
     parameters: Literal["auto", "tracked", "regressed", "plain"] = "auto"
+    rotate: bool | Literal["auto"] = "auto"
+    pause: bool = True
 
     @property
     def taper(self) -> Localization | None:
@@ -95,6 +104,11 @@ class FilterSettings:
         if self.gate is not None and not 0 < self.gate < math.inf:
             raise InputError(
                 f"gate is {self.gate}; expected a positive number of standard deviations."
+            )
+        if self.rotate not in ("auto", False) and self.variant in ("vanilla", "exact"):
+            raise InputError(
+                f'rotate is for the square-root updates, and variant = "{self.variant}" has none. '
+                "Remove the one or the other."
             )
         if self.localization != "auto" and not isinstance(self.localization, _TAPERS):
             raise InputError(

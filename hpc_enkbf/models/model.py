@@ -323,6 +323,18 @@ class Model:
         if self.step is not None:
             functions.check_batches("step", lambda batch: self.stepped(batch, t, dt), x)
 
+    def is_affine(self, t: float, dt: float) -> bool:
+        """Whether the dynamics at `t`, or a step of `dt`, are linear between two states near m0."""
+        if self.A is not None:
+            return True
+        waves = np.cos(np.outer(np.arange(1, self.dim + 1), [1.0, 2.0**0.5]))
+        ends = self.m0[:, None] + (self.scales + 1e-3 * np.abs(self.m0))[:, None] * waves
+        x = np.column_stack([ends, ends.mean(axis=1)])
+        with np.errstate(all="ignore"):
+            a, b, middle = (self.tendency(x, t) if self.step is None else self.stepped(x, t, dt)).T
+            size = np.abs(a) + np.abs(b)
+            return bool(np.all(np.abs(a + b - 2 * middle) <= 1e-10 * size + 1e-14 * size.max()))
+
     def drift_bound(self) -> float | None:
         """A cheap bound on the spectral radius of A, or None for a nonlinear drift."""
         return None if self.A is None else spectral_bound(self.A)

@@ -33,7 +33,7 @@ _ROUNDING = 1e-12
 _PIECE = 2**16
 OUTPUTS = "the number of outputs"
 _IMPLIED = {f"filter.{name}": value for name, value in asdict(FilterSettings()).items()}
-_IMPLIED["filter.integrator"] = "euler"
+_IMPLIED |= {"filter.integrator": "euler", "filter.rotate": False, "filter.pause": False}
 """What a run did if its identity is older than the setting: by default, the default."""
 
 
@@ -123,6 +123,8 @@ def inherit(spec: RunSpec, saved: Mapping[str, Any]) -> RunSpec:
     if "filter.parameters" in left_open and problem.settings.parameters != "auto":
         kept = saved.get("filter.parameters", "auto")
         problem = problem.changed(parameters=kept.replace("auto", "plain"))
+    for name in (name for name in ("rotate", "pause") if f"filter.{name}" in left_open):
+        problem = problem.changed(**{name: {**_IMPLIED, **saved}[f"filter.{name}"]})
     if "levels.centred" in left_open:
         problem = problem.changed(centred=saved.get("filter.centred"))
     taper = saved.get("filter.localization")

@@ -118,7 +118,10 @@ def set_up(
     if read is not None:
         report = replace(report, sensors=with_data(model, read))
     try_functions(model, source.start, step)
-    parts = model, source, request.settings, request.seed, unit, report, outputs
+    settings = request.settings
+    if settings.rotate == "auto" and model.is_affine(source.start, step):
+        settings = replace(settings, rotate=False)
+    parts = model, source, settings, request.seed, unit, report, outputs
     problem = kind.pose(request, *parts, request.state_shards)
     problem.check(plan)
     if plan is not None and "filter.integrator" in left_open:

@@ -42,6 +42,7 @@ class Bucy(Method):
             ("gate", self.settings.gate is not None),
             ("forecast", report.forecast),
             ("lattice", self.settings.lattice is not None),
+            ("rotate", self.settings.rotate not in ("auto", False)),
             ("analysis", self.settings.analysis != "auto"),
         ):
             if asked and self.model.obs_dim:

@@ -24,8 +24,10 @@ from hpc_enkbf.methods.shared.prediction import Prediction
 from hpc_enkbf.methods.shared.shrinking import Shrinking
 from hpc_enkbf.methods.shared.solver import Solution, solve
 from hpc_enkbf.methods.shared.weights import Weights
+from hpc_enkbf.methods.snapshot.rotation import Rotation, rotates
 from hpc_enkbf.methods.snapshot.step import Instant
 from hpc_enkbf.observations import Readings
+from hpc_enkbf.parallel import Comm
 from hpc_enkbf.space import Space
 from hpc_enkbf.space.transfer import Transfers
 
@@ -59,7 +61,7 @@ class SharedAnalysis:
         settings: FilterSettings,
         observe: Callable[[Floats, float], Floats] | None = None,
     ) -> None:
-        self._transfers, self._observe = transfers, observe
+        self._transfers, self._observe, self._settings = transfers, observe, settings
         levels = list(zip(spaces, settings.by_level(len(spaces)), strict=True))
         self._covariances = [Covariance(space, own.taper) for space, own in levels]
         self._shrinking = [Shrinking(space, own) for space, own in levels]
@@ -120,6 +122,9 @@ class SharedAnalysis:
             )
             given = own, partial(expected.departures, k), when, draws[k], learnt.inflation, earlier
             shrunk = self._shrinking[k](times[:1] if forecast.fixed[k] else times, k, *given)
+            dim, size = shrunk[0].shape
+            if rotates(self._settings, size, dim) and not (continuous or forecast.fixed[k]):
+                Rotation(draws[k], when.number, size, Comm())(*shrunk)
             for levels, x in zip(anomalies, shrunk, strict=False):
                 levels[k] = x
 

@@ -40,6 +40,9 @@ class _Step(AnalysisStep):
             return ObservationOperator(local, ensemble.members, read)
         return super().operator(ensemble, local, t)
 
+    def _finish(self, ensemble: Ensemble, when: Instant) -> None:
+        """These are the anomalies of several levels, and no members."""
+
 
 class Shrinking:
     """For one level."""

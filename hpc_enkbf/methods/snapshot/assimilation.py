@@ -13,6 +13,7 @@ from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.methods.base import Assimilation, Group, Update
 from hpc_enkbf.methods.ensemble import Ensemble
 from hpc_enkbf.methods.report import Report
+from hpc_enkbf.methods.snapshot.cadence import Cadence
 from hpc_enkbf.methods.snapshot.ledger import Ledger
 from hpc_enkbf.methods.snapshot.passage import Keeper, Passage, Share, slack_at
 from hpc_enkbf.methods.snapshot.step import TALLY, Instant, too_far
@@ -59,6 +60,7 @@ class Analyses(Assimilation):
         self.innovations = Misfits(method.subdomain)
         self.watch = FieldWatch(method.model)
         self._last_step: float | None = None
+        self._cadence = Cadence()
         self._counts = np.zeros((1, 4))
         """Snapshots taken; readings used, rejected, and outside the domain."""
         self._latest = np.zeros((3, len(self._sensors)))
@@ -164,9 +166,11 @@ class Analyses(Assimilation):
     def _next(self) -> Instant:
         source, number, self._last_step = self._source, int(self._counts[0, 0]), self.due()
         offset = source.offset(number)
-        return Instant(
-            source.start + offset, offset - (number and source.offset(number - 1)), number
-        )
+        since, settings = offset - (number and source.offset(number - 1)), self.method.settings
+        if settings.pause and settings.inflation not in (0, "auto"):
+            for k in range(self._cadence.seen, number):  # After a restart it has to catch up.
+                since = self._cadence.counted(source.offset(k + 1) - source.offset(k))
+        return Instant(source.start + offset, since, number)
 
     def _admit(self, groups: Sequence[Group], given: Readings, when: Instant) -> Readings:
         """Those that pass any gate, after counting them. Collective."""

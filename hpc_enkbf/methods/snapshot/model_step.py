@@ -1,9 +1,14 @@
 """What a model adds to an analysis: its own sensors, and what it knows of its states."""
 
 from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
 
 from hpc_enkbf.core import Flags, Floats, Ints
 from hpc_enkbf.kernels.tables import Batch
+from hpc_enkbf.linalg import linked_states
 from hpc_enkbf.methods.bucy.inflation import Inflation
 from hpc_enkbf.methods.bucy.sensors import Sensors
 from hpc_enkbf.methods.ensemble import Ensemble
@@ -55,8 +60,26 @@ class ModelAnalysisStep(AnalysisStep):
         return model.scales[states]
 
     def _reached(self, local: Readings) -> Flags:
-        return super()._reached(local) & (self._linked if local.fixed else True)
+        """Those within reach that the model links to a state which is being read."""
+        near, readings, groups = super()._reached(local), self._readings, self._groups
+        if not self._settings.pause:
+            return near & (self._linked_to_sensors if local.fixed else True)
+        if groups is None or not isinstance(readings.C, csr_array | np.ndarray):
+            return near
+        rows, states = readings.C.nonzero()
+        read = self.subdomain.comm.allgather(np.unique(groups[states[readings.present[rows]]]))
+        return near & np.isin(groups[self.subdomain.states.numbers], np.concatenate(read))
 
     @cached_property
-    def _linked(self) -> Flags:
+    def _groups(self) -> Ints | None:
+        """A label for each state of the whole, unless all may be linked."""
+        model = self.subdomain.whole
+        parts: tuple[Any, ...] = model.A, model.R1_sqrt, model.P0_sqrt
+        if not all(isinstance(part, csr_array | np.ndarray) for part in parts):
+            return None
+        labels = linked_states(parts[0], csr_array((0, model.dim)), np.empty(0, int), *parts[1:])
+        return labels if np.ptp(labels) else None
+
+    @cached_property
+    def _linked_to_sensors(self) -> Flags:
         return Inflation(self.subdomain, self._settings).reached

@@ -23,6 +23,7 @@ from hpc_enkbf.methods.snapshot.analyses import analysis_for
 from hpc_enkbf.methods.snapshot.analyses.base import AnalysisInput
 from hpc_enkbf.methods.snapshot.inflation import inflate, learn, learnt_factors, measured, surprise
 from hpc_enkbf.methods.snapshot.operator import ObservationOperator
+from hpc_enkbf.methods.snapshot.rotation import Rotation, rotates
 from hpc_enkbf.methods.snapshot.statistics import InnovationStatistics
 from hpc_enkbf.methods.variants import VARIANTS
 from hpc_enkbf.observations import Readings
@@ -37,7 +38,7 @@ class Instant(NamedTuple):
     """When a snapshot is taken."""
 
     time: float
-    since: float  # the time since the last snapshot, or since the start
+    since: float  # the time since the last snapshot or the start, less any outage
     number: int
 
 
@@ -120,9 +121,16 @@ class AnalysisStep:
                 least, after = ensemble.tally[3, 0] + self._surprise(fit), ensemble.variance()
                 factors = learnt_factors(least, before, after, self.inflated, ensemble.size)
                 inflate(state, ensemble.count, factors)
+            self._finish(ensemble, when)
         self.subdomain.fill(*state)
         finite = np.isfinite(state.mean).all()
         return math.isfinite(density) and not self.subdomain.comm.max(not finite)
+
+    def _finish(self, ensemble: Ensemble, when: Instant) -> None:
+        """Change the members in ways that leave their mean alone."""
+        if rotates(self._settings, ensemble.size, self.subdomain.size):
+            rotation = Rotation(ensemble.draw, when.number, ensemble.size, ensemble.comm)
+            rotation(*(one.values[:, : ensemble.count] for one in (ensemble.state, *ensemble.past)))
 
     def _surprise(self, fit: InnovationStatistics) -> Any:
         """Of all readings or, with a taper, of those near each state."""

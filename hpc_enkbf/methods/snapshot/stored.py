@@ -21,6 +21,7 @@ from hpc_enkbf.methods.settings import FilterSettings
 from hpc_enkbf.methods.snapshot.analyses import analysis_for
 from hpc_enkbf.methods.snapshot.analyses.letkf import Letkf
 from hpc_enkbf.methods.snapshot.inflation import inflate, learn, learnt_factors, measured, surprise
+from hpc_enkbf.methods.snapshot.rotation import Rotation, rotates
 from hpc_enkbf.methods.snapshot.statistics import localized_statistics
 from hpc_enkbf.methods.snapshot.step import NOT_FINITE, TALLY, AnalysisStep, Instant
 from hpc_enkbf.methods.snapshot.workload import Workload
@@ -142,6 +143,12 @@ class InPieces(StoredAnalysis):
             letkf.move(ensemble, predicted[near], innovations[near], variances[near])
             if not np.isfinite(ensemble.state.mean).all():
                 raise DivergenceError(NOT_FINITE)
+            if rate != "auto":
+                finish(ensemble)
+
+        def finish(ensemble: Ensemble) -> None:
+            if rotates(self._settings, ensemble.size, self._space.size):
+                Rotation(cycle.draw, cycle.when.number, ensemble.size, Comm())(ensemble.particles)
 
         change(move)
         if rate != "auto":
@@ -158,6 +165,7 @@ class InPieces(StoredAnalysis):
             least, after = learnt[0] + surprise(*sums), ensemble.variance()
             factors = learnt_factors(least, before[states], after, read[states], ensemble.size)
             inflate(ensemble.state, ensemble.size, factors)
+            finish(ensemble)
 
         change(restore)
         return float(learnt[0])

@@ -68,7 +68,9 @@ def settled(work: Workload, *sizes: int) -> "FilterSettings":
             'parameters = "tracked" needs a model, and an analysis alone has none. Remove that, '
             'or use "regressed".'
         )
-    return replace(work.settings, analysis=cheapest(choices(work, False), work, sizes))
+    rotate = work.settings.rotate not in ("auto", False)  # Only a model can show the need.
+    name = cheapest(choices(work, False), work, sizes)
+    return replace(work.settings, analysis=name, rotate=rotate)
 
 
 def name_of(kind: type[Analysis]) -> str:
