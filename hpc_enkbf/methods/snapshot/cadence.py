@@ -31,7 +31,7 @@ class Cadence:
             return interval if interval < 1.5 * short else short
         if (
             min(interval, last) <= _OUTAGE * self._longest < interval
-        ):  # Two in a row set a new pace.
+        ):  # Two in a row are the pace.
             return self._longest
         self._longest = max(self._longest, interval)
         return interval
