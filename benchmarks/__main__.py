@@ -31,6 +31,7 @@ NAMES = (
     "point_tables",
     "tapers",
     "parameters",
+    "rotation",
 )
 DOCS = Path(__file__).parents[1] / "docs"
 

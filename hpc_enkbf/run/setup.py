@@ -11,7 +11,7 @@ from hpc_enkbf.estimators.multilevel.advice import integrator_note
 from hpc_enkbf.methods import with_data
 from hpc_enkbf.models import Model
 from hpc_enkbf.models.forcing import on_time_axis
-from hpc_enkbf.observations import Survey, fitted
+from hpc_enkbf.observations import Instants, Survey, fitted
 from hpc_enkbf.parallel import Comm, Node
 from hpc_enkbf.planning import Goal, Notes, Planned, plan_for
 from hpc_enkbf.planning.start import coarsest_level
@@ -119,7 +119,8 @@ def set_up(
         report = replace(report, sensors=with_data(model, read))
     try_functions(model, source.start, step)
     settings = request.settings
-    if settings.rotate == "auto" and model.is_affine(source.start, step):
+    open_choice = settings.rotate == "auto" and isinstance(source, Instants)
+    if open_choice and model.is_affine(source.start, step):
         settings = replace(settings, rotate=False)
     parts = model, source, settings, request.seed, unit, report, outputs
     problem = kind.pose(request, *parts, request.state_shards)

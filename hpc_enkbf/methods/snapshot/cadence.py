@@ -29,9 +29,7 @@ class Cadence:
         if self._regular:
             self._step = self._longest = short
             return interval if interval < 1.5 * short else short
-        if (
-            min(interval, last) <= _OUTAGE * self._longest < interval
-        ):  # Two in a row are the pace.
+        if min(interval, last) <= _OUTAGE * self._longest < interval:  # Two in a row are the pace.
             return self._longest
         self._longest = max(self._longest, interval)
         return interval
