@@ -1,6 +1,5 @@
 """A job's smoothed outputs are those of an unbroken run, however it is stopped or extended."""
 
-
 import h5py
 import numpy as np
 import pytest
