@@ -84,7 +84,7 @@ class TwoStage(Analysis):
         G, W, *L = (
             np.column_stack(one[1:]) - one[0][:, None] for one in zip(own, *moved, strict=True)
         )
-        shift, root, log_det = self._parameters(ensemble, predict, rest, basis, -G, -W)
+        shift, root, log_det = self._parameters(ensemble, predict, rest, basis, -G @ share, -W)
 
         for x, left_slopes in zip(_batches(ensemble), L, strict=True):
             if self._tracked:  # Perturbed readings and nonlinear sensors bring new chance.

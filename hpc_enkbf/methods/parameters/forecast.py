@@ -43,7 +43,7 @@ class TrackedStep:
         others[regression.rows] = 0.0
         owned = others * (np.arange(len(others)) < self._subdomain.own)
         share = regression.beyond_chance(anomalies, basis, owned)
-        anomalies -= (regression.slopes(anomalies, basis) * share) @ basis
+        anomalies -= regression.slopes(anomalies, basis) @ share @ basis
         ensemble.particles[:] -= others[:, None] * regression.chance(anomalies, basis)
         self._subdomain.fill(*state)
 

@@ -75,16 +75,17 @@ class Regression:
         return (1 - factors) * anomalies + (factors * slopes) @ basis
 
     def beyond_chance(self, anomalies: Floats, basis: Floats, weights: Floats) -> Floats:
-        """For each row of the basis, the share of the squared correlations that is not chance.
+        """The matrix that takes the slopes, from the right, to the best guess of the true ones.
 
-        The slopes times that share are the best guess of the true ones. Each row of `anomalies`
-        must have a weight on one subdomain only.
+        Along each of its axes it is the share of the squared correlations that is not chance.
+        Each row of `anomalies` must have a weight on one subdomain only.
         """
-        variances = self.variances(anomalies)
-        found = _ratio(weights, variances) @ self.slopes(anomalies, basis) ** 2
+        slopes, variances = self.slopes(anomalies, basis), self.variances(anomalies)
+        found = (slopes.T * _ratio(weights, variances)) @ slopes
         sums = np.append(found, weights @ (variances > 0) / (self._members.size - 1))
         self._subdomain.comm.sum(sums)
-        return _ratio(np.maximum(sums[:-1] - sums[-1], 0.0), sums[:-1])
+        values, vectors = np.linalg.eigh(sums[:-1].reshape(found.shape))
+        return (vectors * _ratio(np.maximum(values - sums[-1], 0.0), values)) @ vectors.T
 
 
 def _ratio(top: Floats | float, bottom: Floats) -> Floats:
