@@ -19,15 +19,10 @@ from hpc_enkbf.methods.parameters.choice import parameters_of
 from hpc_enkbf.methods.parameters.regression import Regression, fewest_members
 from hpc_enkbf.methods.snapshot.analyses.base import Analysis, AnalysisInput
 from hpc_enkbf.methods.snapshot.analyses.square_root import Spectrum
-from hpc_enkbf.methods.snapshot.operator import ObservationOperator, Prediction
 from hpc_enkbf.methods.snapshot.statistics import InnovationStatistics, localized_statistics
 from hpc_enkbf.methods.snapshot.workload import Workload
 from hpc_enkbf.observations import Readings
-
-
-def _batches(ensemble: Ensemble) -> list[Batch]:
-    """The states, and any predictions that were kept in a cycle."""
-    return [ensemble.state, *filter(None, [ensemble.kept])]
+from hpc_enkbf.parallel import Members
 
 
 def parameter_doubles(work: Workload, size: int, count: int) -> int:
@@ -41,7 +36,7 @@ def parameter_doubles(work: Workload, size: int, count: int) -> int:
 class TwoStage(Analysis):
     """Around a localized analysis, for the parameters with these `numbers`."""
 
-    tapered = keeps = True
+    tapered = smooths = keeps = True
 
     def __init__(self, inner: Analysis, numbers: Ints) -> None:
         super().__init__(inner.subdomain, inner.settings)
@@ -60,80 +55,98 @@ class TwoStage(Analysis):
     def update(self, ensemble: Ensemble, given: AnalysisInput) -> InnovationStatistics:
         if ensemble.size < fewest_members(len(self._numbers)):  # The set-up has warned of that.
             return self._inner.update(ensemble, given)
-        regression = Regression(self.subdomain, self._numbers, ensemble.members)
-        state, predict, count = ensemble.state, given.predict, ensemble.count
-        before, basis = predict(source := predict.source(ensemble)), regression.basis(state)
-        variances, share = predict.variances(before.white), np.ones(len(basis))
+        members, count, predict = ensemble.members, ensemble.count, given.predict
+        regression = Regression(self.subdomain, self._numbers, members)
+        before, q = predict(source := predict.source(ensemble)), regression.basis(ensemble.state)
+        variances, owned = predict.variances(before.white), predict.readings.share.owned
+        share = np.eye(len(q))
         if not self._tracked:
-            weights, owned = np.zeros_like(variances), predict.readings.share.owned
+            weights = np.zeros_like(variances)
             weights[owned] = variances[owned] / (1 + variances[owned])
-            share = regression.beyond_chance(before.white[:, :count], basis, weights)
-        slopes = [regression.slopes(regression.anomalies(x), basis) for x in _batches(ensemble)]
-        slopes[0] *= np.where(
-            np.isin(np.arange(len(state.mean)), regression.rows)[:, None], 1, share
-        )
-        regression.remove(state, slopes[0], basis)
-        if ensemble.kept:
-            slopes[1] *= share
-            ensemble.kept.values[:, :count] -= slopes[1] @ basis
+            share = regression.beyond_chance(before.white[:, :count], q, weights)
 
-        moved = [self._moved(ensemble, [x[:, k] for x in slopes], given) for k in range(len(basis))]
-        rest, fit = predict(source), self._inner.update(ensemble, given)
-        own = [rest.white_residual, predict(source).white_residual]
-        own += [x.mean for x in _batches(ensemble)]
-        G, W, *L = (
-            np.column_stack(one[1:]) - one[0][:, None] for one in zip(own, *moved, strict=True)
+        slopes = [regression.remove(x, q) for x in _batches(ensemble)]
+        _, *walks = [regression.fix(x) for x in (ensemble.state, *ensemble.past)]
+        moved = [self._moved(ensemble, [L[:, k] for L in slopes], given) for k in range(len(q))]
+        rest = predict(source)
+        fit, still = self._conditional(ensemble, given)
+        G, W, *slopes = (
+            np.column_stack(others) - own[:, None]
+            for own, *others in zip(still, *moved, strict=True)
         )
-        shift, root, log_det = self._parameters(ensemble, predict, rest, basis, -G @ share, -W)
 
-        for x, left_slopes in zip(_batches(ensemble), L, strict=True):
+        columns = [rest.white_residual, G @ share, W, rest.white[:, :count]]
+        self.subdomain.comm.sum(sums := W[owned].T @ np.column_stack(columns)[owned])
+        summary = _Summary(sums, q, members)
+        for x, L in zip(_batches(ensemble), slopes, strict=True):
             if self._tracked:  # Perturbed readings and nonlinear sensors bring new chance.
-                x.values[:, :count] -= regression.chance(regression.anomalies(x), basis)
-            x.values[:, :count] += left_slopes @ (shift[:, None] + root @ basis)
-            ensemble.members.average(x)
+                x.values[:, :count] -= regression.chance(regression.anomalies(x), q)
+            x.values[:, :count] += L @ summary.basis
+        for x, walk in zip(ensemble.past, walks, strict=True):
+            x.values[regression.rows, :count] += summary.updated(walk)
+        for x in _batches(ensemble):
+            members.average(x)
+
         after = predict(source)
-        log_det = (fit.log_det + log_det) * (self.subdomain.comm.rank == 0)  # The ranks add it up.
-        left = after.white_residual, predict.variances(after.white), log_det
-        prior = before.white_residual, variances
-        return localized_statistics(self.subdomain, predict.readings, *prior, *left)
+        log_det = (fit.log_det + summary.log_det) * (self.subdomain.comm.rank == 0)  # Ranks sum it.
+        prior, left = (before.white_residual, variances), predict.variances(after.white)
+        return localized_statistics(
+            self.subdomain, predict.readings, *prior, after.white_residual, left, log_det
+        )
+
+    def _conditional(
+        self, ensemble: Ensemble, given: AnalysisInput
+    ) -> tuple[InnovationStatistics, list[Floats]]:
+        """Analyse it. Also lists the negated innovation before and after, and then the means."""
+        source = given.predict.source(ensemble)
+        before = given.predict(source).white_residual
+        fit = self._inner.update(ensemble, given)
+        after = given.predict(source).white_residual
+        return fit, [-before, -after, *(x.mean for x in _batches(ensemble))]
 
     def _moved(
         self, ensemble: Ensemble, changes: list[Floats], given: AnalysisInput
     ) -> list[Floats]:
-        """The analysis of a copy whose members have all moved by these `changes`.
-
-        Returns the whitened innovation before and after it, and then the means.
-        """
-        copies, count = [empty_batch(len(one), ensemble.count) for one in changes], ensemble.count
-        for new, old, change in zip(copies, _batches(ensemble), changes, strict=True):
-            new.values[:, :count] = old.values[:, :count] + change[:, None]
+        """That list for a copy, whose members have all moved by these `changes`."""
+        state, *kept = (
+            empty_batch(len(x.mean), ensemble.count) for x in (ensemble.state, ensemble.kept) if x
+        )
+        copy = replace(ensemble, state=state, kept=next(iter(kept), None))
+        copy.past.reserve(len(ensemble.past))
+        for new, old, change in zip(_batches(copy), _batches(ensemble), changes, strict=True):
+            new.values[:, : copy.count] = old.values[:, : copy.count] + change[:, None]
             new.mean[:] = old.mean + change
-        copy = replace(ensemble, state=copies[0], kept=ensemble.kept and copies[1])
-        before = given.predict(source := given.predict.source(copy)).white_residual
-        self._inner.update(copy, given)
-        return [before, given.predict(source).white_residual, *(x.mean for x in copies)]
+        return self._conditional(copy, given)[1]
 
-    def _parameters(
-        self,
-        ensemble: Ensemble,
-        predict: ObservationOperator,
-        rest: Prediction,
-        basis: Floats,
-        G: Floats,
-        W: Floats,
-    ) -> tuple[Floats, Floats, float]:
-        """The mean of q, the root of its covariance, and what it adds to the log-determinant.
 
-        The noise of Wᵀ d comes from the members, untapered, so an error that many readings share
-        counts in full, however far apart they are.
-        """
-        members, owned, count = ensemble.members, predict.readings.share.owned, len(basis)
-        columns = [rest.white_residual, G, W, rest.white[:, : members.count]]
-        self.subdomain.comm.sum(sums := W[owned].T @ np.column_stack(columns)[owned])
-        reading, slopes, errors, noise = np.split(sums, [1, 1 + count, 1 + 2 * count], axis=1)
-        noise = noise - members.covariance(noise, basis) @ basis
+class _Summary:
+    """The readings Wᵀ d. The `sums` are Wᵀ times d, G, W and the members' readings, side by side.
+
+    Their noise comes from the members, untapered, so an error that many readings share counts in
+    full, however far apart they are. Everything is collective over the members.
+    """
+
+    def __init__(self, sums: Floats, q: Floats, members: Members) -> None:
+        reading, slopes, errors, noise = np.split(sums, 1 + len(q) * np.arange(3), axis=1)
+        noise = noise - members.covariance(noise, q) @ q
         variance = errors + members.covariance(noise, noise)
-        weighted = slopes.T @ np.linalg.pinv(variance, rtol=1e-12, hermitian=True)
+        weighted = slopes.T @ _inverse(variance)
         S = Spectrum(weighted @ slopes)
-        shift, root = S.times(S.gain, weighted @ reading), S.times(S.gain**0.5, np.eye(count))
-        return shift[:, 0], root, float(np.log1p(S.values).sum())
+        self.basis = S.times(S.gain, weighted @ reading) + S.times(S.gain**0.5, q)
+        """Each member's q after the analysis."""
+        self.log_det = float(np.log1p(S.values).sum())
+        self._members, self._noise = members, noise
+        self._pulls = _inverse(variance + slopes @ slopes.T) @ (reading - (slopes @ q + noise) / 2)
+
+    def updated(self, walk: Floats) -> Floats:
+        """The part of earlier parameters that q does not explain. It shrinks by half the gain."""
+        return walk + self._members.covariance(walk, self._noise) @ self._pulls
+
+
+def _batches(ensemble: Ensemble) -> list[Batch]:
+    """All that an analysis moves."""
+    return [ensemble.state, *ensemble.past, *filter(None, [ensemble.kept])]
+
+
+def _inverse(covariance: Floats) -> Floats:
+    return np.linalg.pinv(covariance, rtol=1e-12, hermitian=True)

@@ -26,30 +26,32 @@ def treatment(model: Model, settings: FilterSettings, t: float, dt: float, obsta
         return "auto"
     if asked in ("regressed", "plain"):
         return asked
-    if not _driven(model, numbers, t, dt):
-        return "tracked"
-    if asked == "tracked":
-        raise InputError(
-            'parameters is "tracked", but a state with no position depends on states that have '
-            'one, or shares their noise. Use "regressed".'
-        )
-    return "regressed"
+    flaw = _flaw_of_step(model, numbers, t, dt) or _flaw_of_noise(model, numbers)
+    if flaw and asked == "tracked":
+        raise InputError(f'parameters is "tracked", but {flaw}. Use "regressed".')
+    return "regressed" if flaw else "tracked"
 
 
-def _driven(model: Model, numbers: Ints, t: float, dt: float) -> bool:
-    """Whether the other states move these, in a step from `t`, or share their noise."""
-    rng, F = np.random.default_rng(0), model.R1_sqrt
+def _flaw_of_step(model: Model, numbers: Ints, t: float, dt: float) -> str:
+    """Why a second forecast cannot tell chance from the parameters' effect, if it cannot."""
+    rng = np.random.default_rng(0)
     x = model.m0[:, None] + 0.1 * model.scales[:, None] * rng.standard_normal((model.dim, 4))
     x[numbers] = x[numbers, :1]
     with np.errstate(all="ignore"):
-        moved = (model.tendency(x, t) if model.step is None else model.stepped(x, t, dt))[numbers]
+        moved = (model.stepped(x, t, dt) if model.step else model.tendency(x, t))[numbers]
     if not np.allclose(moved, moved[:, :1], rtol=1e-12, atol=0, equal_nan=True):
-        return True
-    if isinstance(F, LinearOperator):
-        return bool((F @ rng.standard_normal((F.shape[1], 1)))[numbers].any())
-    weights = np.zeros(model.dim)
-    weights[numbers] = rng.uniform(1, 2, len(numbers)) / model.scales[numbers]
-    return bool((abs(np.delete(F @ (F.T @ weights) / model.scales, numbers)) > 1e-9).any())
+        return "a state with no position depends on states that have one"
+    return ""
+
+
+def _flaw_of_noise(model: Model, numbers: Ints) -> str:
+    rng, F, weights = np.random.default_rng(0), model.R1_sqrt, np.zeros(model.dim)
+    if isinstance(F, LinearOperator):  # It may have no transpose, so any noise of theirs counts.
+        shared = (F @ rng.standard_normal((F.shape[1], 1)))[numbers]
+    else:
+        weights[numbers] = rng.uniform(1, 2, len(numbers)) / model.scales[numbers]
+        shared = abs(np.delete(F @ (F.T @ weights) / model.scales, numbers)) > 1e-9
+    return "R1 links a state with no position to others" if shared.any() else ""
 
 
 def parameter_warnings(

@@ -60,9 +60,9 @@ class TrackedStep:
     def _advance(self, ensemble: Ensemble, control: Ensemble, inputs: StepInputs) -> bool:
         regression, state, rows = self._regression, ensemble.state, self._regression.rows
         basis = regression.basis(state)
-        slopes = regression.slopes(regression.anomalies(state), basis)
         control.state.values[:], control.state.mean[:] = state
-        regression.remove(control.state, slopes, basis)
+        regression.remove(control.state, basis)
+        regression.fix(control.state)
         self._subdomain.fill(*control.state)
         if not (self._step.advance(ensemble, inputs) and self._step.advance(control, inputs)):
             return False
@@ -70,7 +70,12 @@ class TrackedStep:
         unrelated = regression.anomalies(control.state)
         ensemble.particles[rows] -= regression.chance(unrelated[rows], basis)
         unrelated[rows] = 0.0
-        ensemble.particles[:] -= regression.chance(unrelated, regression.basis(ensemble.state))
+        turned = regression.basis(ensemble.state)
+        ensemble.particles[:] -= regression.chance(unrelated, turned)
+        if kept := ensemble.kept:
+            unrelated = regression.anomalies(kept)
+            unrelated -= regression.slopes(unrelated, basis) @ basis
+            kept.values[:, : ensemble.count] -= regression.chance(unrelated, turned)
         self._subdomain.fill(*ensemble.state)
         return True
 

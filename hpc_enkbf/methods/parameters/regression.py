@@ -62,10 +62,17 @@ class Regression:
         self._members.comm.sum(sums := np.einsum("ij,ij->i", anomalies, anomalies))
         return sums / (self._members.size - 1)
 
-    def remove(self, state: Batch, slopes: Floats, basis: Floats) -> None:
-        """Give every member the mean parameters, and the states that go with them."""
-        state.values[:, : self._members.count] -= slopes @ basis
-        state.values[self.rows, : self._members.count] = state.mean[self.rows, None]
+    def remove(self, batch: Batch, basis: Floats) -> Floats:
+        """Take out the part that the basis explains, and return its slopes."""
+        slopes = self.slopes(self.anomalies(batch), basis)
+        batch.values[:, : self._members.count] -= slopes @ basis
+        return slopes
+
+    def fix(self, state: Batch) -> Floats:
+        """Give every member exactly the mean parameters, and return the anomalies that they had."""
+        own, mean = (self.rows, slice(self._members.count)), state.mean[self.rows, None]
+        anomalies, state.values[own] = state.values[own] - mean, mean
+        return anomalies
 
     def chance(self, anomalies: Floats, basis: Floats) -> Floats:
         """What to subtract, so that each row keeps its variance and has no slopes."""
