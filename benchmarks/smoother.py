@@ -36,7 +36,7 @@ def _gains() -> list[dict]:
 
 def _costs(side: int = 96, levels: int = 20) -> list[dict]:
     """10 outputs back on a 3-D linear model, with 32 members and a reading for every 4 columns."""
-    rng, count, cycles = np.random.default_rng(0), side**2 // 4, 30
+    rng, count, cycles = np.random.default_rng(0), side**2 // 4, 42
     coords = np.indices((levels, side, side)).reshape(3, -1)[::-1].T
     A = eye_array(len(coords), k=1) / 2 - eye_array(len(coords))
     model = enkbf.Model(A=A, R1=0.1, m0=0.0, P0=1.0, state_coords=coords)
@@ -46,14 +46,20 @@ def _costs(side: int = 96, levels: int = 20) -> list[dict]:
     taper, rows = enkbf.Localization("gaspari-cohn", 12.0, math.inf), []
     plan = {"settings": enkbf.FilterSettings(localization=taper, analysis="letkf"), "particles": 32}
     _run(model, data, horizon=1, first=0, lag=1, **plan)
-    for first in 0, 3:
-        seconds = []
-        for lag in None, 10:
+
+    def cycle(first: int, lag: int | None) -> float:
+        """The milliseconds of one, without the set-up and once all copies are in use."""
+        stamps = []
+        for horizon in 12, cycles:
             started = time.process_time()
-            _run(model, data, output_every=1, first=first, lag=lag, **plan)
-            seconds.append(time.process_time() - started)
-        row = {"steps in a cycle": 2**first, "filter, s": seconds[0], "smoother, s": seconds[1]}
-        rows.append(row | {"ratio": seconds[1] / seconds[0]})
+            _run(model, data, horizon=horizon, output_every=1, first=first, lag=lag, **plan)
+            stamps.append(time.process_time() - started)
+        return 1e3 * (stamps[1] - stamps[0]) / (cycles - 12)
+
+    for first in 0, 2, 4:
+        plain, smoothed = cycle(first, None), cycle(first, 10)
+        row = {"steps in a cycle": 2**first, "filter, ms": plain, "smoother, ms": smoothed}
+        rows.append(row | {"ratio": smoothed / plain})
     return rows
 
 
@@ -94,7 +100,7 @@ def _levels() -> list[dict]:
 def _pair_variance(model: enkbf.Model, data: Any, first: int, plan: dict) -> float:
     """The first term's noise does not depend on the others, so its variance can be taken off."""
     both, one = (
-        _run(model, data, first=first, particles=n, replicas=24, **plan) for n in ([16, 16], 16)
+        _run(model, data, first=first, particles=n, replicas=24, **plan) for n in ([32, 32], 32)
     )
     return float(np.mean(both.smoothed_stderr[:-1] ** 2 - one.smoothed_stderr[:-1] ** 2))
 

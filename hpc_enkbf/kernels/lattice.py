@@ -17,6 +17,8 @@ ROWS = 32
 """States that are moved at a time."""
 _SHARED = 4
 """A site with this many states gets a transform of its own, blended from its corners'."""
+State = tuple[Floats, Floats, Floats, Floats]
+"""The particles and their mean; and the same of any past copies, one below the other."""
 
 
 class Cells(NamedTuple):
@@ -59,11 +61,20 @@ def _share(cells: Cells, site: int, corner: int) -> float:
 
 
 @routine
-def _move(
-    x: Floats, mean: Floats, size: int, held: Transforms, count: int, first: int, stop: int
-) -> None:
+def _move(state: State, size: int, held: Transforms, count: int, first: int, stop: int) -> None:
     """The states in hand, by the transforms from `places[first]` to `places[stop - 1]`."""
-    width, change = x.shape[1], held.change
+    x, mean, past, means = state
+    _move_copy(x, mean, past, size, held, count, (first, stop))
+    for top in range(0, len(past), len(x)):
+        _move_copy(past[top:], means[top:], past[top + len(x) :], size, held, count, (first, stop))
+
+
+@routine
+def _move_copy(
+    x: Floats, mean: Floats, ahead: Floats, size: int, held: Transforms, count: int, span: tuple
+) -> None:
+    """Meanwhile it fetches the same rows of the copy `ahead`, if that has any."""
+    width, change, (first, stop) = x.shape[1], held.change, span
     for i in range(count):
         for j in range(0, width, NARROW):
             store(held.anomalies, i, j, load(narrow(), x, held.rows[i], j) - mean[held.rows[i]])
@@ -72,6 +83,8 @@ def _move(
         top, shares = held.places[corner], held.shares[corner]
         for j in range(0, width if top >= 0 else 0, NARROW):
             for i in range(0, count, PATCH):
+                for k in range(i, min(i + PATCH, count) if len(ahead) else 0):
+                    prefetch(ahead, held.rows[k], j)
                 block = tile(held.anomalies, i, held.transforms, j, 0, size, top)
                 block = block * each(block, shares, four(i)) + take(block, change, four(i), j)
                 put(change, four(i), j, block)
@@ -110,33 +123,31 @@ def _blend(cells: Cells, site: int, held: Transforms, size: int, width: int) -> 
 
 
 @routine
-def _move_cell(
-    cells: Cells, cell: int, x: Floats, mean: Floats, size: int, held: Transforms
-) -> None:
-    corners, count, width = cells.corners.shape[1], 0, x.shape[1]
+def _move_cell(cells: Cells, cell: int, state: State, size: int, held: Transforms) -> None:
+    corners, count, width = cells.corners.shape[1], 0, state[0].shape[1]
     for site in range(cells.sites[cell], cells.sites[cell + 1]):
         first, stop = int(cells.states[site]), int(cells.states[site + 1])
         blended = corners > 1 and stop - first >= _SHARED
         if blended and count:
-            _move(x, mean, size, held, count, 0, corners)
+            _move(state, size, held, count, 0, corners)
             count = 0
         for k in range(first, stop):
             held.rows[count] = cells.rows[k]
             for j in range(0, width, NARROW):
-                prefetch(x, cells.rows[k], j)
+                prefetch(state[0], cells.rows[k], j)
             for corner in range(0 if blended else corners):
                 held.shares[corner, count] = _share(cells, site, corner)
             count += 1
             if blended and (count == ROWS or k == stop - 1):
                 if k - first < ROWS:
                     _blend(cells, site, held, size, width)
-                _move(x, mean, size, held, count, corners, corners + 1)
+                _move(state, size, held, count, corners, corners + 1)
                 count = 0
             elif count == ROWS:
-                _move(x, mean, size, held, count, 0, corners)
+                _move(state, size, held, count, 0, corners)
                 count = 0
     if count:
-        _move(x, mean, size, held, count, 0, corners)
+        _move(state, size, held, count, 0, corners)
 
 
 @routine
@@ -181,21 +192,18 @@ def _transform_cells(
     buckets: Buckets,
     keys: Ints,
     seen: Seen,
-    state: tuple[Floats, Floats, Floats, Floats],
+    state: State,
     work: Scratch,
     held: Transforms,
 ) -> None:
-    """Update the particles and the mean in this `span` of cells, and then any past copies."""
-    x, mean, past, means = state
+    """Update the states in this `span` of cells."""
     for cell in range(span[0], span[1]):
         moves = False
         for k in range(cells.corners.shape[1]):
             held.places[k] = _corner(cells, cells.corners[cell, k], buckets, keys, seen, work, held)
             moves |= held.places[k] >= 0
         if moves:
-            _move_cell(cells, cell, x, mean, seen.size, held)
-            for top in range(0, len(past), len(x)):
-                _move_cell(cells, cell, past[top:], means[top:], seen.size, held)
+            _move_cell(cells, cell, state, seen.size, held)
 
 
 transform_cells = Kernel(_transform_cells, "the transform analysis")
