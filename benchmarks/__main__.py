@@ -29,6 +29,7 @@ NAMES = (
     "long_records",
     "csv_files",
     "point_tables",
+    "cycles",
     "tapers",
     "parameters",
     "rotation",

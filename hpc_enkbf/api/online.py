@@ -16,7 +16,7 @@ from hpc_enkbf.api.streams import (
 from hpc_enkbf.core import InputError
 from hpc_enkbf.core.time_axis import axis_of
 from hpc_enkbf.estimators import Estimate, Projection, Request
-from hpc_enkbf.estimators.multilevel.advice import integrator_note
+from hpc_enkbf.estimators.multilevel.advice import cycle_note, integrator_note
 from hpc_enkbf.methods import DEFAULTS, FilterSettings, Phi, Report
 from hpc_enkbf.models import Model
 from hpc_enkbf.models.hierarchy import Hierarchy
@@ -124,6 +124,7 @@ class OnlineFilter:
         stream, clock = self._stream, self._estimator.clock
         with self._comm.agree():
             self._say(stream.extend(data, self._estimator.problem, clock), "data")
+        self._say(cycle_note(self._estimator.problem, self._estimator.plan, data), "cycle")
         self._axis = self._axis if self._axis.epoch else axis_of(data)
         if not self._settled:
             self._choose_analysis()

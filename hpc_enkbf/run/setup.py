@@ -7,7 +7,7 @@ from typing import Self
 from hpc_enkbf.core import InputError
 from hpc_enkbf.core.time_axis import as_duration, axis_of
 from hpc_enkbf.estimators import Estimator, Plan, Problem, Projection, Request, estimator_for
-from hpc_enkbf.estimators.multilevel.advice import integrator_note
+from hpc_enkbf.estimators.multilevel.advice import cycle_note, integrator_note
 from hpc_enkbf.methods import with_data
 from hpc_enkbf.models import Model
 from hpc_enkbf.models.forcing import on_time_axis
@@ -84,6 +84,8 @@ class Setup:
         """Those about the plan, after any about the choice of integrator for given levels."""
         chosen = "filter.integrator" in self.left_open and self.planned is None
         found = integrator_note(self.problem, self.plan) if chosen else []
+        if self.estimator.has_levels:
+            found += cycle_note(self.problem, self.plan, self.problem.source)
         return found + expected.warnings + (self.planned.warnings() if self.planned else [])
 
     def start(self, comm: Comm, clock: Clock | None = None) -> Estimator:

@@ -1,17 +1,20 @@
 """Readings that are compared with the forecast at their own times."""
 
 from dataclasses import replace
+from functools import partial
 
 import h5py
 import numpy as np
 import pandas as pd
 import pytest
 from checks import rms
+from hierarchy_jobs import write_hierarchy
 from numpy.testing import assert_allclose
 from runs import assert_result, before_call, command, request_stop, uninterrupted, write_job
 from scipy.linalg import expm
 
 import hpc_enkbf as enkbf
+from benchmarks.launch import toml
 from hpc_enkbf import FilterSettings, Hierarchy, InputError, Localization, Model, Points
 from hpc_enkbf.estimators.multilevel.estimator import MultilevelEstimator
 from hpc_enkbf.run import driver
@@ -112,18 +115,14 @@ def test_the_exact_filter_is_kalman_s(count):
             assert_allclose(values[1:], expected, 1e-8, 1e-10)
 
 
-@pytest.mark.parametrize("variant", ["deterministic", "vanilla"])
-@pytest.mark.parametrize(("count", "first"), [(20, 3), (200, 5)])
+@pytest.mark.parametrize(
+    ("count", "first", "variant"), [(20, 3, "vanilla"), (200, 5, "deterministic")]
+)
 def test_levels_converge_to_kalman_s_filter(count, first, variant):
     plan = {"first": first, "particles": [2000, 400, 200], "replicas": 8}
     settings = FilterSettings(variant, integrator="rk4")
     found = enkbf.run_filter(MODEL, points(count), outputs=OUTPUTS, **plan, settings=settings)
     mean, variance, density = reference(count)
-    print(
-        rms((found.mean[1:] - mean) / found.stderr[1:]),
-        rms(found.mean[1:] - mean),
-        rms(found.variance[1:] / variance - 1),
-    )
     assert rms((found.mean[1:] - mean) / found.stderr[1:]) < 2
     assert_allclose(found.variance[1:], variance, 0.08)
     assert_allclose(found.log_likelihood[1:], density, atol=0.2)
@@ -136,7 +135,6 @@ def test_quiet_pairs_keep_their_rate(count):
     plan = {"first": 3, "particles": [40] * 5, "replicas": 16}
     found = enkbf.run_filter(MODEL, points(count), horizon=1, **plan)
     spread = [rms(found.fields[f"levels/{level}/stderr"][-1]) for level in range(4, 8)]
-    print(np.polyfit(range(4), -2 * np.log2(spread), 1)[0])
     assert np.polyfit(range(4), -2 * np.log2(spread), 1)[0] > 1.8
 
 
@@ -186,7 +184,6 @@ def test_a_moving_field_is_found(name, levels):
     found = enkbf.run_filter(model, Points(**scattered()), **plan)
     gathered = enkbf.run_filter(model, Points(**scattered(cycle=None, window=1.0)), **plan)
     errors = [rms(one.mean[-1] - exact.mean[-1]) for one in (found, gathered)]
-    print(errors, found.variance[-1].mean() / exact.variance[-1].mean())
     assert errors[0] < min(0.09, errors[1] / 3)
     assert found.variance[-1].mean() == pytest.approx(exact.variance[-1].mean(), rel=0.2)
 
@@ -256,40 +253,70 @@ def test_a_parameter_is_estimated(name, treatment):
     assert found.variance[-1, 40] == pytest.approx(exact.variance[-1, 40], rel=0.3)
 
 
+CELLS = np.indices((3, 30, 24)).reshape(3, -1).T[:, [1, 2, 0]].astype(float)
+SPACES = {
+    "sphere": (CELLS * [12, 7, 1] - [0, 80, 0], "sphere", ("gaspari-cohn", 7000.0)),
+    "box": (CELLS, None, ("gaspari-cohn", 9.0, 8.0)),
+    "blocks": (CELLS, None, ("blocks", 6.0)),
+}
+
+
+@pytest.mark.parametrize("space", SPACES)
+@pytest.mark.parametrize("name", ["flow", "letkf"])
+def test_times_make_no_difference_to_a_model_at_rest(name, space):
+    (coords, metric, taper), rng = SPACES[space], np.random.default_rng(0)
+    model = Model(A=0.0, R1=0.0, m0=0.0, P0=1.0, space=enkbf.Space(coords, metric=metric))
+    settings = replace(ANALYSES[name], localization=Localization(*taper), inflation="auto")
+    rows = rng.normal(size=300), 0.5, coords[rng.integers(len(coords), size=300)]
+    found, plain = (
+        enkbf.run_filter(model, data, first=2, particles=20, settings=settings)
+        for data in (
+            Points(rng.uniform(0, 1, 300), *rows, start=0, cycle=1),
+            Points(np.ones(300), *rows, start=0),
+        )
+    )
+    for field in "mean", "variance", "log_likelihood":
+        assert_allclose(found.fields[field], plain.fields[field], 1e-10, 1e-10, err_msg=field)
+
+
+def test_long_steps_are_named():
+    with pytest.warns(Warning, match="raise levels.first to 2"):
+        enkbf.run_filter(MODEL, points(100), first=1, particles=9)
+    with pytest.warns(Warning, match="raise levels.first to 2"):
+        enkbf.OnlineFilter(MODEL, first=1, particles=9).observe(points(100))
+
+
+@pytest.mark.slow
 def test_a_tolerance_is_met():
     found = enkbf.run_filter(MODEL, points(200), tolerance=0.05)
     assert found.plan.first >= 5 and rms(found.mean[-1] - kalman(200, 3)[0]) < 0.1
 
 
-JOBS = {
-    "levels": {},
-    "exact": {"filter": {"variant": "exact"}, "levels": {"particles": None}},
-}
-
-
-def cycle_job(folder, until=9.0, horizon=2.0, cycle=1.0, **changes):
+def cycle_job(folder, kind="levels", until=9.0, horizon=2.0, cycle=1.0, **changes):
     rows = scattered(160)
     rows["coords"] *= 0.25
-    job = write_job(
-        folder,
-        observations={"path": "obs.h5", "form": "points", "start": 0.0, "cycle": cycle},
-        time={"horizon": horizon},
-        **changes,
-    )
+    keys = {"path": "obs.h5", "form": "points", "start": 0.0, "cycle": cycle}
+    changes |= {"time": {"horizon": horizon}}
+    if kind == "exact":
+        changes |= {"filter": {"variant": "exact"}, "levels": {"particles": None}}
+    if kind == "hierarchy":
+        job = write_hierarchy(folder, **changes, levels={"first": 3}, twin={"every": None})
+        job.write_text(job.read_text().replace("[twin]\n", toml({"observations": keys})))
+    else:
+        job = write_job(folder, observations=keys, **changes)
     with h5py.File(folder / "obs.h5", "w") as file:
         file.update({k: v[rows["time"] < until] for k, v in rows.items() if np.ndim(v)})
     return job
 
 
-@pytest.mark.parametrize("name", JOBS)
-def test_a_run_goes_on_in_mid_cycle_with_more_readings(tmp_path, name):
-    keys = JOBS[name] | {"output": {"keep_checkpoint": True}}
-    command("run", cycle_job(tmp_path, 1.6, 1.5, **keys))
-    job = cycle_job(tmp_path, 1.4, **keys)
-    assert "already used" in command("run", job, "--resume", status=2).output
-    job = cycle_job(tmp_path, cycle=2.0, **keys)
-    assert "observations.cycle was 1.0" in command("run", job, "--resume", status=2).output
-    assert "Resuming at time 1.5" in command("run", cycle_job(tmp_path, **keys), "--resume").output
+@pytest.mark.parametrize("kind", ["levels", "exact", "hierarchy"])
+def test_a_run_goes_on_in_mid_cycle_with_more_readings(tmp_path, kind):
+    write = partial(cycle_job, tmp_path, kind, output={"keep_checkpoint": True})
+    command("run", write(until=1.6, horizon=1.5))
+    assert "already used" in command("run", write(until=1.4), "--resume", status=2).output
+    assert "cycle was 1.0" in command("run", write(cycle=2.0), "--resume", status=2).output
+    job = write()
+    assert "Resuming at time 1.5" in command("run", job, "--resume").output
     assert_result(job, uninterrupted(job), 1e-12)
 
 

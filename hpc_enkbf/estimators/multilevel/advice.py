@@ -13,8 +13,10 @@ from hpc_enkbf.linalg import row_norms
 from hpc_enkbf.methods.parameters.choice import parameter_warnings
 from hpc_enkbf.models import optional_time, reach_warnings
 from hpc_enkbf.models.integrators import INTEGRATORS
+from hpc_enkbf.observations import Instants
 
 _DRAWS = 24
+_CYCLE_STEPS = 4
 
 
 def warnings_for(problem: Problem, plan: Plan, idle: int) -> list[str]:
@@ -65,6 +67,21 @@ def remedy(problem: Problem, plan: Plan) -> str:
     level = math.ceil(math.log2(problem.unit / shortest) - 1e-9)
     other = f", or set filter.integrator = {' or '.join(fits)}" if fits else ""
     return f"To avoid that, raise levels.first to {level}{other}."
+
+
+def cycle_note(problem: Problem, plan: Plan, data: object) -> list[str]:
+    """If these `data` have cycles in which the forecast is interpolated over long steps."""
+    if not (isinstance(data, Instants) and data.crowded):
+        return []
+    if (
+        level := math.ceil(math.log2(_CYCLE_STEPS * problem.unit / data.cycle) - 1e-9)
+    ) <= plan.first:
+        return []
+    return [
+        f"a cycle of {data.cycle:g} has readings at many times, and the forecast of each is linear "
+        f"in time within steps of {min(problem.dt(plan.first), data.cycle):g}, on every level. "
+        f"Unless the model changes little in that time, raise levels.first to {level} or more."
+    ]
 
 
 def integrator_note(problem: Problem, plan: Plan) -> list[str]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +24,7 @@ from hpc_enkbf.methods.snapshot.ledger import check_withheld
 from hpc_enkbf.methods.snapshot.model_step import ModelAnalysisStep
 from hpc_enkbf.methods.snapshot.workload import Workload
 from hpc_enkbf.models import Cut, Submodel
+from hpc_enkbf.noise import round_up
 from hpc_enkbf.observations import Instants, Network, Source, Survey, survey_instants
 from hpc_enkbf.observations.points import FEW_TIMES
 from hpc_enkbf.parallel import Comm, Members
@@ -91,8 +93,7 @@ class Sequential(Method):
         return self._kind.form(self._work, size)
 
     def seconds(self, size: int, coupled: bool, dt: float, cut: Cut) -> float:
-        each = self._kind.seconds(self._work, size, max(1, 1 / (self._rate * dt)), cut)
-        each *= 1 + self._kept
+        each = self._kind.seconds(self._moved, size, max(1, 1 / (self._rate * dt)), cut)
         forecast = super().seconds(size, coupled, dt, cut)
         if self._tracks(size):
             own = TrackedStep.seconds(self.model.dim * cut.held, size)
@@ -109,9 +110,8 @@ class Sequential(Method):
         return self.cuts._replace(reach=1.0)(shards).held
 
     def buffer_bytes(self, size: int, count: int, coupled: bool, shards: int = 1) -> int:
-        analysis = 8 * self._kind.doubles(self._work, size, count) * super().held(shards)
-        analysis *= 1 + self._kept
-        analysis += 8 * self._kept * self.model.dim * count * (2 + coupled) / shards
+        analysis = 8 * self._kind.doubles(self._moved, size, count) * super().held(shards)
+        analysis += 8 * self._kept * round_up(count) * (2 + coupled) / shards
         analysis += _WHOLE * self.readings * (shards > 1)
         lent = 8 * self.model.dim * count * self.held(shards) * is_large(self.source)
         analysis += 8 * parameter_doubles(self._work, size, count) * self.held(shards)
@@ -200,9 +200,14 @@ class Sequential(Method):
         return analysis_for(self.settings.analysis, self.settings.taper is not None)
 
     @property
-    def _kept(self) -> float:
-        """The predictions that an ensemble keeps in a cycle, for each state."""
-        return self.readings / self.model.dim if self.source.cycle else 0.0
+    def _kept(self) -> int:
+        """How many predictions a member keeps in a cycle."""
+        return self.readings if self.source.cycle else 0
+
+    @cached_property
+    def _moved(self) -> Workload:
+        """An analysis moves those like states."""
+        return replace(self._work, dim=self.model.dim + self._kept) if self._kept else self._work
 
     @property
     def _count(self) -> int:
