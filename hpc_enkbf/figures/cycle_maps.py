@@ -79,7 +79,8 @@ def increment_maps(tables: Sequence[Path]) -> Iterator[tuple[str, str, Figure]]:
         return
     with xarray.open_dataset(paths[-1], decode_times=False) as last:
         for name in (str(one) for one in last.data_vars if str(one).endswith(_SUFFIX)):
-            latest = _at_last_time(last[name])
+            if last[name].size == 1 or not (latest := _at_last_time(last[name])).ndim:
+                continue  # A parameter has no map.
             shown = {f"in {paths[-1].parent}": latest.values}
             if len(paths) > 1:
                 total = sum(_increment(path, name, latest.shape) for path in paths)

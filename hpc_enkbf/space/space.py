@@ -81,6 +81,7 @@ class Space:
         Args:
             source: The path of a netCDF file, or an xarray Dataset.
             variables: Their names. Each is a field, and has a state wherever it has a value.
+                One that is a single number is a parameter: it has no position, and comes last.
             grid: Another such source, with coordinates and masks that the first lacks.
             coords: The names of the coordinates, X first and any vertical third; or such a list
                 by the name of each variable.

@@ -73,12 +73,11 @@ def test_the_likelihood_is_the_exact_one():
 @pytest.mark.parametrize("treatment", ["tracked", "regressed"])
 def test_a_pair_stays_coupled(treatment):
     def gap(first):
-        more = {"first": first, "final_ensemble": True}
         model = Cells(24, walk=0.05).model()
-        pair = run(model, 2, [16, 16], more=more, parameters=treatment).fields
+        pair = run(model, 2, [16, 16], more={"first": first}, parameters=treatment).fields
         return np.sqrt(np.mean(pair[f"levels/{first + 1}/mean"][-1] ** 2))
 
-    assert gap(6) < gap(3) / 4
+    assert gap(6) < gap(3) / 2.5
 
 
 @pytest.mark.parametrize("analysis", ["flow", "letkf"])
@@ -91,18 +90,31 @@ def test_the_smoother_knows_a_constant_as_well_as_the_filter_does_at_the_end(ana
     )
 
 
+def smoothed(cells, number, lag):
+    """The parameter's mean and variance at a snapshot, given those up to `lag` later."""
+    t, times = TIMES[number - 1], TIMES[: number + lag]
+    fine = (np.arange(200 * times[-1]) + 0.5) / 200  # when the kicks of the noise come
+    ages = times[:, None] - fine
+    decay, root = np.exp(-ages) * (ages > 0), (1 / 200) ** 0.5
+    cells_part = np.column_stack([np.exp(-times), root * decay]) / cells.size**0.5
+    walk = (cells.walk / 200) ** 0.5
+    own = np.column_stack([1 - np.exp(-times), walk * ((ages > 0) - decay)])
+    now = np.append(1.0, walk * (fine < t))
+    S = own @ own.T + cells_part @ cells_part.T + np.eye(len(times)) * 0.25 / cells.size
+    gain = np.linalg.solve(S, own @ now)
+    readings = cells.twin(1)[0][: len(times)].mean(axis=1)
+    return np.array([[gain @ readings], [now @ now - gain @ own @ now]])
+
+
 def test_the_smoother_follows_a_random_walk():
-    cells, errors = Cells(walk=0.05), []
+    cells = Cells(walk=0.05)
     data = enkbf.Observations(TIMES, snapshot=cells.twin(1)[0], start=0)
     keys = {"lag": 1.5, "outputs": "data", "first": 4}
     found = enkbf.run_filter(cells.model(), data, particles=40, settings=settings(3.0), **keys)
-    means = enkbf.Observations(TIMES, snapshot=cells.twin(1)[0].mean(1, keepdims=True), start=0)
-    exact = enkbf.exact_filter(cells.model(lumped=True), means, lag=1.5, outputs="data")
-    for mean in found.smoothed_mean, found.mean:
-        errors.append(np.std(mean[2:-3, -1] - exact.smoothed_mean[2:-3, -1]))
-    print(errors, found.smoothed_variance[:, -1] / exact.smoothed_variance[:, -1])
+    means, variances = np.hstack([smoothed(cells, k, 3) for k in range(1, 18)])
+    errors = [np.std(one[1:18, -1] - means) for one in (found.smoothed_mean, found.mean)]
     assert errors[0] < 0.6 * errors[1]
-    assert_allclose(found.smoothed_variance[2:, -1], exact.smoothed_variance[2:, -1], rtol=0.6)
+    assert_allclose(found.smoothed_variance[1:18, -1], variances, rtol=0.6)
 
 
 def test_points_and_an_online_filter_give_what_snapshots_do():

@@ -266,8 +266,11 @@ def read_space(
         raise InputError(f"variables is {list(names)}; expected one name or more, each once.")
     with opened(source) as dataset, opened(dataset if grid is None else grid) as other:
         dataset = dataset if grid is None else _with_grid(dataset, other)
-        found = [Variable(dataset, name, own(coords, name) or (), metric) for name in names]
-        return space_of(found, [one.mask(own(mask, one.name)) for one in found], period)
+        single = [n for n in names if n in dataset and not at_first(dataset, dataset[n]).sizes]
+        gridded = [name for name in names if name not in single] or names
+        found = [Variable(dataset, name, own(coords, name) or (), metric) for name in gridded]
+        parameters = [dataset[name] for name in names if name not in gridded]
+        return space_of(found, [one.mask(own(mask, one.name)) for one in found], period, parameters)
 
 
 def _with_grid(dataset: Any, other: Any) -> Any:
@@ -294,8 +297,10 @@ def _with_grid(dataset: Any, other: Any) -> Any:
     )
 
 
-def space_of(found: Sequence[Variable], masks: Sequence[Flags], period: Any) -> Space:
-    """The states of these variables, one field after the other."""
+def space_of(
+    found: Sequence[Variable], masks: Sequence[Flags], period: Any, parameters: Sequence[Any] = ()
+) -> Space:
+    """The states of these variables, one field after the other, and then the `parameters`."""
     roles = [k for k in range(3) if any(one.places[k] is not None for one in found)]
     layered = [one.places[2] for one in found if one.places[2] is not None]
     kinds = {(one.sphere, one.places[0] is None, one.places[1] is None) for one in found}
@@ -306,7 +311,8 @@ def space_of(found: Sequence[Variable], masks: Sequence[Flags], period: Any) -> 
             "vertical axes of different units or directions. Name alike ones in coords=."
         )
     counts = [int(np.count_nonzero(mask)) for mask in masks]
-    coords, turns, first, fields = np.empty((sum(counts), len(roles))), np.zeros(3), 0, []
+    coords = np.empty((sum(counts) + len(parameters), len(roles)))
+    turns, first, fields = np.zeros(3), 0, []
     metric = "sphere" if found[0].sphere else "euclidean"
     if (period := checked_period(period, metric, coords)) is not None:
         turns[roles] = period
@@ -318,6 +324,10 @@ def space_of(found: Sequence[Variable], masks: Sequence[Flags], period: Any) -> 
             coords[first : first + count, column] = values
         fields.append(one.field(mask, first, turns))
         first += count
+    coords[first:] = np.nan
+    for k, array in enumerate(parameters, first):
+        attrs = {key: array.attrs[key] for key in _KEPT[:3] if key in array.attrs}
+        fields.append(Field(array.name, (), np.array(True), k, attrs=attrs))
     space = Space(coords, period, metric)
     axes = [*found[0].places[:2], *layered[:1]]
     space.layouts, space.roles = fields, ["XYZ"[k] for k in roles]

@@ -1,0 +1,37 @@
+"""Parameters are treated alike on any layout."""
+
+import numpy as np
+import pytest
+from layouts import share_every_term
+from numpy.testing import assert_allclose
+
+import hpc_enkbf as enkbf
+from benchmarks.parameters import BIASED, Cells, settings
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+@pytest.mark.parametrize("by", ["states", "members"])
+@pytest.mark.parametrize(
+    "keys",
+    [{}, {"analysis": "letkf"}, {"parameters": "regressed"}, {"variant": "vanilla"}],
+    ids=str,
+)
+def test_ranks_agree(keys, by, monkeypatch):
+    from mpi4py import MPI
+
+    model, world, rng = (
+        Cells(47, walk=0.1, **BIASED).model(),
+        MPI.COMM_WORLD,
+        np.random.default_rng(0),
+    )
+    at, times = rng.integers(47, size=90), rng.uniform(0, 1, 90)
+    data = enkbf.Points(times, 1 + rng.normal(size=90), 0.5, at, C=model.C[at], start=0, cycle=0.5)
+    plan = {"first": 2, "particles": [51, 9], "settings": settings(3.0, **keys), "lag": 0.5}
+    plan |= {"horizon": 1.0, "output_every": 0.5}
+    alone = enkbf.run_filter(model, data, **plan)
+    share_every_term(monkeypatch)
+    shards = world.size if by == "states" else 1
+    shared = enkbf.run_filter(model, data, **plan, comm=world, state_shards=shards)
+    for field, values in alone.fields.items():
+        assert_allclose(shared.fields[field], values, 1e-10, 1e-10, err_msg=field)
