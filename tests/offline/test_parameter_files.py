@@ -15,6 +15,7 @@ VARIABLES = ["warmth", *NAMES]
     ("analysis", "times", "timed"),
     [("letkf", (24.0,), False), ("flow", (24.0,), True), ("letkf", (12.0, 24.0), True)],
 )
+@pytest.mark.slow
 def test_the_command_finds_what_analyse_does(tmp_path, analysis, times, timed):
     (tmp_path / "forecast").mkdir()
     for k, warmth in enumerate(3 * np.random.default_rng(0).normal(size=16), 1):
