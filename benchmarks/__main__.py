@@ -33,6 +33,7 @@ NAMES = (
     "tapers",
     "parameters",
     "rotation",
+    "bounds",
 )
 DOCS = Path(__file__).parents[1] / "docs"
 

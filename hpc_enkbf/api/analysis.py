@@ -48,6 +48,7 @@ class Analysed:
         further: The members of each further ensemble after the analysis, centred on the new mean.
             A `FixedEnsemble` comes back as it was.
         weights: The factor that each ensemble's covariance had, the main one's last.
+        bounds_acted: How many values of members were brought back within the bounds of their space.
     """
 
     ensemble: Any
@@ -57,6 +58,7 @@ class Analysed:
     analysis: str
     further: list[Any] = field(default_factory=list)
     weights: list[float] = field(default_factory=lambda: [1.0])
+    bounds_acted: int = 0
 
     def __repr__(self) -> str:
         used = self.readings["used"]
@@ -86,8 +88,8 @@ def analyse(
             with a dimension "member". It is left as it was.
         readings: A `Points`. All are used at once, whatever their times, unless a Dataset has
             several times. Each is then compared with the members at its own.
-        space: Where the states lie. The default, None, does for readings with a matrix `C` and
-            no taper. For a Dataset it is that of all variables which have members.
+        space: Where the states lie, and their bounds. The default, None, does for readings
+            with a matrix `C` and no taper. For a Dataset it is that of all variables with members.
         settings: The variant, localization, analysis, inflation and gate. By default the
             square-root update, with none of the others.
         seed: That of the vanilla variant's noise, by default 0. Give each cycle its own.
@@ -158,11 +160,15 @@ def analyse(
     with group.agree():
         if not finite:
             raise DivergenceError(NOT_FINITE)
+    if not placed.readings.count:
+        state.confine(subdomain.bounds)
+    subdomain.comm.sum(acted := state.acted[: subdomain.own].sum(keepdims=True))
     found, mean = subdomain.everywhere(state.particles), subdomain.collect(state.state.mean)
     table = readings_table(placed, before[0], before[1], csr_array(given.C) @ mean)
     name = name_of(analysis_for(settings.analysis, settings.taper is not None))
     likelihood, learnt = state.tally[2:, 0].tolist()
-    return Analysed(labelled.holding(found) if labelled else found, table, likelihood, learnt, name)
+    found = labelled.holding(found) if labelled else found
+    return Analysed(found, table, likelihood, learnt, name, bounds_acted=int(acted[0]))
 
 
 def _require_kinds(readings: Any, space: Any, settings: Any) -> None:
@@ -219,7 +225,9 @@ def _analyse_together(
     *further, main = (one.holding(x) for one, x in zip(given, done.members, strict=True))
     name = name_of(analysis_for(settings.analysis, settings.taper is not None))
     weights = done.weights.tolist()
-    found = Analysed(main, table, done.log_likelihood, done.learnt, name, further, weights)
+    found = Analysed(
+        main, table, done.log_likelihood, done.learnt, name, further, weights, done.acted
+    )
     return found, done.notice
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from hpc_enkbf.core import Floats
 from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.parallel import Comm
+from hpc_enkbf.space import Bounds
 
 SMOOTHED = "mean", "variance", "stderr"
 """What a smoother gives. A result has them as `smoothed_mean` and so on."""
@@ -82,6 +83,11 @@ class Estimate:
         return self.fields.get("inflation")
 
     @property
+    def bounds_acted(self) -> Floats | None:
+        """With bounds: how many values of members have been brought back within them so far."""
+        return self.fields.get("bounds_acted")
+
+    @property
     def log_likelihood(self) -> Floats:
         """Of the data so far; for continuous data relative to pure noise."""
         return self.fields["log_likelihood"]
@@ -91,6 +97,12 @@ def unsmoothed(fields: dict[str, Floats]) -> dict[str, Floats]:
     """What stands for an output's smoothed fields until they are known."""
     names = (name for name in SMOOTHED if name in fields)
     return {f"smoothed_{name}": np.broadcast_to(np.nan, fields[name].shape) for name in names}
+
+
+def means_within(bounds: Bounds | None, fields: dict[str, Floats]) -> dict[str, Floats]:
+    """A sum over levels may lie outside, though no member does. Clipping only brings it nearer."""
+    names = fields.keys() & {"mean", "forecast_mean"}
+    return {name: bounds.clipped(fields[name]) for name in names} if bounds else {}
 
 
 class Telescoped(NamedTuple):

@@ -166,6 +166,7 @@ def _obstacle(model: Model, settings: FilterSettings, report: Report) -> str:
     """The first thing that is asked for and needs an ensemble."""
     asked = {
         "a drift, step or observe function": model.A is None or model.observe is not None,
+        "bounds": model.bounds,
         "inflation": settings.inflation,
         "a gate": settings.gate,
         "an analysis": settings.analysis != "auto",

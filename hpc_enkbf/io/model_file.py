@@ -2,7 +2,7 @@
 
 import difflib
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +19,14 @@ from hpc_enkbf.io.matrices import is_matlab, limit_size, matlab_fields, npz_fiel
 from hpc_enkbf.linalg import check_csr, real_array
 from hpc_enkbf.models import Model
 from hpc_enkbf.space import Grid, as_names
+from hpc_enkbf.space.bounds import limits
 
 REQUIRED = ("A",), ("m0", "initial"), ("R1", "R1_sqrt"), ("P0", "P0_sqrt", "initial")
 ARRAYS = ("m0", "initial", "b", "b_time", "state_coords", "obs_coords", "period")
 SENSORS = (("C",), ("R2", "R2_sqrt"))
 """Required too, unless the model has neither and is meant for `Points`."""
 TEXTS = ("metric", "state_fields", "sensor_names", "coord_names")
-FIELDS = frozenset((*ARRAYS, *TEXTS, "grid", "to_grid")).union(*REQUIRED, *SENSORS)
+FIELDS = frozenset((*ARRAYS, *TEXTS, "grid", "to_grid", "bounds")).union(*REQUIRED, *SENSORS)
 # What other texts call the fields. Their models are often discrete in time, so none is accepted.
 _ALIASES = {"A": ("F",), "C": ("H",), "R1": ("Q",), "R2": ("R",), "m0": ("x0", "mu0"), "P0": ("P",)}
 CSR_PARTS = ("data", "indices", "indptr")
@@ -71,6 +72,8 @@ def write_model(path: str | os.PathLike[str], **fields: Any) -> None:
             for name, value in stored.items():
                 if isinstance(value, Grid):
                     value.store(file.create_group(name))
+                elif isinstance(value, dict):
+                    file.create_group(name).update(value)
                 elif issparse(value):
                     group = file.create_group(name)
                     group.attrs["shape"] = value.shape
@@ -99,6 +102,13 @@ def _storable(name: str, value: Any) -> Any:
         )
     if isinstance(value, Grid):
         return value
+    if name == "bounds":
+        if isinstance(value, Mapping):
+            return {field: _storable(name, pair) for field, pair in value.items()}
+        sides = limits(name, value)
+        if len({side.shape for side in sides} - {()}) > 1:
+            raise InputError("The two limits of bounds differ in shape. Give both for each state.")
+        return np.array(np.broadcast_arrays(*sides))
     if name == "b_time" and holds_dates(value):
         return np.array([text(one) for one in np.ravel(value)], "S")
     if name in TEXTS:
@@ -136,6 +146,8 @@ def read_field(name: str, node: Any) -> Any:
     if isinstance(node, h5py.Dataset):
         limit_size(name, node.size or 0)
         return node[()]
+    if name == "bounds" and isinstance(node, h5py.Group):
+        return {field: read_field(name, pair) for field, pair in node.items()}
     if name in ARRAYS + TEXTS or not isinstance(node, h5py.Group):
         raise InputError(f"{name} is not a dataset; expected a plain array. Store it as one.")
     missing = [part for part in CSR_PARTS if not isinstance(node.get(part), h5py.Dataset)]

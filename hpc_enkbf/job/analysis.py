@@ -78,7 +78,11 @@ def _task(path: Path) -> Task:
 
     def source(key: str, folder: str, table: EnsembleTable) -> Source:
         names = table.variables or job.ensemble.variables
-        grid = table.model_dump(include={"coords", "mask"})
+        grid = table.model_dump(include={"coords", "mask", "bounds"})
+        if table.bounds is None and (lent := job.ensemble.bounds) is not None:
+            own = [names] if isinstance(names, str) else names
+            by_name = isinstance(lent, dict)
+            grid["bounds"] = {k: lent[k] for k in own if k in lent} if by_name else lent
         grid |= {k: getattr(table, k) or getattr(job.ensemble, k) for k in ("metric", "period")}
         return Source(
             key,

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -48,7 +48,7 @@ def hierarchy_of(table: HierarchyTable, built: Mapping[int, Model], folder: Path
     for k, model in built.items():
         own_table = isinstance(table.models[k], OwnModel) and model is not hierarchy.finest
         if own_table and not (model.m0.any() or row_norms(model.P0_sqrt).any()):
-            _lend_prior(hierarchy, k, model)
+            _lend_prior(hierarchy, k, cast(Model, hierarchy.models[k]))
     return hierarchy
 
 

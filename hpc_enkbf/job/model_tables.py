@@ -51,6 +51,23 @@ OfStates = Annotated[Any, AfterValidator(_of_states)]
 """As `Matrix`, or a table with a number for each field."""
 
 
+def _bounds(value: Any) -> Any:
+    """With "none" for an infinite limit, which JSON can hold."""
+    if isinstance(value, dict):
+        return {name: _bounds(pair) for name, pair in value.items()}
+    sides = value if isinstance(value, list) else []
+    if len(sides) != 2 or not all(one == "none" or type(one) in (int, float) for one in sides):
+        raise ValueError(
+            f'bounds has {value!r}; expected a lower and an upper limit, such as [0.0, "none"], '
+            "or a table with such a pair for each bounded field."
+        )
+    open_ends = zip(sides, (-math.inf, math.inf), strict=True)
+    return ["none" if side == free else side for side, free in open_ends]
+
+
+Limits = Annotated[Any, AfterValidator(_bounds)]
+
+
 class GridKeys(Table):
     """The arguments of `Space.of` after the first."""
 
@@ -62,6 +79,7 @@ class GridKeys(Table):
     mask: str | dict[str, str] | None = None
     metric: Literal["euclidean", "sphere"] | None = None
     period: list[float] | None = None
+    bounds: Limits = None
 
 
 class SpaceTable(GridKeys):
@@ -93,6 +111,7 @@ class OwnModel(Table):
     sensor_names: Matrix = None
     coord_names: Matrix = None
     to_grid: Matrix = None
+    bounds: Limits = None
     grid: FileName | None = None
     grid_variable: str | None = None
     space: SpaceTable | None = None

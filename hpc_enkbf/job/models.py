@@ -181,9 +181,8 @@ def _own_fields(table: OwnModel, folder: Path, functions: dict[str, Any]) -> dic
             fields[name] = read_matrix(name, folder / value)
         else:
             fields[name] = value
-    fields |= {
-        k: _by_field(k, value, fields) for k, value in given.items() if isinstance(value, dict)
-    }
+    tables = (k for k, value in given.items() if isinstance(value, dict) and k != "bounds")
+    fields |= {k: _by_field(k, given[k], fields) for k in tables}
     for name in table.transpose or ():
         if fields.get(name) is None:
             raise InputError(f"model.transpose names {name}, which the model does not have.")

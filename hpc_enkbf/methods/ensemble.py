@@ -10,12 +10,13 @@ from hpc_enkbf.core import Floats
 from hpc_enkbf.kernels.draw import Draw
 from hpc_enkbf.kernels.rows import fill, squares, subtract
 from hpc_enkbf.kernels.tables import Batch
+from hpc_enkbf.methods import bounding
 from hpc_enkbf.methods.past import Past
 from hpc_enkbf.models import Submodel, draw_prior
 from hpc_enkbf.noise import aligned, round_up
 from hpc_enkbf.parallel import Comm, Members, shard
 from hpc_enkbf.parallel.threads import by_rows, in_threads
-from hpc_enkbf.space import IndexSet
+from hpc_enkbf.space import Bounds, IndexSet
 
 _CHUNK = 2**14
 
@@ -37,11 +38,13 @@ class Ensemble:
     steps: int = 0
     forecast: Floats | None = None  # if kept: the mean and variance before the last analysis
     seen: Floats | None = None  # how much each sensor counted in the last step
+    acted: Floats = field(init=False)  # for each state, how often a member was out of bounds
     kept: Batch | None = None  # in a cycle: what it has predicted for the readings that it passed
     past: Past = field(init=False)
 
     def __post_init__(self) -> None:
         self.past = Past(*self.state.values.shape)
+        self.acted = np.zeros(len(self.state.mean))
 
     @classmethod
     def initial(cls, subdomain: Submodel, size: int, draw: Draw, comm: Comm) -> "Ensemble":
@@ -76,6 +79,18 @@ class Ensemble:
         """Shift all particles alike, so that this is their mean."""
         subtract(self.state.values, self.count, self.state.mean - mean)
         self.state.mean[:] = mean
+
+    def clip(self, bounds: Bounds | None) -> None:
+        """After a draw from the prior or of noise. Collective."""
+        if bounds:
+            self.acted += bounding.clip(self.state, self.members, bounds)
+
+    def confine(self, bounds: Bounds | None) -> None:
+        """After an analysis. Its past keeps them too, but is not counted. Collective."""
+        if bounds:
+            self.acted += bounding.confine(self.state, self.members, bounds)
+            for copy in self.past:
+                bounding.confine(copy, self.members, bounds)
 
     def coarse_copy(self) -> "Ensemble":
         """The same particles, to be driven by sums of two of this ensemble's increments."""

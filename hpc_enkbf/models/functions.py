@@ -115,7 +115,8 @@ def require_defined(name: str, values: Floats, x: Floats, t: float) -> Floats:
     raise StepFailure(
         f"{name} returned {found} for {place} at time {t:.12g}, at a finite state{state}. "
         f"Noise and corrections can take a particle anywhere, so make {name} defined for every "
-        "state: clip its argument, or filter the logarithm of a positive quantity."
+        "state: give the model bounds, clip its argument, or filter the logarithm of a positive "
+        "quantity."
     )
 
 

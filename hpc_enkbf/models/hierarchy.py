@@ -10,7 +10,7 @@ import numpy as np
 from hpc_enkbf.core import Floats, InputError
 from hpc_enkbf.linalg.operators import finite_array
 from hpc_enkbf.models.model import Model
-from hpc_enkbf.space import Space
+from hpc_enkbf.space import Bounds, Space
 from hpc_enkbf.space.transfer import Transfer, Transfers
 
 
@@ -49,7 +49,8 @@ class FixedEnsemble:
 class Hierarchy:
     """Models of one system, whose ensembles share one gain. It takes the place of a `Model`.
 
-    The sensors, the prior and the result are the finest's. The others lend their spread.
+    The sensors, the prior and the result are the finest's. The others lend their spread. One
+    with no bounds takes the finest's, unless `prolong` or `restrict` is given between them.
 
     Args:
         models: From the coarsest to the finest. Any but the last may be a `FixedEnsemble`, or the
@@ -83,6 +84,13 @@ class Hierarchy:
             if self.fixed[k] and self.spaces[k] is None and sizes[k] == sizes[k + 1]:
                 self.spaces[k] = self.spaces[k + 1]
         self.transfers = transfers_between(sizes, self.spaces, prolong, restrict)
+        for k in reversed(range(len(sizes) - 1)):
+            own = self.models[k]
+            if any(given is not None and given[k] is not None for given in (prolong, restrict)):
+                break  # The coarser states may then be anything.
+            if isinstance(own, Model) and own.bounds is None and self.finest.bounds:
+                self.models[k] = own.bounded(_lent(self.finest, own))
+        self.bounds = [one.bounds if isinstance(one, Model) else None for one in self.models]
         x = np.repeat(self.finest.m0[:, None], 3, axis=1)
         for transfer in reversed(self.transfers):
             x = _tried(transfer.restrict, x)
@@ -160,6 +168,22 @@ def _steps(steps: Any, fixed: Sequence[bool]) -> list[float | None]:
         if not (fixed[k] or (isinstance(step, Real) and 0 < float(step) < math.inf)):
             raise InputError(f"steps[{k}] is {step!r}; expected a positive, finite time.")
     return [None if still else float(step) for step, still in zip(listed, fixed, strict=True)]
+
+
+def _lent(finest: Model, coarse: Model) -> Bounds:
+    """The finest's bounds on a level of the same quantities: the widest that each field has."""
+    assert finest.bounds is not None
+    if coarse.dim == finest.dim and not (coarse.space and finest.space):
+        return finest.bounds
+    (low, high), named = (
+        finest.bounds,
+        not (finest.state_fields is None or coarse.state_fields is None),
+    )
+    found = Bounds(np.full(coarse.dim, low.min()), np.full(coarse.dim, high.max()))
+    for name in np.intersect1d(finest.state_fields, coarse.state_fields) if named else ():
+        fine, own = finest.state_fields == name, coarse.state_fields == name
+        found.low[own], found.high[own] = low[fine].min(), high[fine].max()
+    return found
 
 
 def _tried(carrier: Any, x: Floats) -> Floats:

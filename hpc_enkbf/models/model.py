@@ -25,6 +25,7 @@ from hpc_enkbf.linalg.operators import (
 )
 from hpc_enkbf.models import functions
 from hpc_enkbf.models.forcing import Forcing
+from hpc_enkbf.space.bounds import Bounds, checked_bounds
 from hpc_enkbf.space.geometry import (
     as_names,
     checked_coords,
@@ -65,6 +66,8 @@ class Model:
         grid, to_grid: A `Grid` that gives the positions; for a reduced model, also the (grid.size,
             d) matrix from its states to the grid's.
         space: A `Space`, in place of `state_coords`, `period`, `metric`, `state_fields` and `grid`.
+        bounds: The limits that no member may leave, such as (0.0, None), or such a pair by the
+            name of each field that has any. A limit may be shaped (d,). Those of `space` hold too.
 
     Attributes:
         dim, obs_dim: d and d_y.
@@ -105,6 +108,7 @@ class Model:
         grid: Grid | None = None,
         to_grid: Any = None,
         space: Space | None = None,
+        bounds: Any = None,
     ) -> None:
         if grid is not None and not isinstance(grid, Grid):
             raise InputError(f"grid is a {type(grid).__name__}; expected a Grid.")
@@ -161,6 +165,8 @@ class Model:
             )
         self.space, self.obs_coords = space, _sensor_coords(obs_coords, self.obs_dim, metric, space)
         self.state_fields = space.fields if space else checked_fields(state_fields, self.dim)
+        self.bounds: Bounds | None = space.bounds if space else None
+        self._add_bounds(bounds)
         places = self.obs_coords if space is None else space.coords
         self.period = checked_period(period, metric, places)
         axes = 0 if places is None else places.shape[1]
@@ -182,6 +188,23 @@ class Model:
         else:
             name, noise = "R2", roots.symmetric("R2", ops["R2"])
         self._set_sensors(ops["C"] if observe is None else self._secant(), noise, name)
+
+    def _add_bounds(self, given: Any) -> None:
+        if bounds := checked_bounds(given, self.dim, lambda: self.state_fields):
+            self.bounds = bounds.within(self.bounds)
+            if self.space is not None:
+                self.space = copy.copy(self.space)
+                self.space.bounds = self.bounds
+
+    def bounded(self, bounds: Any) -> "Model":
+        """The same model, which also keeps these `bounds`."""
+        other = copy.copy(self)
+        other._add_bounds(bounds)
+        return other
+
+    def _inside(self, x: Floats) -> Floats:
+        """What a user's function gets. The stages of an integrator, for one, may lie outside."""
+        return x if self.bounds is None else self.bounds.clipped(x)
 
     def _factor(self, name: str, ops: dict[str, Operator]) -> Operator:
         if name not in ops:
@@ -243,6 +266,7 @@ class Model:
         part = copy.copy(self)
         part.dim, part.A, part.R1_sqrt = len(states), A, R1_sqrt
         part.b = self.b and self.b.part(states)
+        part.bounds = self.bounds and self.bounds.part(states)
         part.space = self.space and self.space.part(states)
         part.obs_coords = None if self.obs_coords is None else self.obs_coords[sensors]
         part._set_sensors(C, self.R2[sensors][:, sensors])
@@ -252,7 +276,7 @@ class Model:
         """What the sensors would read without noise, (d_y, n), for a (d, n) batch `x`."""
         if self.observe is None:
             return self.C @ x
-        values = self.observe(functions.read_only(x))
+        values = self.observe(functions.read_only(self._inside(x)))
         return functions.returned("observe", values, (self.obs_dim, x.shape[1]))
 
     def __repr__(self) -> str:
@@ -294,7 +318,7 @@ class Model:
         if self.A is not None:
             result = self.A @ x
         elif self.drift is not None:
-            arguments = functions.read_only(x), *[t] * self._takes_time
+            arguments = functions.read_only(self._inside(x)), *[t] * self._takes_time
             result = functions.returned("drift", self.drift(*arguments), x.shape)
         else:
             raise InputError("The model has a step function, and so no tendency.")
@@ -303,7 +327,8 @@ class Model:
     def stepped(self, x: Floats, t: float, dt: float) -> Floats:
         """The user's step of a (d, n) batch. It gets a copy, which it may overwrite."""
         assert self.step is not None
-        return functions.returned("step", self.step(np.array(x, order="C"), t, dt), x.shape)
+        own = np.array(self._inside(x), order="C")
+        return functions.returned("step", self.step(own, t, dt), x.shape)
 
     def check_drift(self, t: float = 0.0, dt: float = 2.0**-8) -> None:
         """Try any functions near the prior. Refuse one that is not finite or mixes columns."""

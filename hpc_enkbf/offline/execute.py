@@ -64,6 +64,7 @@ def _record(found: Prepared, done: Updated, files: list[str], results: list[int]
         results=results,
         version=__version__,
         further=done.further,
+        bounds_acted=done.acted,
     )
 
 

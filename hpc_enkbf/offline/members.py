@@ -167,7 +167,11 @@ class States:
         for variable, index, mask, rows in self._blocks(file, member):
             packing = Packing(variable)
             flat = (cells := np.ascontiguousarray(variable[index])).reshape(-1)
-            flat[mask] = packing.packed(x[rows], flat[mask], f"{variable.name} in {member}")
+            values = x[rows]
+            if bounds := self.space.bounds:
+                first = rows.start % self.space.size
+                values = packing.inside(values, *bounds.part(slice(first, first + len(values))))
+            flat[mask] = packing.packed(values, flat[mask], f"{variable.name} in {member}")
             variable[index], digest = cells, digest + digest_of(cells)
         return digest
 

@@ -63,6 +63,14 @@ class Packing:
             return stored
         return stored.astype(np.float64) * self._scale + self._offset
 
+    def inside(self, values: Floats, low: Floats, high: Floats) -> Floats:
+        """Those that rounding to whole numbers would take beyond a limit, one step further in."""
+        if self._kind.kind == "f":
+            return values
+        steps = np.rint((values.astype(np.float64) - self._offset) / self._scale)
+        rounded = steps * self._scale + self._offset
+        return rounded + abs(self._scale) * (1.0 * (rounded < low) - (rounded > high))
+
     def packed(self, values: Floats, before: Any, what: str) -> Any:
         """As they are stored. The valid range binds them if it held what was stored `before`."""
         raw = (

@@ -31,6 +31,7 @@ class Updated(NamedTuple):
     warnings: list[str]
     learnt: float  # for the main ensemble
     further: dict[str, Any]  # see `Record`
+    acted: int = 0  # how many values the bounds moved
 
 
 def update_alone(task: Task, found: Prepared, path: Path, comm: Comm) -> tuple[list[Any], Updated]:
@@ -56,9 +57,10 @@ def update_alone(task: Task, found: Prepared, path: Path, comm: Comm) -> tuple[l
         store.change(_mean_and_spread, [size, size + 1])
     learnt = analysis.update(store, placed.readings, predicted, found.cycle)
     del predicted
+    comm.sum(analysis.acted)
     if task.statistics:
         store.change(_mean_and_spread, [size + 2, size + 3])
-    return [store], Updated(placed, before, ranks, late, learnt, {})
+    return [store], Updated(placed, before, ranks, late, learnt, {}, int(analysis.acted[0]))
 
 
 def update_together(
@@ -106,7 +108,7 @@ def _analysed(
     ranks = normal_ranks(done.expected, found.total, found.placed, task.seed)
     late = _offsets(found.placed, done.expected) + [done.notice] * bool(done.notice)
     learnt = done.learnt["inflation"][-1]
-    return rows, Updated(done.placed, done.expected, ranks, late, learnt, further)
+    return rows, Updated(done.placed, done.expected, ranks, late, learnt, further, done.acted)
 
 
 def _spread(mixture: Mixture) -> Floats:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpc_enkbf.core import Floats
+from hpc_enkbf.methods.bounding import confine_whole
 from hpc_enkbf.offline.ensembles import Examined
 from hpc_enkbf.offline.members import Member
 from hpc_enkbf.offline.scratch import Scratch
@@ -26,6 +27,7 @@ class Refill:
 
     def __init__(self, found: Examined, seed: list[int]) -> None:
         rng, sound = np.random.default_rng(seed), found.sound
+        self._bounds = found.states.space.bounds
         count, order = len(sound), np.resize(rng.permutation(len(sound)), len(found.dropped))
         self.donors = {
             str(found.members[k]): sound[j] for k, j in zip(found.dropped, order, strict=True)
@@ -38,7 +40,9 @@ class Refill:
 
     def __call__(self, piece: int, states: Any, members: Floats) -> Floats:
         mean = members.mean(axis=1, keepdims=True, dtype=np.float64)
-        return mean + (members - mean) @ self._weights
+        blended = mean + (members - mean) @ self._weights
+        confine_whole(blended, self._bounds and self._bounds.part(states % len(self._bounds.low)))
+        return blended
 
 
 def write_members(

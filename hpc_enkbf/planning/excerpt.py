@@ -117,6 +117,7 @@ class Excerpts:
             fields["obs_coords"] = whole.obs_coords[sensors]
         if whole.state_fields is not None:
             fields["state_fields"] = whole.state_fields[states]
+        fields["bounds"] = whole.bounds and whole.bounds.part(states)
         model = Model(**fields, state_coords=whole.state_coords[states], metric=whole.metric)
         model.b = whole.b and whole.b.part(states)
         return Excerpt(model, self._data(model, sensors), np.flatnonzero(inner[states]))

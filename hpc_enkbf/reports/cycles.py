@@ -62,12 +62,14 @@ def _overview(records: dict[Path, Record]) -> list[tuple[str, str]]:
     sizes = sorted({one.members for one in every})
     members = " to ".join(map(str, dict.fromkeys([sizes[0], sizes[-1]])))
     dropped = sum(len(one.dropped) for one in every)
+    acted = sum(one.bounds_acted for one in every)
     weights = records[order[-1]].further.get("weights", [])
     shown = ", ".join(f"{one:.3g}" for one in weights)
     return [
         ("Cycle", named) if len(order) == 1 else ("Cycles", f"{len(order):,}, from {named}"),
         ("Analysis", ", ".join(sorted({one.analysis for one in every}))),
         ("Members", members + f", with {dropped} dropped and refilled" * bool(dropped)),
+        *[("Bounds", f"acted on {acted:,} values")] * bool(acted),
         *[("Weights", f"{shown}: of the further ensembles, and the main one")] * bool(weights),
     ]
 

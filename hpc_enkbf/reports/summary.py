@@ -102,6 +102,8 @@ def _diagnostics(result: h5py.File) -> list[tuple[str, str]]:
         used, rejected = int(result["readings_used"][-1]), int(result["readings_rejected"][-1])
         outside = f"{int(result['readings_outside'][-1]):,} outside the domain"
         rows.append(("Readings", f"{used:,} used, {rejected:,} rejected, {outside}"))
+    if "bounds_acted" in result:
+        rows.append(("Bounds", f"acted on {int(result['bounds_acted'][-1]):,} values"))
     rows.append(("Log-likelihood", last("log_likelihood", 7)))
     windows = zip(pooled(*_innovations(result)), result["window"], strict=False)
     if ratios := [f"{ratio:.3g} over {size}" for (ratio, count), size in windows if count >= 10]:

@@ -17,6 +17,7 @@ from hpc_enkbf.observations import Checksum, Source
 from hpc_enkbf.planning import Goal
 from hpc_enkbf.run.probes import (
     InputProbe,
+    bounds_image,
     dynamics,
     fingerprint,
     level_images,
@@ -182,6 +183,8 @@ def _images(spec: RunSpec, of_factors: bool) -> Iterator[tuple[str, Floats]]:
     for name in ("m0", "initial", "state_coords", "obs_coords", "period"):
         if (values := getattr(model, name)) is not None:
             yield name, values
+    if model.bounds:
+        yield "bounds", bounds_image(model.bounds)
     yield from level_images(spec)
 
 

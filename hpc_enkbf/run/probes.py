@@ -13,6 +13,7 @@ from hpc_enkbf.linalg import row_norms
 from hpc_enkbf.models import Model
 from hpc_enkbf.models.hierarchy import FixedEnsemble
 from hpc_enkbf.run.spec import RunSpec
+from hpc_enkbf.space import Bounds
 
 _PIECE = 2**16
 
@@ -30,6 +31,12 @@ def fingerprint(image: Floats) -> list[float]:
         v = np.nan_to_num(entries[top : top + _PIECE])
         sums += v @ v, *(v @ probe(len(v), top + 2))
     return [float(np.sqrt(sums[0])), *sums[1:].tolist()]
+
+
+def bounds_image(bounds: Bounds) -> Floats:
+    """Which limits there are, and their values."""
+    finite = np.isfinite(limits := np.array(bounds))
+    return np.vstack([finite, np.where(finite, limits, 0.0)])
 
 
 def near_prior(model: Model) -> Floats:
@@ -79,6 +86,8 @@ def level_images(spec: RunSpec) -> Iterator[tuple[str, Floats]]:
         if isinstance(model, FixedEnsemble):
             yield f"fixed states on level {k}", model.states
             continue
+        if model.bounds:
+            yield f"bounds on level {k}", bounds_image(model.bounds)
         # A linear model may have states that the finest does not reach.
         x = x if model.A is None else probe(model.dim)
         yield f"dynamics on level {k}", dynamics(model, x, spec.outputs.start, dt)

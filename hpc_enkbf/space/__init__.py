@@ -1,6 +1,7 @@
 """Where the states lie: positions, interpolation, tapers and subdomains."""
 
 from hpc_enkbf.space.bisection import Bisection
+from hpc_enkbf.space.bounds import Bounds
 from hpc_enkbf.space.geometry import as_names, placed
 from hpc_enkbf.space.grid import Grid
 from hpc_enkbf.space.interpolation import Interpolation, require_axes

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import vstack
 
 from hpc_enkbf.core import Floats, InputError, Ints
+from hpc_enkbf.space.bounds import Bounds, checked_bounds
 from hpc_enkbf.space.fields import Field, fields_of
 from hpc_enkbf.space.geometry import as_names, checked_coords, checked_fields, checked_period
 from hpc_enkbf.space.grid import Grid
@@ -28,6 +29,8 @@ class Space:
         metric: "sphere" for longitude and latitude in degrees, with distances in km. By default
             it is "euclidean".
         fields: The name of each state's field, shaped (d,). By default there is one field.
+        bounds: The limits that no member may leave, such as (0.0, None), or such a pair by the
+            name of each field that has any. By default there are none.
 
     Attributes:
         size: The number of states, d.
@@ -40,10 +43,18 @@ class Space:
         array([30., nan])
     """
 
+    bounds: Bounds | None = None
+
     def __init__(
-        self, coords: Any, period: Any = None, metric: str | None = None, fields: Any = None
+        self,
+        coords: Any,
+        period: Any = None,
+        metric: str | None = None,
+        fields: Any = None,
+        bounds: Any = None,
     ) -> None:
         self._place("coords", None, coords, period, metric, fields)
+        self.bounds = checked_bounds(bounds, self.size, lambda: self.fields)
 
     def _place(
         self, name: str, count: int | None, coords: Any, period: Any, metric: Any, fields: Any
@@ -73,6 +84,7 @@ class Space:
         mask: str | Mapping[str, str] | None = None,
         metric: str | None = None,
         period: Any = None,
+        bounds: Any = None,
     ) -> "Space":
         """That of some variables of a file, on the sphere if they have longitude and latitude.
 
@@ -87,12 +99,14 @@ class Space:
                 by the name of each variable.
             mask: The name of a variable that is 0 on land; or one by the name of each variable.
             metric: "sphere" or "euclidean".
-            period: As for `Space`.
+            period, bounds: As for `Space`.
         """
         from hpc_enkbf.io.netcdf.space import read_space
 
         names = [variables] if isinstance(variables, str) else list(variables)
-        return read_space(source, names, grid, coords, mask, metric, period)
+        space = read_space(source, names, grid, coords, mask, metric, period)
+        space.bounds = checked_bounds(bounds, space.size, lambda: space.fields)
+        return space
 
     @cached_property
     def fields(self) -> Any:
@@ -166,6 +180,7 @@ class Space:
         part.coords, part.size, part.grid = self.coords[states], len(states), None
         part.layouts, part.lattices = [], {}
         part.fields = None if self.fields is None else self.fields[states]
+        part.bounds = self.bounds and self.bounds.part(states)
         return part
 
     def repeated(self, times: int) -> "Space":
@@ -174,6 +189,7 @@ class Space:
             return self
         whole = Space(np.tile(self.coords, (times, 1)), self.period, self.metric)
         whole.vertical = self.vertical
+        whole.bounds = self.bounds and self.bounds.part(np.tile(np.arange(self.size), times))
         return whole
 
     def __repr__(self) -> str:

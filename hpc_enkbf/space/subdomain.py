@@ -1,7 +1,7 @@
 """The states that one rank holds, if that is all of them."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from hpc_enkbf.core import Flags, Floats, Ints
 from hpc_enkbf.linalg.product import product
 from hpc_enkbf.parallel import Comm
+from hpc_enkbf.space.bounds import Bounds
 from hpc_enkbf.space.space import Space
 
 ALL = slice(None)
@@ -46,6 +47,12 @@ class Subdomain:
         """The positions of the states that it owns. Not collective."""
         assert self.space is not None
         return self.space.coords[self.states.numbers][: self.own]
+
+    @cached_property
+    def bounds(self) -> Bounds | None:
+        """Those of the states that it holds. Not collective."""
+        whole = self.space.bounds if self.space else None
+        return whole and whole.part(self.states.numbers)
 
     def owns(self, coords: Floats) -> Flags:
         """Which of these readings it answers for. Not collective."""

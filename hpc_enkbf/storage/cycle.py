@@ -10,6 +10,7 @@ from hpc_enkbf.storage.readings_file import NAME
 
 STATISTICS, INCREMENTS = "statistics.nc", "increments"
 """What it holds on request."""
+_OPTIONAL = "further", "bounds_acted"
 
 
 @dataclass(frozen=True)
@@ -30,11 +31,12 @@ class Record:
     version: str
     # With further ensembles: the "sizes" and the "weights" of all, and what was "learnt".
     further: dict[str, Any] = field(default_factory=dict)
+    bounds_acted: int = 0  # how many values were brought back within the bounds
 
     def attributes(self) -> dict[str, Any]:
         """For the file."""
         plain = int, float, str
-        stated = {k: v for k, v in asdict(self).items() if v or k != "further"}
+        stated = {k: v for k, v in asdict(self).items() if v or k not in _OPTIONAL}
         return {k: v if isinstance(v, plain) else json.dumps(v) for k, v in stated.items()}
 
     @classmethod
@@ -42,7 +44,9 @@ class Record:
         """None unless it holds a finished analysis."""
         try:
             with open_netcdf(folder / NAME) as file:
-                own = (k for k in fields(cls) if k.name != "further" or k.name in file.ncattrs())
+                own = (
+                    k for k in fields(cls) if k.name not in _OPTIONAL or k.name in file.ncattrs()
+                )
                 stated = {one.name: (one.type, file.getncattr(one.name)) for one in own}
             found: dict[str, Any] = {
                 name: kind(value) if kind in (int, float, str) else json.loads(value)  # type: ignore[operator]

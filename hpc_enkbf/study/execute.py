@@ -46,7 +46,8 @@ def run_study(spec: RunSpec, study: StudySpec, measurements: Measurements) -> Fi
 class _Runner:
     def __init__(self, spec: RunSpec, study: StudySpec, measurements: Measurements) -> None:
         problem = replace(spec.problem, outputs=replace(spec.outputs, every=None, listed=None))
-        self.linear = problem.model.A is not None and problem.model.observe is None
+        model = problem.model
+        self.linear = model.A is not None and model.observe is None and model.bounds is None
         with measurements.comm.agree():
             settings = problem.settings
             if problem.hierarchy:

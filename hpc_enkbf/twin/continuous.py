@@ -173,6 +173,8 @@ class Twin:
             path[0] = self._starts[block]
         else:
             draw_prior(self.model, draw, path[0][:, None], subdomain.states)
+            if subdomain.bounds:
+                path[0] = subdomain.bounds.clipped(path[0])
         signal = draw._replace(tag=draw.tag + SIGNAL)
         path[1:] = subdomain.noise(subdomain.model.R1_sqrt, signal, steps, root).T
         with in_truth():
@@ -183,6 +185,8 @@ class Twin:
                     noise[:] = self._dynamics.advance(x + noise, t, self.dt)
                 else:
                     noise += self._dynamics.advance(x, t, self.dt)
+                if subdomain.bounds:
+                    noise[:] = subdomain.bounds.clipped(noise)
         subdomain.fill(path.T)
         if subdomain.comm.max(not np.isfinite(path[-1]).all()):
             raise DivergenceError(

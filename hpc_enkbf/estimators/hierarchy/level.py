@@ -55,6 +55,7 @@ class Level:
         else:
             self._draw_members(self._model, means)
         self.ensemble.move_to(means[self.number])
+        self.ensemble.clip(problem.hierarchy.bounds[self.number])
 
     def hold(self, members: Floats, *past: Floats) -> None:
         """Take this rank's columns of all `members`, and of their past. Not collective."""

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpc_enkbf.core import Floats
-from hpc_enkbf.estimators.estimate import Estimate, telescope
+from hpc_enkbf.estimators.estimate import Estimate, means_within, telescope
 from hpc_enkbf.estimators.hierarchy.replica import Replica
 from hpc_enkbf.estimators.multilevel.monitor import gate_notice
 from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.methods import Ensemble
+from hpc_enkbf.methods.bounding import confine_whole
 
 if TYPE_CHECKING:
     from hpc_enkbf.estimators.hierarchy.estimator import HierarchyEstimator
@@ -29,6 +30,10 @@ def record(estimator: "HierarchyEstimator", led: Sequence[Replica]) -> Estimate:
         fields |= data.tracked.means({"truth": (truth := estimator.twin.truth(offset))})
         fields["truth"] = truth[problem.report.states(problem.model)]
     fields |= {k: v.reshape(()) for k, v in fields.items() if k.startswith("log_likelihood")}
+    if "bounds_acted" in fields:
+        fields["bounds_acted"] = np.rint(
+            fields["bounds_acted"] * estimator.plan.replicas[0]
+        ).reshape(())
     totals = fields.pop("totals").reshape(2, -1)
     fields |= data.innovations.close(estimator.tick, totals, False) | data.close(offset)
     fields["variance_replaced"] = np.array(0.0)
@@ -61,6 +66,7 @@ def _averaged(estimator: "HierarchyEstimator", found: list[dict[str, Floats]]) -
         samples = [(0, one[name]) for one in found]
         average = telescope(samples, width, plan, comm, name in _WITH_ERRORS)
         fields |= average.fields(name, _WITH_ERRORS.get(name, ""))
+    fields |= means_within(problem.model.bounds, fields)
     chosen = problem.report.states(problem.model)
     return fields | {name: fields[name][chosen] for name in _OF_STATES if name in fields}
 
@@ -84,8 +90,11 @@ def _statistics(estimator: "HierarchyEstimator", replica: Replica) -> dict[str, 
         fresh = data.analysed_at(estimator.tick // estimator.coarsest) and replica.forecast
         before = fresh or sample
         found |= {"forecast_mean": before.state.mean, "forecast_variance": before.variance()}
+    if any(estimator.problem.hierarchy.bounds):
+        found["bounds_acted"] = replica.acted
     if report.phi is not None:
-        found["phi"] = report.evaluate(sample.particles).mean(axis=1)
+        confine_whole(x := sample.particles.copy(), model.bounds)
+        found["phi"] = report.evaluate(x).mean(axis=1)
     if model.to_grid is not None:
         cells = model.to_grid @ sample.particles
         found |= {"grid_mean": cells.mean(axis=1), "grid_variance": cells.var(axis=1, ddof=1)}

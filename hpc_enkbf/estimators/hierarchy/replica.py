@@ -12,6 +12,7 @@ from hpc_enkbf.estimators.hierarchy.problem import HierarchyProblem
 from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.methods import Assimilation, Ensemble
+from hpc_enkbf.methods.bounding import confine_whole
 from hpc_enkbf.methods.shared import kept
 from hpc_enkbf.methods.shared.analysis import Fit, Learnt, SharedAnalysis
 from hpc_enkbf.methods.shared.mixture import Mixture
@@ -54,6 +55,8 @@ class Replica:
         """If it is kept: the sample from before the last analysis."""
         self._members: list[list[Floats]] = []
         """Those of each level: at present, and then in each slot."""
+        self.acted = np.zeros(1)
+        """How often the bounds had acted on any level, when those were gathered."""
         self.kept: Batch | None = None
         """In a cycle: what they have predicted for the readings, in `count` columns."""
         self.count = 2 * sum(plan.particles)
@@ -98,7 +101,10 @@ class Replica:
             self.failure = Failure(step, -1, str(error) * isinstance(error, StepFailure))
             return None
         for level in self.levels:
-            level.hold(*(members[level.number] for members in self._members))
+            own = [members[level.number] for members in self._members]
+            counts = [confine_whole(x, self._hierarchy.bounds[level.number]) for x in own]
+            level.ensemble.acted += counts[0]
+            level.hold(*own)
         return fit
 
     def state(self) -> Iterator[Held]:
@@ -108,6 +114,8 @@ class Replica:
             name = f"{self._plan.first + k}/{self.number}/{self._plan.first + k}"
             yield from held_members(name, ensemble, IndexSet())
             yield Held(f"{name}/inflation", self.learnt.inflation[None, k : k + 1], leads)
+            if self._hierarchy.bounds[k]:
+                yield Held(f"{name}/acted", ensemble.acted[None], leads)
         weights = self.learnt.weights
         shared = {"weights": weights.state, "pushes": weights.pushes, "tally": self.tally}
         for name, values in (shared | {"last": self.learnt.last[None]}).items():
@@ -128,6 +136,9 @@ class Replica:
     def _gather(self, failures: list[Failure]) -> None:
         failures += [self.failure] if self.failure else []
         inflation = self.learnt.inflation
+        if any(self._hierarchy.bounds):
+            self.acted[...] = sum(k.ensemble.acted.sum() for k in self.levels if k.comm.rank == 0)
+            self.comm.sum(self.acted)
         own = [(k.number, k.held(), inflation[k.number]) for k in self.levels]
         shards: list[list[list[Floats]]] = [[] for _ in inflation]
         for theirs, failed in self.comm.allgather((own, failures)):

@@ -84,6 +84,8 @@ class MultilevelEstimator(Estimator):
             name, first = f"{term}/{replica}/{level}", ensemble.comm.rank == 0
             yield from held_members(name, ensemble, states)
             yield Held(f"{name}/tally", ensemble.tally, first, sensors)
+            if self.subdomain.bounds:
+                yield Held(f"{name}/acted", ensemble.acted[None], first, states)
         yield from self.data_state(
             any(one.leads and one.comm.rank == 0 for one in self.pool.running)
         )

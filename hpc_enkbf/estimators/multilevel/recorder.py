@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hpc_enkbf.core import Flags, Floats
-from hpc_enkbf.estimators.estimate import Estimate, Telescoped, telescope
+from hpc_enkbf.estimators.estimate import Estimate, Telescoped, means_within, telescope
 from hpc_enkbf.estimators.multilevel.monitor import DivergenceMonitor, gate_notice
 from hpc_enkbf.estimators.multilevel.pool import Pool
 from hpc_enkbf.estimators.plan import Plan
@@ -33,11 +33,12 @@ class Recorder:
         problem, subdomain, offset = self._problem, self._subdomain, self._pool.offset
         fields, notice = self._variances()
         fields |= self._means()
+        fields |= means_within(subdomain.bounds, fields)
         self._monitor.stop_if_stiff(fields["mean"])
         if twin is not None:
             rows = ALL if twin.subdomain is subdomain else subdomain.states.numbers
             fields["truth"] = twin.truth(offset)[rows]
-        fields |= self._sensor_means(fields) | self._forecast(fields)
+        fields |= self._sensor_means(fields) | self._forecast(fields) | self._acted()
         sole = f"levels/{self._plan.first}/mean" if len(self._plan.levels) == 1 else None
         for name, values in fields.items() if everywhere or self._peers.rank == 0 else ():
             if name == sole and not everywhere:  # The mean again, which is only written.
@@ -54,6 +55,7 @@ class Recorder:
         """The moments of the ensembles' copies in a slot."""
         dim = self._subdomain.model.dim
         fields = self._telescope(lambda one: one.past[slot].mean, dim).fields("mean", "stderr")
+        fields |= means_within(self._subdomain.bounds, fields)
         own = [
             [one.variance(one.past[slot]) for one in term.ensembles.values()]
             for term in self._pool.running
@@ -75,6 +77,19 @@ class Recorder:
             found["sensor_mean"] = tracked.collect(mean.shares.sum(axis=0))
         return found
 
+    def _acted(self) -> dict[str, Floats]:
+        """How often a member of any ensemble has been outside the bounds of any state."""
+        if not self._subdomain.bounds:
+            return {}
+        total = np.zeros(())
+        for running in (one for one in self._pool.running if one.comm.rank == 0):
+            total += sum(
+                one.acted[: self._subdomain.own].sum() for one in running.ensembles.values()
+            )
+        self._peers.sum(total)
+        self._subdomain.comm.sum(total)
+        return {"bounds_acted": total}
+
     def _forecast(self, fields: dict[str, Floats]) -> dict[str, Floats]:
         """If asked for: the moments before an analysis at this time, or else the present ones."""
         if not self._problem.report.forecast:
@@ -84,7 +99,8 @@ class Recorder:
             both = self._telescope(lambda one: np.asarray(one.forecast), 2 * len(mean), False)
             mean, before = both.shares.sum(axis=0).reshape(2, -1)
             variance = np.where(before < 0, variance, before)
-        return {"forecast_mean": mean, "forecast_variance": variance}
+        found = {"forecast_mean": mean, "forecast_variance": variance}
+        return found | means_within(self._subdomain.bounds, found)
 
     def _telescope(
         self, statistic: Callable[[Ensemble], Floats], width: int, scatter: bool = True

@@ -76,6 +76,7 @@ class RunningTerm:
         if problem.settings.centred:
             fine.move_to(problem.model.m0[self._subdomain.states.numbers])
         step.start(fine)
+        fine.clip(self._subdomain.bounds)
         fine.tally = assimilation.new_tally()
         self.ensembles = {term.level: fine}
         """By level, the fine one first."""

@@ -24,6 +24,7 @@ from hpc_enkbf.kernels.sweep import (
     UPDATE,
 )
 from hpc_enkbf.kernels.tables import Batch
+from hpc_enkbf.methods.bounding import clip, confine
 from hpc_enkbf.methods.bucy.costs import Form
 from hpc_enkbf.methods.bucy.dynamics import Dynamics
 from hpc_enkbf.methods.bucy.forecaster import Forecaster
@@ -54,6 +55,8 @@ def build_step(forecaster: Forecaster, size: int, comm: Comm, coupled: bool) -> 
     alone = comm.size == 1 and forecaster.subdomain.isolated
     fused = alone and forecaster.costs.fuses(forecaster.costs.form(size))
     kind = FusedStep if fused else FreeStep if forecaster.free else ComposedStep
+    if forecaster.subdomain.bounds:  # They act between steps.
+        kind = ComposedStep
     return kind(forecaster, Members(size, comm), coupled)
 
 
@@ -144,6 +147,8 @@ class ComposedStep:
         if self._centred:
             self._dynamics.centre(sweeper.spare, sweeper.kick, split)
         self._dynamics.forecast(sweeper.spare, sweeper.kick, t, dt, keep_noise)
+        if bounds := self._subdomain.bounds:
+            ensemble.acted += clip(sweeper.spare, ensemble.members, bounds)
         noise = sweeper.kick if keep_noise else ()
         self._subdomain.fill(*sweeper.spare, *noise)
         sweeper.commit(ensemble, 1)
@@ -154,6 +159,9 @@ class ComposedStep:
         expected = step.scale * sum(part.mean for part in step.observed) * inputs.stretch.dt
         step = step._replace(residual=inputs.rows.y[k] - expected)
         self._smoother.correct(ensemble.past, step, _row(inputs.rows.scale, k))
+        if bounds := self._subdomain.bounds:
+            for copy in ensemble.past:
+                confine(copy, ensemble.members, bounds)
 
     def _sweep_gain(self, how: int, *given: Any) -> None:
         """The gain, from the covariance over all ranks. A sensor's owner knows its taming."""

@@ -126,6 +126,11 @@ class ExactRun:
     def __init__(
         self, model: Model, source: Source, horizon: float, clock: Clock, method: str, scheme: str
     ) -> None:
+        if model.bounds:
+            raise InputError(
+                "The exact filter is Gaussian, and so cannot take bounds. Remove them, or run an "
+                "ensemble."
+            )
         self._model, self._source, self._clock, self._scheme = model, source, clock, scheme
         self.method, self.solver = _choose(model, source, horizon, method)
         self._network, self.steps = Network(model), 0

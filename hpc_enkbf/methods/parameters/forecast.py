@@ -76,6 +76,7 @@ class TrackedStep:
             unrelated = regression.anomalies(kept)
             unrelated -= regression.slopes(unrelated, basis) @ basis
             kept.values[:, : ensemble.count] -= regression.chance(unrelated, turned)
+        ensemble.confine(self._subdomain.bounds)
         self._subdomain.fill(*ensemble.state)
         return True
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from hpc_enkbf.core import DivergenceError, Floats, InputError
+from hpc_enkbf.methods.bounding import confine_whole
 from hpc_enkbf.methods.settings import FilterSettings
 from hpc_enkbf.methods.shared.analysis import Learnt, SharedAnalysis
 from hpc_enkbf.methods.shared.mixture import Mixture
@@ -48,6 +49,7 @@ class Outcome(NamedTuple):
     log_likelihood: float
     learnt: dict[str, Any]  # as JSON can hold it
     notice: str
+    acted: int  # how many values the bounds moved
 
 
 class Together:
@@ -112,9 +114,16 @@ class Together:
             members = [np.array(x, np.float64) for x in members]
         if not all(np.isfinite(x).all() for x in (*members, np.array(likelihood), expected)):
             raise DivergenceError(_NO_SOLUTION)
+        acted = sum(
+            confine_whole(x, one.space.bounds).sum()
+            for x, one in zip(members, self.shapes, strict=True)
+            if one.space and not one.fixed
+        )
         kept = {"kinds": [one.kind for one in self.shapes], "inflation": inflation.tolist()}
         kept |= {} if self._given else {"weights": weights.state.tolist()}
-        return Outcome(list(members), placed, expected, used, likelihood, kept, weights.notice())
+        return Outcome(
+            list(members), placed, expected, used, likelihood, kept, weights.notice(), int(acted)
+        )
 
     def _recalled(self) -> tuple[Weights, Floats]:
         learnt, kinds = self._learnt, [one.kind for one in self.shapes]

@@ -127,10 +127,11 @@ class AnalysisStep:
         return math.isfinite(density) and not self.subdomain.comm.max(not finite)
 
     def _finish(self, ensemble: Ensemble, when: Instant) -> None:
-        """Change the members in ways that leave their mean alone."""
+        """Rotate the members, and bring them within the bounds."""
         if rotates(self._settings, ensemble.size, self.subdomain.size):
             rotation = Rotation(ensemble.draw, when.number, ensemble.size, ensemble.comm)
             rotation(*(one.values[:, : ensemble.count] for one in (ensemble.state, *ensemble.past)))
+        ensemble.confine(self.subdomain.bounds)
 
     def _surprise(self, fit: InnovationStatistics) -> Any:
         """Of all readings or, with a taper, of those near each state."""

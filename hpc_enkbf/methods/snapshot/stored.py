@@ -14,6 +14,7 @@ import numpy as np
 
 from hpc_enkbf.core import DivergenceError, Floats, Ints
 from hpc_enkbf.kernels.draw import Draw
+from hpc_enkbf.methods.bounding import confine_whole
 from hpc_enkbf.methods.ensemble import Ensemble
 from hpc_enkbf.methods.parameters.analysis import parameter_doubles
 from hpc_enkbf.methods.parameters.choice import parameters_of
@@ -61,6 +62,8 @@ class StoredAnalysis(ABC):
 
     def __init__(self, space: Space, settings: FilterSettings, size: int, comm: Comm) -> None:
         self._space, self._settings, self._comm = space, settings, comm
+        self.acted = np.zeros(1)
+        """How many values the bounds have moved on this rank."""
 
     @staticmethod
     @abstractmethod
@@ -95,6 +98,9 @@ class AtOnce(StoredAnalysis):
             step.prepare(readings)
             if not step.assimilate(ensemble, cycle.when, cycle.steps):
                 raise DivergenceError(NOT_FINITE)
+            if not readings.count:
+                ensemble.confine(self._subdomain.bounds)
+            self.acted += ensemble.acted[: len(states)].sum()
             return ensemble.particles
 
         store.change(analysed)
@@ -120,6 +126,8 @@ class InPieces(StoredAnalysis):
 
     def update(self, store: Store, readings: Readings, predicted: Floats, cycle: Cycle) -> float:
         if not readings.count:
+            if self._space.bounds:
+                store.change(lambda piece, states, x: self._confined(np.array(x, float), states))
             return cycle.learnt
         assert readings.coords is not None
         rate, flat = self._settings.inflation, self._taper.flat(readings.coords, self._space)
@@ -144,11 +152,13 @@ class InPieces(StoredAnalysis):
             if not np.isfinite(ensemble.state.mean).all():
                 raise DivergenceError(NOT_FINITE)
             if rate != "auto":
-                finish(ensemble)
+                finish(ensemble, states)
 
-        def finish(ensemble: Ensemble) -> None:
+        def finish(ensemble: Ensemble, states: Ints) -> None:
             if rotates(self._settings, ensemble.size, self._space.size):
                 Rotation(cycle.draw, cycle.when.number, ensemble.size, Comm())(ensemble.particles)
+            if self._space.bounds:
+                self._confined(ensemble.particles, states)
 
         change(move)
         if rate != "auto":
@@ -165,10 +175,15 @@ class InPieces(StoredAnalysis):
             least, after = learnt[0] + surprise(*sums), ensemble.variance()
             factors = learnt_factors(least, before[states], after, read[states], ensemble.size)
             inflate(ensemble.state, ensemble.size, factors)
-            finish(ensemble)
+            finish(ensemble, states)
 
         change(restore)
         return float(learnt[0])
+
+    def _confined(self, members: Floats, states: Ints) -> Floats:
+        bounds = self._space.bounds
+        self.acted += confine_whole(members, bounds and bounds.part(states)).sum()
+        return members
 
     def _on_piece(
         self,

@@ -10,7 +10,7 @@ from hpc_enkbf.models.functions import require_defined
 from hpc_enkbf.models.integrators import Integrator, integrator_for
 from hpc_enkbf.models.model import Model
 from hpc_enkbf.noise import normals
-from hpc_enkbf.space import IndexSet, Subdomain
+from hpc_enkbf.space import Bounds, IndexSet, Subdomain
 
 
 class Submodel(Subdomain):
@@ -32,6 +32,10 @@ class Submodel(Subdomain):
         Small subdomains get a part of each cache, so that together they take little more than one.
         """
         return (self.whole.dim + self.whole.obs_dim) * min(1.0, 8 / self.comm.size)
+
+    @property
+    def bounds(self) -> Bounds | None:  # type: ignore[override]
+        return self.model.bounds
 
     def without_sensors(self) -> Self:
         """The same subdomain, for the times at which nothing is observed. Not collective."""
