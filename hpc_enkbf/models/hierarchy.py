@@ -175,13 +175,10 @@ def _lent(finest: Model, coarse: Model) -> Bounds:
     assert finest.bounds is not None
     if coarse.dim == finest.dim and not (coarse.space and finest.space):
         return finest.bounds
-    (low, high), named = (
-        finest.bounds,
-        not (finest.state_fields is None or coarse.state_fields is None),
-    )
+    (low, high), theirs, names = finest.bounds, finest.state_fields, coarse.state_fields
     found = Bounds(np.full(coarse.dim, low.min()), np.full(coarse.dim, high.max()))
-    for name in np.intersect1d(finest.state_fields, coarse.state_fields) if named else ():
-        fine, own = finest.state_fields == name, coarse.state_fields == name
+    for name in () if theirs is None or names is None else np.intersect1d(theirs, names):
+        fine, own = theirs == name, names == name
         found.low[own], found.high[own] = low[fine].min(), high[fine].max()
     return found
 

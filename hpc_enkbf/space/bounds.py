@@ -44,7 +44,7 @@ def checked_bounds(given: Any, size: int, fields: Any) -> Bounds | None:
                     f"bounds names the field {name!r}; expected one of those that the states have: "
                     f"{known}. Correct it, or give one pair for all states."
                 )
-            low[own], high[own] = _pair(f"bounds[{name!r}]", pair, np.count_nonzero(own))
+            low[own], high[own] = _pair(f"bounds[{name!r}]", pair, int(own.sum()))
     else:
         low, high = _pair("bounds", given, size)
     found = _ordered(low, high)
@@ -60,15 +60,20 @@ def limits(name: str, pair: Any) -> list[Floats]:
         raise wrong
     sides = []
     for side, free in zip(pair, (-np.inf, np.inf), strict=True):
-        cells = np.array(side, object)
         try:
-            values = np.where(np.equal(cells, None) | (cells == "none"), free, cells).astype(float)
+            values = np.array(_opened(side, free), float)
         except (TypeError, ValueError):
             raise wrong from None
         if np.isnan(values).any():
             raise InputError(f"{name} holds NaN; expected numbers. Write None for no limit.")
         sides.append(values)
     return sides
+
+
+def _opened(side: Any, free: float) -> Any:
+    if isinstance(side, list | tuple):
+        return [_opened(one, free) for one in side]
+    return free if side is None or (isinstance(side, str) and side == "none") else side
 
 
 def _pair(name: str, pair: Any, size: int) -> list[Floats]:
