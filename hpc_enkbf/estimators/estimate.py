@@ -11,7 +11,7 @@ from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.parallel import Comm
 from hpc_enkbf.space import Bounds
 
-SMOOTHED = "mean", "variance", "stderr"
+SMOOTHED = "mean", "variance", "stderr", "grid_mean", "grid_variance"
 """What a smoother gives. A result has them as `smoothed_mean` and so on."""
 
 

@@ -21,7 +21,7 @@ from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.estimators.problem import Problem
 from hpc_enkbf.estimators.request import Request
 from hpc_enkbf.methods import FilterSettings, Report, Tracked
-from hpc_enkbf.methods.exact.filter import ExactRun
+from hpc_enkbf.methods.exact.filter import ExactRun, slot_bytes
 from hpc_enkbf.methods.exact.riccati import Riccati
 from hpc_enkbf.models import Model
 from hpc_enkbf.observations import Instants, recorded
@@ -94,8 +94,15 @@ class ExactEstimator(Estimator):
         seconds = min(exact_seconds(problem), 1e-6 * model.dim * clock.steps + 1.0)
         only = TermProjection(plan.first, False, 0, 1, "exact", 1.0, tuple(range(ranks)), 1)
         notes = ['variant = "exact" gains nothing from more than one rank.'] * (ranks > 1)
-        rate, memory = seconds / problem.horizon, [BASE_BYTES + CACHE_BYTES + model.nbytes] * ranks
+        held = BASE_BYTES + CACHE_BYTES + model.nbytes + cls.past_bytes(problem)
+        rate, memory = seconds / problem.horizon, [held] * ranks
         return Projection([only], memory, rate, notes, 1, rate, clock.longest_taken, 1 / ranks)
+
+    @staticmethod
+    def past_bytes(problem: Problem) -> int:
+        """The size of all the slots of its smoother."""
+        slots = problem.lagged_outputs
+        return slots and slots * slot_bytes(problem.model, problem.source, problem.horizon)
 
     @property
     def tick(self) -> int:
@@ -119,14 +126,21 @@ class ExactEstimator(Estimator):
         fields = self._tracked.means(states) | self._sensor_data(offset)
         reported = problem.report.states(problem.model)
         fields |= {name: values[reported] for name, values in states.items()}
-        if (B := problem.model.to_grid) is not None:
-            rows = B if isinstance(B, np.ndarray) else B @ np.eye(len(mean))
-            fields |= {"grid_mean": B @ mean, "grid_variance": run.solver.variances_of(rows)}
+        fields |= self._on_grid(mean)
         fields |= {f"innovation_{name}": np.zeros(len(WINDOWS)) for name in ("ratio", "count")}
         fields |= {"log_likelihood": np.array(run.totals[0, 0]), "variance_replaced": np.array(0.0)}
-        return Estimate(problem.source.start + offset, fields)
+        with self.comm.agree():
+            past = self.lagged.turn(offset, fields, self._smoothed)
+        return Estimate(problem.source.start + offset, fields, smoothed=past)
+
+    def reserve(self, count: int, room: int) -> None:
+        self._run.reserve(count, room)
+
+    def keep(self, slot: int) -> None:
+        self._run.keep(slot)
 
     def state(self) -> Iterator[Held]:
+        yield from self.lag_state()
         found = {"exact/totals": self._run.totals}
         found |= {"readings/sums": self._data.sums, "readings/clock": self._data.clock}
         stacks: dict[int | str, Riccati] = dict(enumerate(self._run.solver.stacks))
@@ -134,9 +148,24 @@ class ExactEstimator(Estimator):
             (stacks["ahead"],), found["exact/ahead/totals"] = ahead.solver.stacks, ahead.totals
         for k, stack in stacks.items():
             stack.m, stack.P = np.ascontiguousarray(stack.m), np.ascontiguousarray(stack.P)
-            for name, values in ("mean", stack.m), ("covariance", stack.P):
+            parts = {"mean": stack.m, "covariance": stack.P}
+            for slot in range(len(stack.past)):
+                names = (f"past/{slot}/{name}" for name in ("mean", "covariance", "cross"))
+                parts |= dict(zip(names, stack.past[slot], strict=True))
+            for name, values in parts.items():
                 found[f"exact/{k}/{name}"] = values.reshape(len(values), -1).view(np.float64)
-        return (Held(name, one, self.comm.rank == 0) for name, one in found.items() if one.size)
+        yield from (Held(name, one, self.comm.rank == 0) for name, one in found.items() if one.size)
+
+    def _smoothed(self, slot: int) -> dict[str, Floats]:
+        mean, variance = self._run.moments(slot)
+        reported = self.problem.report.states(self.problem.model)
+        return {"mean": mean[reported], "variance": variance[reported]} | self._on_grid(mean, slot)
+
+    def _on_grid(self, mean: Floats, slot: int | None = None) -> dict[str, Floats]:
+        if (B := self.problem.model.to_grid) is None:
+            return {}
+        rows = B if isinstance(B, np.ndarray) else B @ np.eye(len(mean))
+        return {"grid_mean": B @ mean, "grid_variance": self._run.solver.variances_of(rows, slot)}
 
     def _sensor_data(self, offset: float) -> dict[str, Floats]:
         source, rows, fields = self.problem.source, self._tracked.rows, {}
@@ -171,7 +200,6 @@ def _obstacle(model: Model, settings: FilterSettings, report: Report) -> str:
         "a gate": settings.gate,
         "an analysis": settings.analysis != "auto",
         "phi": report.phi,
-        "a lag": report.lag is not None,
         "forecast": report.forecast,
     }
     return next((name for name, value in asked.items() if value), "")
@@ -186,4 +214,5 @@ def exact_seconds(problem: Problem) -> float:
     # Each new pattern of gaps, and each new length of step, needs a matrix exponential.
     simulated = isinstance(recorded(problem.source), Twin)
     each = 1e-4 + 1e-9 * dim**3 if simulated else 1e-3 + 2e-8 * dim**3
+    each += problem.lagged_outputs * (1e-6 + 2e-10 * dim**3)
     return steps * (each + 1e-9 * dim**2 * model.obs_dim)

@@ -161,6 +161,12 @@ class Problem:
         other.seed += offset
         return other
 
+    def unlagged(self) -> "Problem":
+        """The same problem without a smoother."""
+        other = copy.copy(self)
+        other.report = replace(self.report, lag=None)
+        return other
+
     def dt(self, level: int) -> float:
         """The longest step of a level."""
         return self.unit * 2.0**-level

@@ -15,7 +15,7 @@ from hpc_enkbf.core import Floats, Reckoning
 from hpc_enkbf.storage.durable import storing
 from hpc_enkbf.storage.result import forecast_start
 
-BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
+BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#777777"
 
 
 def save(figure: Figure, path: Path) -> Path:

@@ -1,8 +1,9 @@
-"""Maps of the last estimate, one for each field."""
+"""Maps of the last estimate and of a smoothed one, one for each field."""
 
 import json
 import re
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import h5py
@@ -15,6 +16,7 @@ from matplotlib.figure import Figure
 from hpc_enkbf.core import Floats, Ints
 from hpc_enkbf.figures.common import ORANGE, times
 from hpc_enkbf.figures.raster import nearest_points, unwrapped
+from hpc_enkbf.storage.result import smoothed_rows, stored_lag
 
 _FEW = 100
 """Fewer points than this, off a lattice, are drawn as dots."""
@@ -86,7 +88,10 @@ def panels(
 
 
 def map_figures(result: h5py.File) -> dict[str, Figure]:
-    """By the end of its file's name: "map" or, for several fields, "map-" and the field's."""
+    """By the end of its file's name: "map" or, for several fields, "map-" and the field's.
+
+    A smoother adds as many, whose names start with "smoothed-".
+    """
     layout, place = json.loads(result.attrs.get("layout", "{}")), "cell_" * ("cell_x" in result)
     if f"{place}y" not in result or (f"{place}z" in result and not layout.get("vertical")):
         return {}
@@ -103,8 +108,19 @@ def map_figures(result: h5py.File) -> dict[str, Figure]:
             shown, level = _one_level(coords, shown)
             unit = layout.get("units", {}).get(name)
             title = name + f" ({unit})" * bool(unit) + level
-            figures[key] = _map(result, shown, coords, title, layout.get("sphere", False))
+            draw = partial(_map, result, shown, coords, title, layout.get("sphere", False))
+            figures[key] = draw(-1, "")
+            if smoothed_rows(result):
+                figures[f"smoothed-{key}"] = draw(_well_smoothed(result), "smoothed_")
     return figures
+
+
+def _well_smoothed(result: h5py.File) -> int:
+    """The last output with a whole lag of data after it, or the middle one if that is later."""
+    time = result["time"][:]
+    end = min(time[-1], result.attrs.get("data_end", np.inf))
+    wanted = max(end - stored_lag(result), (time[0] + end) / 2)
+    return int(np.abs(time[: smoothed_rows(result)] - wanted).argmin())
 
 
 def _one_level(coords: list[Floats], states: Ints) -> tuple[Ints, str]:
@@ -117,17 +133,28 @@ def _one_level(coords: list[Floats], states: Ints) -> tuple[Ints, str]:
     return states[kept], " on the level nearest to z = 0" * (len(kept) < len(states))
 
 
-def _map(result: h5py.File, shown: Ints, coords: list[Floats], title: str, sphere: bool) -> Figure:
-    """The mean, the truth and error if known, and the standard deviation."""
+def _map(
+    result: h5py.File,
+    shown: Ints,
+    coords: list[Floats],
+    title: str,
+    sphere: bool,
+    row: int,
+    kind: str,
+) -> Figure:
+    """At one output, the filter's or smoother's mean, any truth and error, and the spread."""
     name = "grid_" * ("cell_x" in result)
-    fields = {"mean": result[f"{name}mean"][-1][shown]}
+    mean = f"{kind}mean".replace("_", " ")
+    fields = {mean: result[f"{kind}{name}mean"][row][shown]}
+    if kind:
+        fields[f"{mean} - filter's"] = fields[mean] - result[f"{name}mean"][row][shown]
     if "truth" in result and not name:
-        fields["truth"] = result["truth"][-1][shown]
-        fields["mean - truth"] = fields["mean"] - fields["truth"]
-    fields["standard deviation"] = np.sqrt(result[f"{name}variance"][-1][shown])
+        fields["truth"] = result["truth"][row][shown]
+        fields[f"{mean} - truth"] = fields[mean] - fields["truth"]
+    fields["standard deviation"] = np.sqrt(result[f"{kind}{name}variance"][row][shown])
     x, y = coords[0][shown], coords[1][shown]
     x = unwrapped(x) if sphere else x
-    figure = panels(x, y, fields, ("mean", "truth"), sphere)
+    figure = panels(x, y, fields, (mean, "truth"), sphere)
     if "site_x" in result:
         last = [axes for axes in figure.axes if axes.get_title()][-1]
         across, middle = result["site_x"][:], (x.min() + x.max()) / 2
@@ -136,7 +163,7 @@ def _map(result: h5py.File, shown: Ints, coords: list[Floats], title: str, spher
         last.set_title("standard deviation, and the sensors", fontsize=10)
     figure.supxlabel("longitude" if sphere else "x")
     figure.supylabel("latitude" if sphere else "y")
-    when = times(result)[-1]
+    when = times(result)[row]
     if isinstance(when, np.datetime64):
         when = np.datetime_as_string(when, "m")
     else:

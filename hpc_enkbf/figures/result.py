@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from hpc_enkbf.core import InputError
 from hpc_enkbf.figures.common import (
     BLUE,
+    GREEN,
     GREY,
     ORANGE,
     mark_forecast,
@@ -26,7 +27,7 @@ _PANELS = 3
 
 
 def plot_result(path: Path, folder: Path, components: tuple[int, ...] = ()) -> list[Path]:
-    """Write `<name>-mean.png`, `-error.png`, `-levels.png` and any `-phi.png` and `-map*.png`."""
+    """Write `<name>-mean.png`, `-error.png`, `-levels.png` and any `-phi.png` and maps."""
     with open_result(path) as result:
         means = _means(result, _columns(result, components))
         levels = _learnt(result) if "weights" in result else _levels(result)
@@ -56,6 +57,11 @@ def _band(axes: Axes, result: h5py.File, prefix: str, column: int) -> None:
     reach = 2 * np.sqrt(result[f"{prefix}variance"][:, column])
     axes.fill_between(time, mean - reach, mean + reach, color=BLUE, alpha=0.2, lw=0, label="± 2 sd")
     axes.plot(time, mean, color=BLUE, label="mean")
+    if not prefix and "smoothed_mean" in result:
+        mean = result["smoothed_mean"][:, column]
+        reach = 2 * np.sqrt(result["smoothed_variance"][:, column])
+        axes.fill_between(time, mean - reach, mean + reach, color=GREEN, alpha=0.2, lw=0)
+        axes.plot(time, mean, color=GREEN, label="smoothed")
     if not prefix and "forecast_mean" in result:
         before = result["forecast_mean"][:, column]
         axes.plot(time, before, "_", color=GREY, label="before analysis")
@@ -91,7 +97,11 @@ def _means(result: h5py.File, columns: list[int]) -> Figure:
         grid[used - 1, side].set_xlabel(time_label(result))
         for axes in grid[used:, side]:
             axes.remove()
-    figure.legend(*grid[0, -1].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    lines = {}
+    for axes in grid[0]:
+        handles, labels = axes.get_legend_handles_labels()
+        lines |= dict(zip(labels, handles, strict=True))
+    figure.legend(lines.values(), lines.keys(), loc="outside upper center", ncols=7)
     return figure
 
 
@@ -111,17 +121,25 @@ def _phi(result: h5py.File) -> Figure:
     return figure
 
 
+def _sizes(axes: Axes, result: h5py.File, kind: str, style: str) -> None:
+    """The filter's spread and errors over time, or the smoother's."""
+    time, whose = times(result), kind.replace("_", ": ")
+    spread = rms_rows(lambda k: np.sqrt(result[f"{kind}variance"][k]), result)
+    axes.plot(time, spread, BLUE, ls=style, label=f"{whose}spread")
+    if "truth" in result:
+        error = rms_rows(lambda k: result[f"{kind}mean"][k] - result["truth"][k], result)
+        axes.plot(time, error, "black", ls=style, lw=1, label=f"{whose}error against truth")
+    if "stderr" in result:
+        noise = rms_rows(lambda k: result[f"{kind}stderr"][k], result)
+        axes.plot(time, noise, ORANGE, ls=style, label=f"{whose}Monte Carlo error")
+
+
 def _errors(result: h5py.File) -> Figure:
     figure, time = Figure((11, 4), layout="constrained"), times(result)
     sizes, health = figure.subplots(1, 2)
-    spread = rms_rows(lambda k: np.sqrt(result["variance"][k]), result)
-    sizes.plot(time, spread, BLUE, label="spread")
-    if "truth" in result:
-        error = rms_rows(lambda k: result["mean"][k] - result["truth"][k], result)
-        sizes.plot(time, error, "black", lw=1, label="error against truth")
-    if "stderr" in result:
-        noise = rms_rows(lambda k: result["stderr"][k], result)
-        sizes.plot(time, noise, ORANGE, label="Monte Carlo error")
+    _sizes(sizes, result, "", "-")
+    if "smoothed_mean" in result:
+        _sizes(sizes, result, "smoothed_", "--")
     mark_forecast(sizes, result)
     sizes.set(xlabel=time_label(result), ylabel="RMS over states", ylim=(0, None))
     sizes.legend()

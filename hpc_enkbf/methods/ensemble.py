@@ -122,10 +122,15 @@ class Ensemble:
         return sums / (self.size - 1)
 
     def average(
-        self, function: Callable[[Floats], Floats], width: int, subdomain: Submodel
+        self,
+        function: Callable[[Floats], Floats],
+        width: int,
+        subdomain: Submodel,
+        batch: Batch | None = None,
     ) -> Floats:
-        """The mean of `function`, which maps whole particles to `width` values. Collective."""
-        whole, sums = subdomain.whole_particles(self.particles), np.zeros(width)
+        """The mean of `function` over the state's whole particles, or `batch`'s. Collective."""
+        particles = (batch or self.state).values[:, : self.count]
+        whole, sums = subdomain.whole_particles(particles), np.zeros(width)
         step = max(8, 2**22 // width)
         for first in range(0, whole.shape[1], step):
             sums += function(whole[:, first : first + step]).sum(axis=1)

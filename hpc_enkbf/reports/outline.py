@@ -126,6 +126,15 @@ def _terms(spec: RunSpec, expected: Projection) -> Sequence[Sequence[str]]:
     ]
 
 
+def _smoother(spec: RunSpec, expected: Projection) -> list[tuple[str, str]]:
+    if (lag := spec.problem.report.lag) is None:
+        return []
+    plain = spec.estimator.project(spec.problem.unlagged(), spec.plan, len(expected.memory))
+    added = format_bytes(max(0, sum(expected.memory) - sum(plain.memory)))
+    held = f"up to {spec.problem.lagged_outputs:,} earlier output(s)"
+    return [("Smoother", f"a lag of {lag:.10g} holds {held}, in {added} of that memory")]
+
+
 def _resources(spec: RunSpec, expected: Projection) -> Sequence[Sequence[str]]:
     least, most = format_bytes(min(expected.memory)), format_bytes(max(expected.memory))
     seconds = expected.core_seconds * spec.horizon
@@ -143,6 +152,7 @@ def _resources(spec: RunSpec, expected: Projection) -> Sequence[Sequence[str]]:
         ("Ranks", f"{len(expected.memory):,}"),
         ("Layout", layout),
         ("Memory", f"{per_rank} per rank, {total}"),
+        *_smoother(spec, expected),
         ("Core time", f"roughly {core}, projected"),
         ("Wall time", f"{wall}, at {expected.efficiency:.0%} efficiency, projected"),
         ("Worthwhile", f"up to {ranks:,} rank(s), for 50% efficiency"),

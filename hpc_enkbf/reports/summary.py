@@ -1,6 +1,8 @@
 """The short account of a result that `enkbf run` ends with and `enkbf show` prints."""
 
 import json
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -12,7 +14,13 @@ from hpc_enkbf.planning import Planned
 from hpc_enkbf.planning.verdict import Verdict, verdict
 from hpc_enkbf.reports.outline import promise
 from hpc_enkbf.storage.lock import abandoned
-from hpc_enkbf.storage.result import forecast_start, open_result, work_folder
+from hpc_enkbf.storage.result import (
+    forecast_start,
+    open_result,
+    smoothed_rows,
+    stored_lag,
+    work_folder,
+)
 
 _LONG_RUN = 40
 
@@ -64,10 +72,9 @@ def _overview(result: h5py.File, path: Path) -> list[tuple[str, str]]:
         stderr = _rms(result["stderr"][-1])
     rows.append(("  Monte Carlo error", stderr))
     if "truth" in result and outputs > _LONG_RUN:
-        later = range(outputs // 4, outputs, 1 + outputs * dim // 10**7)
-        errors = [np.sqrt(np.mean((result["mean"][k] - result["truth"][k]) ** 2)) for k in later]
-        score = f"{np.mean(errors):.3g}, the mean of that error after the first quarter"
-        rows.append(("Score", score))
+        score = _later(result, outputs, lambda k: result["mean"][k] - result["truth"][k])
+        rows.append(("Score", f"{score}, the mean of that error after the first quarter"))
+    rows += _smoother(result) if "smoothed_mean" in result else []
     rows += _diagnostics(result)
     if pilot := plan.get("pilot"):
         localized = "localization" in json.loads(result.attrs["job"])["filter"]
@@ -75,6 +82,37 @@ def _overview(result: h5py.File, path: Path) -> list[tuple[str, str]]:
         rows += [("", str(found))] if (found := _verdict(result)) else []
     if replaced := int(np.sum(result.get("variance_replaced", 0))):
         rows.append(("Negative variances", f"{replaced:,}, replaced by the finest level's own"))
+    return rows
+
+
+def _later(result: h5py.File, count: int, read: Callable[[int], Floats]) -> str:
+    """The RMS over states, averaged over all but the first quarter of the first `count` outputs."""
+    later = range(count // 4, count, 1 + count * result["mean"].shape[1] // 10**7)
+    return f"{np.mean([np.sqrt(np.mean(read(k) ** 2)) for k in later]):.3g}"
+
+
+def _smoother(result: h5py.File) -> list[tuple[str, str]]:
+    """Its figures beside the filter's at the same outputs."""
+    count, title = smoothed_rows(result), f"lag {stored_lag(result):.10g}"
+    if waiting := len(result["time"]) - count:
+        title += f"; the last {waiting:,} output(s) wait for data, and are NaN"
+    if not count:
+        return [("Smoother", title)]
+
+    def both(read: Callable[[str, int], Floats]) -> str:
+        own, plain = (_later(result, count, partial(read, kind)) for kind in ("smoothed_", ""))
+        return f"{own}, and the filter's {plain}"
+
+    rows = [
+        ("Smoother", title),
+        ("", "averaged over the smoothed outputs after their first quarter"),
+        ("  posterior spread", both(lambda kind, k: np.sqrt(result[f"{kind}variance"][k]))),
+    ]
+    if "truth" in result:
+        errors = both(lambda kind, k: result[f"{kind}mean"][k] - result["truth"][k])
+        rows.append(("  error against truth", errors))
+    if "stderr" in result:
+        rows.append(("  Monte Carlo error", both(lambda kind, k: result[f"{kind}stderr"][k])))
     return rows
 
 

@@ -5,6 +5,7 @@ import shutil
 from contextlib import suppress
 
 from hpc_enkbf.core import InputError, format_bytes
+from hpc_enkbf.estimators.exact import ExactEstimator
 from hpc_enkbf.run.spec import RunSpec
 from hpc_enkbf.storage.grid_file import grid_path
 from hpc_enkbf.storage.readings_file import readings_path
@@ -65,6 +66,8 @@ def checkpoint_bytes(spec: RunSpec, seconds: float) -> int:
     """The most that they take at once in a run this long: two, and one being written."""
     kept = spec.keep_checkpoint or spec.final_ensemble
     copies = min(3, int(seconds / max(spec.checkpoint_every, 1e-9)) + kept)
+    if spec.estimator is ExactEstimator:
+        return copies * ExactEstimator.past_bytes(spec.problem)
     return copies * 8 * _doubles(spec, 4) * (1 + spec.problem.lagged_outputs)
 
 

@@ -74,7 +74,7 @@ class Axes:
     @staticmethod
     def axis_of(name: str) -> str:
         """The dimension of a field beside time, if it has one."""
-        return _PREFIXES.get(name.partition("_")[0], "state")
+        return _PREFIXES.get(name.removeprefix("smoothed_").partition("_")[0], "state")
 
     def attach(self, file: h5py.File, fields: Iterable[str]) -> None:
         """Add the coordinates to a file, and name the dimensions of its fields."""

@@ -19,6 +19,9 @@ _MEANINGS = {
     "truth": "simulated truth",
     "forecast_mean": "mean before the analysis",
     "forecast_variance": "variance before the analysis",
+    "smoothed_mean": "smoother mean",
+    "smoothed_variance": "smoother variance",
+    "smoothed_stderr": "Monte Carlo standard error of the smoother mean",
 }
 _ON_SPHERE = {"X": ("longitude", "degrees_east"), "Y": ("latitude", "degrees_north")}
 
@@ -54,7 +57,7 @@ def _attributes(name: str, field: str, own: Mapping[str, Any]) -> dict[str, Any]
         found.pop("standard_name", None)
         if found.get("units", "") not in ("", "1"):
             found["units"] = f"({found['units']})^2"
-    elif name == "stderr" and "standard_name" in found:
+    elif name.endswith("stderr") and "standard_name" in found:
         found["standard_name"] += " standard_error"
     return found
 

@@ -28,7 +28,8 @@ _ON_STATES += "smoothed_mean", "smoothed_variance", "smoothed_stderr"
 def gridded(fields: Container[str]) -> dict[str, str]:
     """Which of these fields lie on a grid, by the names that they take there."""
     if "grid_mean" in fields:
-        return {"mean": "grid_mean", "variance": "grid_variance"}
+        kinds = ["", "smoothed_"] if "smoothed_grid_mean" in fields else [""]
+        return {kind + k: f"{kind}grid_{k}" for kind in kinds for k in ("mean", "variance")}
     return {name: name for name in _ON_STATES if name in fields}
 
 

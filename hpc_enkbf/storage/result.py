@@ -68,6 +68,18 @@ def forecast_start(result: h5py.File) -> float | None:
     return float(end) if last - end > 2e-9 * (last - first) + 4 * np.spacing(abs(last)) else None
 
 
+def smoothed_rows(result: h5py.File) -> int:
+    """How many of the first outputs are smoothed. The others still wait for data."""
+    if "smoothed_mean" not in result:
+        return 0
+    return int(np.append(np.isnan(result["smoothed_mean"][:, 0]), True).argmax())
+
+
+def stored_lag(result: h5py.File) -> float:
+    """That of a result with a smoother."""
+    return float(json.loads(result.attrs["identity"])["settings"]["output.lag"])
+
+
 def saved_rows(path: Path) -> int:
     """How many outputs the result and its journal hold between them, without a gap."""
     with open_result(path) as result:

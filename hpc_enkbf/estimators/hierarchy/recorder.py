@@ -12,6 +12,7 @@ from hpc_enkbf.estimators.multilevel.monitor import gate_notice
 from hpc_enkbf.estimators.plan import Plan
 from hpc_enkbf.methods import Ensemble
 from hpc_enkbf.methods.bounding import confine_whole
+from hpc_enkbf.models import Model
 
 if TYPE_CHECKING:
     from hpc_enkbf.estimators.hierarchy.estimator import HierarchyEstimator
@@ -47,7 +48,9 @@ def record(estimator: "HierarchyEstimator", led: Sequence[Replica]) -> Estimate:
     notice = notices[0] or gate_notice(fields) or notices[1]
 
     def moments(slot: int) -> dict[str, Floats]:
-        return _averaged(estimator, [_moments(replica.sample(slot)) for replica in led])
+        return _averaged(
+            estimator, [_moments(replica.sample(slot), problem.model) for replica in led]
+        )
 
     past = estimator.lagged.turn(offset, fields, moments)
     return Estimate(problem.source.start + offset, fields, notice=notice, smoothed=past)
@@ -71,14 +74,18 @@ def _averaged(estimator: "HierarchyEstimator", found: list[dict[str, Floats]]) -
     return fields | {name: fields[name][chosen] for name in _OF_STATES if name in fields}
 
 
-def _moments(sample: Ensemble) -> dict[str, Floats]:
-    return {"mean": sample.state.mean, "variance": sample.variance()}
+def _moments(sample: Ensemble, model: Model) -> dict[str, Floats]:
+    found = {"mean": sample.state.mean, "variance": sample.variance()}
+    if model.to_grid is not None:
+        cells = model.to_grid @ sample.particles
+        found |= {"grid_mean": cells.mean(axis=1), "grid_variance": cells.var(axis=1, ddof=1)}
+    return found
 
 
 def _statistics(estimator: "HierarchyEstimator", replica: Replica) -> dict[str, Floats]:
     model, report, data = estimator.problem.model, estimator.problem.report, estimator.data
     sample = replica.sample()
-    found = _moments(sample)
+    found = _moments(sample, model)
     found |= {
         "weights": replica.learnt.weights.values,
         "inflation": np.exp(replica.learnt.inflation),
@@ -95,7 +102,4 @@ def _statistics(estimator: "HierarchyEstimator", replica: Replica) -> dict[str, 
     if report.phi is not None:
         confine_whole(x := sample.particles.copy(), model.bounds)
         found["phi"] = report.evaluate(x).mean(axis=1)
-    if model.to_grid is not None:
-        cells = model.to_grid @ sample.particles
-        found |= {"grid_mean": cells.mean(axis=1), "grid_variance": cells.var(axis=1, ddof=1)}
     return found

@@ -62,8 +62,8 @@ class Recorder:
         ]
         fields["variance"] = self._summed(own, dim)[0]
         if everywhere or self._peers.rank == 0:
-            return {name: self._reported(values, everywhere) for name, values in fields.items()}
-        return fields
+            fields = {name: self._reported(values, everywhere) for name, values in fields.items()}
+        return fields | self._on_grid(slot)
 
     def _reported(self, values: Floats, everywhere: bool) -> Floats:
         whole, problem = self._subdomain.collect(values, everywhere), self._problem
@@ -125,7 +125,7 @@ class Recorder:
         found = self._telescope(lambda one: one.average(evaluate, width, self._subdomain), width)
         return found.fields("phi", "phi_stderr")
 
-    def _on_grid(self) -> dict[str, Floats]:
+    def _on_grid(self, slot: int | None = None) -> dict[str, Floats]:
         """The moments of a reduced model's map. Where noise makes a variance negative, it is 0."""
         if (B := self._problem.model.to_grid) is None:
             return {}
@@ -133,9 +133,10 @@ class Recorder:
         cells = B.shape[0]
 
         def moments(ensemble: Ensemble) -> Floats:
-            mean = self._subdomain.collect(ensemble.state.mean)
+            batch = ensemble.state if slot is None else ensemble.past[slot]
+            mean = self._subdomain.collect(batch.mean)
             centre, subdomain = mean[:, None], self._subdomain
-            squares = ensemble.average(lambda x: (B @ (x - centre)) ** 2, cells, subdomain)
+            squares = ensemble.average(lambda x: (B @ (x - centre)) ** 2, cells, subdomain, batch)
             return np.append(B @ mean, squares * ensemble.size / (ensemble.size - 1))
 
         both = self._telescope(moments, 2 * cells, False)

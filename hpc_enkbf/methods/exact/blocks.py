@@ -82,18 +82,18 @@ class BlockFilter:
         """Let the steps that follow observe nothing."""
         self._S = [0 * S for S in self._S]
 
-    def variances_of(self, rows: Floats) -> Floats:
+    def variances_of(self, rows: Floats, slot: int | None = None) -> Floats:
         """Of these combinations of the states."""
         pairs = zip(self.stacks, self._layout.members, strict=True)
-        parts = ((rows[:, at].swapaxes(0, 1), stack.P) for stack, at in pairs)
+        parts = ((rows[:, at].swapaxes(0, 1), stack.at(slot).P) for stack, at in pairs)
         return np.sum([np.sum(part @ P * part, axis=(0, 2)) for part, P in parts], axis=0)
 
-    def moments(self) -> tuple[Floats, Floats]:
-        """The current mean and variance."""
+    def moments(self, slot: int | None = None) -> tuple[Floats, Floats]:
+        """The mean and variance now, or in a slot of the past."""
         mean, variance = np.empty((2, self._dim))
         for stack, index in zip(self.stacks, self._layout.members, strict=True):
-            mean[index] = stack.m[..., 0]
-            variance[index] = stack.variance()
+            mean[index] = stack.at(slot).m[..., 0]
+            variance[index] = stack.variance(slot)
         return mean, variance
 
 

@@ -18,9 +18,10 @@ from hpc_enkbf.methods.exact.blocks import DENSE_LIMIT, BlockFilter
 from hpc_enkbf.methods.exact.fourier import FourierFilter
 from hpc_enkbf.methods.exact.own_times import OwnTimes
 from hpc_enkbf.methods.exact.riccati import Riccati, Scheme
+from hpc_enkbf.methods.report import Report
 from hpc_enkbf.models import Model, StabilityCheck
 from hpc_enkbf.models.forcing import on_time_axis
-from hpc_enkbf.observations import Instants, Source
+from hpc_enkbf.observations import Instants, Source, time_tolerance
 from hpc_enkbf.observations.forecast import longest_blind, until
 from hpc_enkbf.observations.matching import matched
 from hpc_enkbf.observations.whitening.readings import Network, Readings
@@ -53,6 +54,8 @@ class ExactSolution:
     log_likelihood: Floats  # (K,), of all the data up to each time
     method: str  # "dense", "blocks" or "fourier"
     scheme: str = "euler"  # or "continuous"
+    smoothed_mean: Floats | None = None  # (K, d), with a lag
+    smoothed_variance: Floats | None = None
 
 
 def exact_filter(
@@ -66,6 +69,7 @@ def exact_filter(
     unit: float = 1.0,
     method: str = "auto",
     scheme: str = "auto",
+    lag: Any = None,
 ) -> ExactSolution:
     """The Kalman–Bucy filter of a linear model, with no ensemble and on this process alone.
 
@@ -77,16 +81,20 @@ def exact_filter(
         scheme: "continuous" is exact for data that are constant within each step. "euler" is the
             limit of the vanilla Euler EnKBF as the ensemble grows. The default, "auto", is the
             latter for continuous data where its step is sound.
+        lag: Also smooth each output with the data up to the last output within this much later
+            time, or `math.inf`. With dated data it may be a duration.
 
     Returns:
         An object with `time` and the cumulative `log_likelihood`, shaped (K,); `mean` and
-        `variance`, shaped (K, d); and the `method` and `scheme` that were used.
+        `variance`, shaped (K, d); and the `method` and `scheme` that were used. With a `lag` it
+        also has `smoothed_mean` and `smoothed_variance`.
     """
     _require_choice("method", method, ["auto", *_METHODS])
     _require_choice("scheme", scheme, ["auto", *_SCHEMES])
     require_positive(unit=unit)
     source, model = matched(source, model), on_time_axis(model, axis_of(source))
     due = Outputs.of(source, horizon, output_every, outputs)
+    lag = Report(lag=lag).on(axis_of(source)).lag
     if model.A is None or model.observe is not None:
         raise InputError(
             "exact filter: the model has a nonlinear drift, a step or observe; expected A and C. "
@@ -101,7 +109,7 @@ def exact_filter(
             level, unit = 0, 2 * due.horizon or 1.0
     require_sensors(source, model)
     clock = Clock(level, unit * 2.0**-level, due)
-    run = partial(_solve, model, until(source, due.horizon), due, clock, method)
+    run = partial(_solve, model, until(source, due.horizon), due, clock, lag, method)
     if scheme != "auto":
         return run(scheme)
     if _euler_is_sound(model, source, due.horizon, clock.longest):
@@ -159,13 +167,28 @@ class ExactRun:
                 self.totals[0] += log_likelihood, 1, readings.count, readings.outside
             self._step_to(stop)
 
-    def moments(self) -> tuple[Floats, Floats]:
-        """The mean and the variance now."""
+    def reserve(self, count: int, room: int) -> None:
+        """Have `count` slots for earlier states, and expect up to `room`."""
+        for stack in self.solver.stacks:
+            stack.past.reserve(count, room)
+
+    def keep(self, slot: int) -> None:
+        """Copy the present state into one."""
+        for stack in self.solver.stacks:
+            stack.past.keep(slot, stack.m, stack.P)
+
+    def moments(self, slot: int | None = None) -> tuple[Floats, Floats]:
+        """The mean and the variance now, or those of a slot."""
         with np.errstate(over="ignore", invalid="ignore"):
-            mean, variance = self.solver.moments()
-        if not _is_plausible(mean, variance):
-            raise self._divergence(self._clock.offset(self.steps, self._clock.level))
-        return mean, variance
+            mean, variance = self.solver.moments(slot)
+        if _is_plausible(mean, variance):
+            return mean, variance if slot is None else np.maximum(variance, 0)
+        if slot is not None and self._scheme == "continuous":
+            raise DivergenceError(
+                f"A smoothed variance of the exact filter is {variance.min():.3g}, as the data "
+                "shrank it by more digits than a number has. Use a narrower P0, or no lag."
+            )
+        raise self._divergence(self._clock.offset(self.steps, self._clock.level))
 
     def _step_to(self, stop: int) -> None:
         model, source = self._model, self._source
@@ -193,15 +216,36 @@ class ExactRun:
 
 
 def _solve(
-    model: Model, source: Source, due: Outputs, clock: Clock, method: str, scheme: str
+    model: Model,
+    source: Source,
+    due: Outputs,
+    clock: Clock,
+    lag: float | None,
+    method: str,
+    scheme: str,
 ) -> ExactSolution:
     run = ExactRun(model, source, due.horizon, clock, method, scheme)
     offsets, time = np.array(list(due.since(0.0))).T
     (mean, variance), log_likelihood = np.empty((2, len(time), model.dim)), np.zeros(len(time))
+    smoothed = np.empty((2, 0 if lag is None else len(time), model.dim))
+    slack = time_tolerance(due.start, offsets) + 1e-9 * offsets
+    ends = np.searchsorted(offsets - slack, offsets + (lag or 0.0), "right") - 1
+    room = int((ends - np.arange(len(ends))).max())
     for k, offset in enumerate(offsets):
         run.advance(clock.step_at(offset))
         (mean[k], variance[k]), log_likelihood[k] = run.moments(), run.totals[0, 0]
-    return ExactSolution(time, mean, variance, log_likelihood, run.method, scheme)
+        for earlier in np.flatnonzero(ends == k).tolist() if lag is not None else ():
+            smoothed[:, earlier] = run.moments(earlier % room if earlier < k else None)
+        if ends[k] > k:
+            run.reserve(min(k + 1, room), room)
+            run.keep(k % room)
+    past = () if lag is None else smoothed
+    return ExactSolution(time, mean, variance, log_likelihood, run.method, scheme, *past)
+
+
+def slot_bytes(model: Model, source: Source, horizon: float) -> int:
+    """What each output within a lag takes."""
+    return sum(stack.past.slot_bytes for stack in _choose(model, source, horizon, "auto")[1].stacks)
 
 
 def _analyse(solver: Solver, readings: Readings) -> float:

@@ -74,15 +74,15 @@ class FourierFilter:
         """What it carries from step to step."""
         return [self._modes]
 
-    def variances_of(self, rows: Floats) -> Floats:
+    def variances_of(self, rows: Floats, slot: int | None = None) -> Floats:
         """Of these combinations of the states."""
-        P = self._modes.P.real
+        P = self._modes.at(slot).P.real
         return np.array([np.vdot(np.abs(self._transform(row)) ** 2, P) for row in rows])
 
-    def moments(self) -> tuple[Floats, Floats]:
-        """The current mean and variance."""
-        mean = ifftn(self._modes.m.reshape(self._shape), norm="ortho").real.ravel()
-        return mean, np.full(len(mean), self._modes.variance().mean())
+    def moments(self, slot: int | None = None) -> tuple[Floats, Floats]:
+        """The mean and variance now, or in a slot of the past."""
+        mean = ifftn(self._modes.at(slot).m.reshape(self._shape), norm="ortho").real.ravel()
+        return mean, np.full(len(mean), self._modes.variance(slot).mean())
 
     def _transform(self, field: Floats) -> Stack:
         return fftn(field.reshape(self._shape), norm="ortho").reshape(-1, 1, 1)
