@@ -40,3 +40,4 @@ if __name__ == "__main__":
     )
     sizes, basis = patterns(fitted, places)
     print(fitted, minimize(forecast_error, [2, 0.3], (sizes, early @ basis), "Nelder-Mead").x)
+    print("For kriging in space and time, each part lasts so many months:", best[6:])

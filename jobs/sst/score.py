@@ -8,10 +8,26 @@ import numpy as np
 import xarray as xr
 from ocean import NUGGET, TRAINING, Part, anomalies, observed_cells
 from prepare import HERE, PARTS
+from scipy.linalg import eigh
 
 from hpc_enkbf import Grid, read_model
 from hpc_enkbf.core.arrays import Floats
 from hpc_enkbf.figures.maps import panels
+
+LASTING = 2.33, 0.378  # months for each of the parts, from fit.py
+
+
+def kriged_in_time(readings: Floats, sites: Floats, places: Floats) -> Floats:
+    """From all months at once, with the covariance in space and time that fit.py fits."""
+    apart = np.abs(np.subtract.outer(*[np.arange(len(readings))] * 2))
+    slow, fast = (part.covariance(sites, sites) for part in PARTS)
+    fading = [np.exp(-apart / months) for months in LASTING]
+    in_space, shapes = eigh(slow, fast + NUGGET * np.eye(len(sites)))
+    in_time, courses = eigh(*fading)
+    solved = (courses.T @ readings @ shapes) / (1 + np.outer(in_time, in_space))
+    weights = courses @ solved @ shapes.T
+    pairs = zip(fading, PARTS, strict=True)
+    return np.sum([own @ weights @ part.covariance(sites, places) for own, part in pairs], axis=0)
 
 
 def scores(folder: Path) -> dict[str, tuple[float, float]]:
@@ -27,6 +43,7 @@ def scores(folder: Path) -> dict[str, tuple[float, float]]:
         if result.attrs["status"] != "complete" or result.sizes["time"] != len(truth):
             sys.exit(f"{folder / 'result.h5'} is not a complete run with an output for each month.")
         states, estimate = result["mean"].values, result["grid_mean"].values
+        smoothed = result["smoothed_grid_mean"].values
 
     def kriged(covariance: Callable[[Floats, Floats], Floats], nugget: float) -> Floats:
         among = covariance(sites, sites) + nugget * np.eye(len(sites))
@@ -42,6 +59,8 @@ def scores(folder: Path) -> dict[str, tuple[float, float]]:
             lambda a, b: sum(part.covariance(a, b) for part in PARTS), NUGGET
         ),
         "filter": estimate,
+        "kriging in space and time": kriged_in_time(readings, sites, grid.coords),
+        "smoother": smoothed,
         "month ahead: persistence": kriging[:-1],
         "month ahead: damped persistence": damping * kriging[:-1],
         "month ahead: filter": (model.to_grid @ (np.exp(model.A.diagonal()) * states[:-1]).T).T,
@@ -65,4 +84,4 @@ if __name__ == "__main__":
         sys.exit(f"There is no result. Make it with: enkbf run {place / 'job.toml'}")
     print(f"{'RMS error at withheld cells, K':38}all months  after the first {TRAINING}")
     for method, (overall, later) in scores(place).items():
-        print(f"{method:38}{overall:<12.4f}{later:.4f}")
+        print(f"{method:38}{overall:<12.5f}{later:.5f}")

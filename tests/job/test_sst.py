@@ -35,3 +35,18 @@ def test_withheld_temperatures_reach_no_input(tmp_path, monkeypatch):
     assert np.isfinite(real["anomaly"]).sum() == 54 * 572
     for name, values in real.items():
         assert_array_equal(blind[name], values)
+
+
+def test_kriging_in_space_and_time_solves_the_whole_system(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "jobs" / "sst")
+    score, rng = importlib.import_module("score"), np.random.default_rng(0)
+    sites, places, readings = (rng.uniform(0, 9, shape) for shape in [(5, 2), (3, 2), (4, 5)])
+    slow, fast = (np.exp(-abs(np.arange(4) - np.arange(4)[:, None]) / k) for k in score.LASTING)
+
+    def covariance(a):
+        pairs = zip((slow, fast), score.PARTS, strict=True)
+        return sum(np.kron(own, part.covariance(a, sites)) for own, part in pairs)
+
+    among = covariance(sites) + score.NUGGET * np.kron(fast, np.eye(5))
+    right = covariance(places) @ np.linalg.solve(among, readings.ravel())
+    np.testing.assert_allclose(score.kriged_in_time(readings, sites, places).ravel(), right)
