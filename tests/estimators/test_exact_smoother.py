@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from checks import rms
-from estimators.test_smoother import FORMS, TIMES, R, problem, rauch_tung_striebel, run
+from estimators.test_smoother import FORMS, TIMES, VALUES, C, R, problem, rauch_tung_striebel, run
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hpc_enkbf as enkbf
@@ -95,3 +95,17 @@ def test_its_memory_is_checked_first():
         enkbf.run_filter(
             model, data, output_every=10.0, lag=math.inf, settings=EXACT, components=[0]
         )
+
+
+def test_a_cycle_gives_the_smoother_of_readings_at_their_own_times():
+    model, data = problem("points")
+    right = reference("points", model.R2.toarray(), 6)
+    k, j = np.nonzero(~np.isnan(VALUES))
+    cycled = enkbf.Points(TIMES[k], VALUES[k, j], R[j, j], 1.0 * j, C=C[j], start=0, cycle=0.75)
+    for found in (
+        enkbf.exact_filter(model, cycled, outputs=TIMES, lag=math.inf),
+        run(model, cycled, settings=EXACT),
+    ):
+        assert rms(found.mean[1] - run(model, data, settings=EXACT).mean[1]) > 0.1
+        assert_allclose(found.smoothed_mean, right[:, 0], atol=1e-11)
+        assert_allclose(found.smoothed_variance, right[:, 1], atol=1e-11)

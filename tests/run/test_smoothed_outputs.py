@@ -1,6 +1,5 @@
 """What a job with a lag shows: its outline, summary, figures and maps."""
 
-import math
 import re
 
 import h5py
@@ -33,7 +32,7 @@ REDUCED = {"A": -0.2, "C": np.eye(3), "R1": 0.3, "R2": 1.0, "m0": np.zeros(3), "
 REDUCED |= {"grid": GRID, "to_grid": B}
 
 
-@pytest.mark.parametrize("lag", [0.6, math.inf])
+@pytest.mark.parametrize("lag", [0.6, 100.0])
 @pytest.mark.parametrize("data", [{}, {"twin": {"every": 0.25}}], ids=["continuous", "snapshots"])
 def test_an_exact_job_is_unchanged_by_a_stop_and_an_extension(tmp_path, lag, data):
     keys = {"output": {"lag": lag, "components": [3, 1]}} | EXACT | data
@@ -124,7 +123,7 @@ def test_and_on_the_grid_of_a_file(tmp_path):
         model=model | {"space": {"path": "sea.nc", "variables": ["temp"]}},
         observations={"path": "buoys.csv", "form": "points"},
         time={"horizon": 1.0},
-        output={"lag": math.inf, "grid": True},
+        output={"lag": 100.0, "grid": True},
         **EXACT,
     )
     command("run", job)

@@ -169,12 +169,12 @@ class ExactRun:
 
     def reserve(self, count: int, room: int) -> None:
         """Have `count` slots for earlier states, and expect up to `room`."""
-        for stack in self.solver.stacks:
+        for stack in self._stacks():
             stack.past.reserve(count, room)
 
     def keep(self, slot: int) -> None:
         """Copy the present state into one."""
-        for stack in self.solver.stacks:
+        for stack in self._stacks():
             stack.past.keep(slot, stack.m, stack.P)
 
     def moments(self, slot: int | None = None) -> tuple[Floats, Floats]:
@@ -189,6 +189,9 @@ class ExactRun:
                 "shrank it by more digits than a number has. Use a narrower P0, or no lag."
             )
         raise self._divergence(self._clock.offset(self.steps, self._clock.level))
+
+    def _stacks(self) -> list[Riccati]:
+        return self.solver.stacks + (self.ahead.solver.stacks if self.ahead else [])
 
     def _step_to(self, stop: int) -> None:
         model, source = self._model, self._source
@@ -245,7 +248,10 @@ def _solve(
 
 def slot_bytes(model: Model, source: Source, horizon: float) -> int:
     """What each output within a lag takes."""
-    return sum(stack.past.slot_bytes for stack in _choose(model, source, horizon, "auto")[1].stacks)
+    stacks = _choose(model, source, horizon, "auto")[1].stacks
+    return sum(stack.past.slot_bytes for stack in stacks) * (
+        2 if getattr(source, "cycle", 0) else 1
+    )
 
 
 def _analyse(solver: Solver, readings: Readings) -> float:

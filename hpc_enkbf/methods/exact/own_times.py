@@ -52,6 +52,7 @@ class OwnTimes:
         self._take(len(self._load(number)))
         for own, other in zip(self.solver.stacks, into.stacks, strict=True):
             other.m[:], other.P[:] = own.m, own.P
+            other.past.take(own.past)
         log_likelihood, self.totals[:] = float(self.totals[0, 0]), 0.0
         return log_likelihood, self._readings
 

@@ -51,6 +51,11 @@ class ExactPast:
         copy = self[slot]
         copy.m[:], copy.P[:], copy.cross[:] = m, P, P
 
+    def take(self, other: "ExactPast") -> None:
+        """Become a copy of another that has as many slots."""
+        for own, theirs in zip(self._store, other._store, strict=True):
+            own[: self._count] = theirs[: self._count]
+
     def move(
         self, run: slice, carry: Stack, shift: Stack | None = None, loss: Stack | None = None
     ) -> None:
