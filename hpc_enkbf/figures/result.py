@@ -5,6 +5,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -97,11 +98,11 @@ def _means(result: h5py.File, columns: list[int]) -> Figure:
         grid[used - 1, side].set_xlabel(time_label(result))
         for axes in grid[used:, side]:
             axes.remove()
-    lines = {}
+    lines: dict[str, Artist] = {}
     for axes in grid[0]:
         handles, labels = axes.get_legend_handles_labels()
         lines |= dict(zip(labels, handles, strict=True))
-    figure.legend(lines.values(), lines.keys(), loc="outside upper center", ncols=7)
+    figure.legend(list(lines.values()), list(lines), loc="outside upper center", ncols=7)
     return figure
 
 

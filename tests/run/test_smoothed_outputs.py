@@ -144,3 +144,23 @@ def test_ranks_do_not_change_a_smoothed_map(tmp_path, keys):
     with started(*MODULE, "run", job, ranks=3) as process:
         assert (process.communicate(timeout=60), process.returncode)[1] == 0
     assert_result(job, uninterrupted(job), 1e-10)
+
+
+def test_an_exact_job_that_stops_within_a_cycle_keeps_its_past(tmp_path):
+    enkbf.write_model(
+        tmp_path / "model.h5", A=-0.3, R1=1.0, m0=[0.0, 0], P0=1.0, state_coords=[0, 1]
+    )
+    rows = (f"{k / 10},{k % 3 / 2},{np.sin(k)},0.5\n" for k in range(21))
+    (tmp_path / "points.csv").write_text("time,x,value,variance\n" + "".join(rows))
+    job = write_job(
+        tmp_path,
+        model={"kind": "file", "path": "model.h5", "dim": None},
+        observations={"path": "points.csv", "form": "points", "cycle": 1.0},
+        output={"lag": 1.0},
+        **EXACT,
+    )
+    with before_call(3, request_stop, ExactEstimator):
+        command("run", job, status=75)
+    command("run", job, "--resume")
+    assert_result(job, whole := uninterrupted(job), 1e-12)
+    assert (whole["smoothed_variance"][1] < whole["variance"][1] / 1.5).all()
