@@ -19,10 +19,16 @@ from hpc_enkbf.models import Model, StabilityCheck
 from hpc_enkbf.noise import MAX_COUNTER
 from hpc_enkbf.observations import Instants, Source
 from hpc_enkbf.schedule import Anchor, Clock, Outputs
+from hpc_enkbf.schedule.clock import Opening
 from hpc_enkbf.space import Localization
 
 _DIFFUSE = 64.0
 """A prior is diffuse if one step's data are this many times as precise."""
+_UNREAD_STEPS = 32
+"""Steps for each doubling of the time, while the data learn of a state that no sensor reads.
+
+What they know of a speed grows as t³, and a step cannot cut a variance by more than four.
+"""
 _OPEN_ENDED = 64.0
 """A run without an end is judged as one of this many units."""
 
@@ -49,7 +55,7 @@ class Problem:
         """How an ensemble takes in these data."""
         blind = self.method.longest_blind
         self.stability = StabilityCheck(self.model, self.source.start, self.horizon, blind)
-        self._clocks: dict[tuple[int, float, Anchor], Clock] = {}
+        self._clocks: dict[tuple[int, Opening, Anchor], Clock] = {}
 
     def _method(self) -> Method:
         kind = Sequential if isinstance(self.source, Instants) else Bucy
@@ -173,15 +179,29 @@ class Problem:
 
     def diffuse(self, plan: Plan) -> bool:
         """Whether the data of the plan's shortest step swamp the prior."""
-        return self.method.prior_gain * self.dt(plan.levels[-1]) > _DIFFUSE
+        dt = self.dt(plan.levels[-1])
+        return self._prior_gain(dt) * dt > _DIFFUSE
+
+    def _prior_gain(self, dt: float) -> float:
+        """With what the drift carries to the sensors in this time, or until it has turned."""
+        read, carried = self.method.prior_gain, self.method.carried_gains
+
+        def within(time: float) -> float:
+            return max([read, *(gain * time ** (2 * k) for k, gain in enumerate(carried, 1))])
+
+        if within(dt) <= max(read, _DIFFUSE / dt):
+            return read
+        return within(dt / max(1.0, dt * self.stability.fastest))
 
     def clock(self, plan: Plan, anchor: Anchor | None = None) -> Clock:
         """The steps of a plan's ensembles. After a diffuse prior they start short, and grow."""
-        longest, opening = self.dt(plan.first), math.inf
+        longest, opening = self.dt(plan.first), Opening()
         # Without a taper, the tamed vanilla step is the Kalman update, however long it is.
         exact = self.settings.variant == "vanilla" and self.settings.taper is None
         if self.settings.scheme == "tamed" and not exact and self.diffuse(plan):
-            opening = longest / 2 ** math.ceil(math.log2(self.method.prior_gain * longest))
+            halvings = math.ceil(math.log2(self._prior_gain(self.dt(plan.levels[-1])) * longest))
+            steps = _UNREAD_STEPS if self.model.obs_dim < self.model.dim else 1
+            opening = Opening(longest / 2**halvings, steps)
         key = plan.first, opening, anchor or Anchor()
         if key not in self._clocks:
             self._clocks[key] = Clock(plan.first, longest, self.method.events, *key[1:])

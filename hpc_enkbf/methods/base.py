@@ -71,6 +71,8 @@ class Method(ABC):
     """The time that each copy of a smoother takes, as a share of the filter's."""
     prior_gain = fastest_gain = 0.0
     """The rate at which data shrink the prior's variance within a step, and any variance."""
+    carried_gains: Sequence[float] = ()
+    """The terms in t², t⁴ and so on of `prior_gain`, as the drift moves states that are unread."""
 
     def __init__(
         self,

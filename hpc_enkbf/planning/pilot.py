@@ -16,6 +16,8 @@ from hpc_enkbf.estimators import Problem, Term
 from hpc_enkbf.planning.notes import Notes
 from hpc_enkbf.planning.probe import Probe
 
+_FEW_VALUES = 8
+
 
 @dataclass(frozen=True)
 class Statistics:
@@ -43,6 +45,12 @@ class LevelSample:
     fine: Statistics
     coarse: Statistics
     gain: float = 0.0  # the fine ensembles' last `step_gain`
+
+    @property
+    def apart(self) -> bool:
+        """Whether a pair differs mostly by chance, and about as much as unrelated ensembles do."""
+        variance = self.difference.variance
+        return variance > max(self.fine.variance / 2, self.particles * self.difference.size**2)
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> "LevelSample":
@@ -85,6 +93,23 @@ def measure_level(
     probe.charge(problem, terms, notes)
     found = notes.get(name, compute)
     return None if found is None else LevelSample.from_dict(found)
+
+
+def mean_square_gap(
+    problem: Problem, probe: Probe, level: int, particles: int, notes: Notes
+) -> float:
+    """Between the two ensembles of a few pairs at `level`; inf if one diverges. Collective."""
+    values = probe.width(problem) * sum(len(span.stops) for span in probe.spans)
+    terms = [Term(level, True, particles, k) for k in range(math.ceil(_FEW_VALUES / values))]
+
+    def compute() -> float | None:
+        runs = probe.run(problem, terms, notes)
+        return runs and float(np.mean((runs.values[:, 0] - runs.values[:, 1]) ** 2))
+
+    probe.charge(problem, terms, notes)
+    name = f"gap ({problem.integrator}, {problem.method.analysis}): level {level}, {particles}"
+    found = notes.get(f"{name}{probe}", compute)
+    return math.inf if found is None else float(found)
 
 
 def statistics(runs: Floats, size: int) -> Statistics:

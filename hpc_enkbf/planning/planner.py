@@ -14,7 +14,7 @@ from hpc_enkbf.planning.error_model import ErrorModel
 from hpc_enkbf.planning.excerpt import Excerpts
 from hpc_enkbf.planning.goal import Goal, Planned
 from hpc_enkbf.planning.notes import Notes
-from hpc_enkbf.planning.pilot import LevelSample, measure_level, pilot_terms
+from hpc_enkbf.planning.pilot import LevelSample, mean_square_gap, measure_level, pilot_terms
 from hpc_enkbf.planning.probe import Probe
 from hpc_enkbf.planning.start import candidates, sound_level
 from hpc_enkbf.planning.tapers import Tapers, cuts_nothing, first_guess
@@ -23,6 +23,8 @@ from hpc_enkbf.planning.windows import windows
 _PILOT_SHARE = 0.15
 """Of the plan's cost, what the pilot may spend on levels that it could extrapolate instead."""
 _MOST_LEVELS = 16
+_AHEAD = 3
+"""So many levels finer, a pair that converges has at most an eighth of its mean square gap."""
 _CLEARLY_CHEAPER = 0.7
 """Another integrator gets a pilot of its own if it promises this share of the cost."""
 _SPARE_SECONDS = 20.0
@@ -182,6 +184,7 @@ class _Pilot:
                 run = self.goal.horizon * plan_seconds(self.problem, plan)
                 self.allowance = max(_FREE_SECONDS, _PILOT_SHARE * run / 3)
                 return errors, plan
+            self._stop_if_chaotic(sample)
         with self.notes.comm.agree():
             raise DivergenceError(
                 f"the pilot found no convergence from level {first - 1} to {level}: "
@@ -189,6 +192,28 @@ class _Pilot:
                 + ". Check that the model is stable, or set levels.first "
                 "and levels.particles by hand."
             )
+
+    def _stop_if_chaotic(self, sample: LevelSample) -> None:
+        """Refuse if pairs part however short the step. One look ahead saves the levels between."""
+        problem, level, size, both = self.problem, sample.level, sample.particles, sample.difference
+        doubt, ahead = math.sqrt(both.size**2 + both.size_error), min(level + _AHEAD, MAX_LEVEL)
+        linear = problem.model.drift is None and problem.model.step is None
+        if linear or not sample.apart or sample.gain > COARSE_GAIN or doubt < self.tolerance / 4:
+            return
+        if self._price(level + 1, size, sample.replicas) < _FREE_SECONDS:
+            return
+        gap = mean_square_gap(problem, self.probe, ahead, size, self.notes)
+        if both.variance / size / 4 < gap < math.inf:
+            with self.notes.comm.agree():
+                raise InputError(
+                    f"levels.tolerance = {self.goal.tolerance:g} cannot be planned for, because "
+                    "the filter is chaotic: two ensembles that differ only in their step end "
+                    f"{math.sqrt(both.variance / size):.2g} apart on level {level}, and still "
+                    f"{math.sqrt(gap):.2g} on level {ahead}. So finer levels would not show the "
+                    f"step's error, which is about {doubt:.2g} or less on level {level}. Run one "
+                    f"level by hand, such as levels.first = {level} with levels.particles = "
+                    f"[{4 * size}], and set levels.replicas for error bars."
+                )
 
     def affords(self, errors: ErrorModel, plan: Plan) -> bool:
         """Whether one more level fits in the pilot's share."""

@@ -18,8 +18,8 @@ def coarsest_level(problem: Problem) -> int:
 
     It is set by the problem's own times, so a plan costs the same in any unit.
     """
-    horizon = problem.horizon
-    step = problem.method.longest_step(horizon / (problem.outputs.count if problem.outputs else 1))
+    horizon, intervals = problem.horizon, problem.outputs.count if problem.outputs else 1
+    step = problem.method.longest_step(horizon / max(1, intervals))
     return _level(problem, min(step, horizon / 16) if problem.model.depends_on_time else step)
 
 

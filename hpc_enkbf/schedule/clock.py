@@ -29,15 +29,42 @@ class Anchor(NamedTuple):
     end: float = 0.0
 
 
-_BEGINNING = Anchor()
+class Opening(NamedTuple):
+    """Short steps at the start: the time doubles from `first`, in so many `steps` each time."""
+
+    first: float = math.inf
+    steps: int = 1
+
+    def cut(
+        self, gaps: Iterable[tuple[float, int]], reached: float, longest: float
+    ) -> Iterator[tuple[float, int]]:
+        """The same gaps from `reached` on, cut up until the steps have grown to `longest`."""
+        mark, limit = self.first, self.steps * longest
+        for last, repeats in gaps:
+            while repeats and mark < limit:
+                end, start = reached + (last - reached) / repeats, reached
+                while mark < min(limit, 0.9 * end):
+                    if mark > 1.1 * reached:
+                        yield mark, self._count(start, start := mark)
+                    mark *= 2
+                yield end, self._count(start, end) if mark < limit else 1
+                reached, repeats = end, repeats - 1
+            if repeats:
+                yield last, repeats
+
+    def _count(self, start: float, end: float) -> int:
+        return 1 if self.steps == 1 else math.ceil(2 * self.steps * (1 - start / end) - 1e-9)
+
+
+_BEGINNING, _AT_ONCE = Anchor(), Opening()
 
 
 class Clock:
     """The first level cuts each gap between events into the fewest equal steps up to `longest`.
 
     Each finer level halves those, so that steps are nested and noise can be addressed by their
-    numbers. Without `outputs` there are no events, and no end. With `opening`, the first steps
-    double from that length until they reach `longest`.
+    numbers. Without `outputs` there are no events, and no end. With an `opening`, the first
+    steps are shorter.
     """
 
     def __init__(
@@ -45,7 +72,7 @@ class Clock:
         level: int,
         longest: float,
         outputs: Outputs | None = None,
-        opening: float = math.inf,
+        opening: Opening = _AT_ONCE,
         anchor: Anchor = _BEGINNING,
     ) -> None:
         self.level, self.longest, self.anchor = level, longest, anchor
@@ -57,7 +84,7 @@ class Clock:
         if anchor.end > anchor.start:
             self.extend(anchor.end)
         gaps = outputs.gaps(anchor.end) if outputs else [(math.inf, 1)]
-        for end, repeats in _with_opening(gaps, anchor.end, opening, longest):
+        for end, repeats in opening.cut(gaps, anchor.end, longest):
             self.extend(end, repeats)
 
     def extend(self, end: float, gaps: int = 1) -> None:
@@ -135,20 +162,3 @@ class Clock:
             abs(self.offset(step, self.level) - offset) <= self._outputs.slack(offset)
             for step, offset in zip(steps, position[1:], strict=True)
         )
-
-
-def _with_opening(
-    gaps: Iterable[tuple[float, int]], reached: float, opening: float, longest: float
-) -> Iterator[tuple[float, int]]:
-    """The same gaps, cut at `opening` and at its doubles below `longest`."""
-    for last, repeats in gaps:
-        while repeats and opening < longest:
-            end = reached + (last - reached) / repeats
-            while opening < min(longest, 0.9 * end):
-                if opening > 1.1 * reached:
-                    yield opening, 1
-                opening *= 2
-            yield end, 1
-            reached, repeats = end, repeats - 1
-        if repeats:
-            yield last, repeats

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hpc_enkbf as enkbf
-from hpc_enkbf.schedule.clock import Clock
+from hpc_enkbf.schedule.clock import Clock, Opening
 from hpc_enkbf.schedule.outputs import Outputs
 
 MODEL = enkbf.Model(A=-1.0, C=1.0, R1=1.0, R2=0.5, m0=[2.0], P0=1.0)
@@ -40,7 +40,7 @@ def test_outputs_on_the_grid_to_rounding_leave_it_alone():
 @pytest.mark.parametrize("every", [0.003, 0.3, 1.0])
 def test_an_opening_doubles_its_steps_and_still_meets_every_output(every):
     outputs = Outputs(0.0, 1.0, every)
-    clock = Clock(2, 0.25, outputs, opening=2.0**-12)
+    clock = Clock(2, 0.25, outputs, Opening(2.0**-12))
     assert list(lengths(clock, 2)[:4] * 2**12) == [1, 1, 2, 4]
     for offset, _ in outputs.since(0.0):
         assert clock.offset(clock.step_at(offset), 2) == pytest.approx(offset, abs=1e-12)

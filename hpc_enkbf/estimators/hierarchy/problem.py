@@ -14,6 +14,7 @@ from hpc_enkbf.models.forcing import on_time_axis
 from hpc_enkbf.models.hierarchy import FixedEnsemble, Hierarchy
 from hpc_enkbf.observations import recorded
 from hpc_enkbf.schedule import Anchor, Clock
+from hpc_enkbf.schedule.clock import Opening
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ class HierarchyProblem(Problem):
         return False  # Its update is the Kalman one, however long the step.
 
     def clock(self, plan: Plan, anchor: Anchor | None = None) -> Clock:
-        if (key := (plan.first, math.inf, anchor or Anchor())) not in self._clocks:
+        if (key := (plan.first, Opening(), anchor or Anchor())) not in self._clocks:
             longest = max(filter(None, self.longest_steps(plan)))
             self._clocks[key] = Clock(plan.first, longest, self.method.events, *key[1:])
         return self._clocks[key]

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 
 WHITENING_SECONDS = 12e-9
 """For one reading."""
+_DRAWS, _ORDERS = 4, 3
+"""Samples of the prior, and powers of A, that show what the drift carries to the sensors."""
 _FEW_STEPS = 64
 
 
@@ -86,6 +88,19 @@ class Bucy(Method):
     @cached_property
     def prior_gain(self) -> float:  # type: ignore[override]
         return float(row_norms(self.model.P0_sqrt, self.model.H).max(initial=0.0)) ** 2
+
+    @cached_property
+    def carried_gains(self) -> Sequence[float]:  # type: ignore[override]
+        model, rng = self.model, np.random.default_rng(0)
+        if model.A is None or not 0 < model.obs_dim < model.dim:
+            return ()
+        gains = np.zeros((_DRAWS, _ORDERS))
+        for row in gains:  # One draw at a time, as the model may be large.
+            x = model.P0_sqrt @ rng.standard_normal((model.P0_sqrt.shape[1], 1))
+            for k in range(_ORDERS):
+                x = model.A @ x / (k + 1)
+                row[k] = np.abs(model.H @ x).max() ** 2
+        return list(gains.mean(axis=0))
 
     @cached_property
     def fastest_gain(self) -> float:  # type: ignore[override]
