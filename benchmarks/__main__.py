@@ -31,10 +31,13 @@ NAMES = (
     "point_tables",
     "cycles",
     "tapers",
+    "warnings",
     "parameters",
     "rotation",
     "bounds",
 )
+MODULES = {"warnings": "alarms"}
+"""A file of that name would hide Python's own from the scripts in this folder."""
 DOCS = Path(__file__).parents[1] / "docs"
 
 
@@ -46,7 +49,7 @@ def main(names: tuple[str, ...], out: Path, docs: bool) -> None:
     """Write each benchmark's results as JSON and a plot, and print its tables."""
     out.mkdir(parents=True, exist_ok=True)
     for name in names or NAMES:
-        module = importlib.import_module(f"benchmarks.{name}")
+        module = importlib.import_module(f"benchmarks.{MODULES.get(name, name)}")
         with threadpool_limits(1):
             results = module.measure()
         record = {"machine": platform.platform(), "results": results}

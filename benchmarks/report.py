@@ -105,3 +105,7 @@ def _figure(value: float) -> str:
 
 def hierarchy(results: dict[str, list[dict]]) -> dict[str, str]:
     return tables({title: rows for title, rows in results.items() if title != "runs"})
+
+
+def warnings(results: dict[str, list[dict]]) -> dict[str, str]:
+    return tables({"warnings": results["warnings"]})

@@ -135,7 +135,7 @@ def run_filter(
     result = replace(result, readings=joined(tables)) if readings else result
     estimator.close()
     innovations = result.fields["innovation_ratio"], result.fields["innovation_count"]
-    warn(health_warnings(*innovations, result.notice), group)
+    warn(health_warnings(*innovations, result.notice, result.innovation_limit), group)
     warn(result.verdict.warnings() if result.verdict else (), group)
     return result
 

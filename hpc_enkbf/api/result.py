@@ -26,6 +26,7 @@ class Result(Estimate):
         time: The output times, shaped (K,). The first is the start.
         fields: The arrays of a result file, by their paths in it.
         notice: Why the estimates cannot be trusted, or "" if the run found no reason.
+        innovation_limit: The `innovation_ratio` that a sound filter may reach on these data.
         plan: The levels that ran, as `first`, `particles` and `replicas`.
         ensembles: With `final_ensemble`, this rank's last particles, shaped (d, n), by (term's
             level, replica, ensemble's level).
@@ -106,5 +107,6 @@ def collected(estimates: list[Estimate], estimator: Estimator, final_ensemble: b
         grid=problem.model.grid,
         space=cells if isinstance(cells := cells_of(problem.model), Space) else None,
         analysis=problem.method.analysis if estimator.has_levels else "",
+        innovation_limit=estimates[-1].innovation_limit,
         notice=reduce(lasting, (one.notice for one in estimates), ""),
     )

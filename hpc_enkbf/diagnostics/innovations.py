@@ -23,6 +23,12 @@ class Innovations:
         self._subdomain = subdomain
         self.marks = np.zeros((2 * len(WINDOWS), sensors))  # the totals when each window opened
         self.clock = np.zeros((1, 2))  # output intervals so far, and the tick of the last output
+        self.leeway = np.zeros((1, 2))  # that of the first ensemble's snapshots, and their readings
+
+    @property
+    def limit(self) -> float:
+        """The ratio that a sound filter may reach. Only the first ensemble's ranks know it."""
+        return float(1 + self.leeway[0, 0] / max(self.leeway[0, 1], 1))
 
     def close(self, tick: int, totals: Floats, diffuse: bool) -> dict[str, Floats]:
         """Close the windows that end now. `totals` are the innovations and times seen so far."""

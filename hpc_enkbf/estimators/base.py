@@ -181,6 +181,7 @@ class Estimator(ABC):
     def data_state(self, watches: bool) -> Iterator[Held]:
         """The part of that which is in `data`. One rank of each subdomain `watches` it."""
         data, leads = self.data, self.peers.rank == 0
+        yield Held("innovations/leeway", data.innovations.leeway, watches, optional=True)
         yield Held("innovations/marks", data.innovations.marks, leads, data.tally_columns or 0)
         yield Held("innovations/clock", data.innovations.clock, leads)
         for name, (values, columns) in data.memory().items():

@@ -23,6 +23,7 @@ class Estimate:
         time: That time, on the data's own clock.
         fields: All arrays, by their paths in a result file.
         notice: Why the estimate cannot be trusted, or "" if the run found no reason.
+        innovation_limit: The `innovation_ratio` that a sound filter may reach on these data.
         smoothed: From an `OnlineFilter` with a `lag`: for this and each earlier estimate within the
             lag, the earliest first, its `mean`, `variance` and `stderr` given the data so far.
     """
@@ -30,6 +31,7 @@ class Estimate:
     time: float
     fields: dict[str, Floats]
     notice: str = field(default="", kw_only=True)
+    innovation_limit: float = field(default=1.0, kw_only=True)
     smoothed: tuple["Estimate", ...] = field(default=(), kw_only=True)
 
     @property

@@ -5,7 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hpc_enkbf.core import Floats
 from hpc_enkbf.planning import Planned
+
+_MOST_STATES = 4096
+"""So many show how much the error bars vary together."""
+_UNRELATED = 0.05
 
 
 class Verdict(NamedTuple):
@@ -53,5 +58,29 @@ def verdict(fields: Any, planned: Planned) -> Verdict:
         finest = f"levels/{plan.levels[-1]}"
         bias = math.sqrt(max(0.0, square(f"{finest}/mean") - square(f"{finest}/stderr")))
         bias = math.hypot(bias, (planned.localization_error or 0.0) * planned.chosen)
-    samples = fields[name].shape[1] * len(rows) * (min(plan.replicas) - 1)
+    squares = np.array([fields[name][row][:_MOST_STATES] ** 2 for row in rows])
+    samples = degrees_of_freedom(squares, min(plan.replicas) - 1)
     return Verdict(planned.tolerance, math.sqrt(square(name)), bias, 1.2 + 2 / math.sqrt(samples))
+
+
+def degrees_of_freedom(squares: Floats, each: int) -> float:
+    """Those of the mean of variances shaped (output, component), which have `each` of their own.
+
+    There are fewer where a few of them outweigh the rest, and where neighbours move together.
+    """
+    if not squares.any():
+        return float(each)
+    squares = squares / squares.max()
+    weighty = min(squares.size, (1 + 2 / each) * squares.sum() ** 2 / np.sum(squares**2))
+    anomalies = squares - squares.mean()
+    return each * max(1.0, weighty / (_run_length(anomalies) * _run_length(anomalies.T)))
+
+
+def _run_length(values: Floats) -> float:
+    """How many rows count as one: their correlations, summed up to the first that is small."""
+    length, total = 1.0, np.sum(values**2)
+    for lag in range(1, len(values)):
+        if (shared := np.sum(values[lag:] * values[:-lag])) <= _UNRELATED * total:
+            break
+        length += 2 * shared / total
+    return float(length)

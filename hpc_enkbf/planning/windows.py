@@ -14,6 +14,7 @@ from hpc_enkbf.twin.continuous import Twin
 
 _STOPS = 6
 """Outputs that are read in each window, for a tolerance on all of them."""
+_MANY_VALUES = 4
 _SPARSE = 0.7
 """A window with less than this share of the usual data is measured apart."""
 
@@ -23,6 +24,8 @@ def windows(problem: Problem, goal: Goal, probe: Probe, term: Term, notes: Notes
     horizon, forgetting = goal.horizon, _Forgetting(problem, goal, probe, term, notes)
     # A twin's data are alike at all times, and its early ones are the cheapest to simulate.
     alike = isinstance(problem.source, Twin) and not problem.model.depends_on_time
+    # But the error of a few values at one time turns on the readings just before it.
+    alike &= goal.on == "outputs" or probe.width(problem) >= _MANY_VALUES
     memory = forgetting.before(None if alike else horizon)
     if goal.on != "outputs" or problem.outputs is None:
         end = horizon if not alike or memory >= horizon else forgetting.like_the_end(memory)

@@ -31,7 +31,8 @@ def summarize(path: Path, warnings: bool = True) -> str:
         parts = [format_table(_overview(result, path)), format_table(_levels(result))]
         if warnings:
             parts += [f"Warning: {warning}" for warning in json.loads(result.attrs["warnings"])]
-        health = health_warnings(*_innovations(result), result.attrs.get("notice", ""))
+        notice, limit = result.attrs.get("notice", ""), result.attrs.get("innovation_limit", 1.0)
+        health = health_warnings(*_innovations(result), notice, limit)
         health += found.warnings() if (found := _verdict(result)) else []
         parts += [f"Warning: {warning}" for warning in health]
         if result.attrs["status"] == "running" and abandoned(work_folder(path)):

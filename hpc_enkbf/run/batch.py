@@ -188,6 +188,8 @@ class _Writer:
             self._file.attributes["data"] = used
             if notice := lasting(self._file.attributes.get("notice", ""), pause.estimate.notice):
                 self._file.attributes["notice"] = notice
+            if (limit := pause.estimate.innovation_limit) > 1:
+                self._file.attributes["innovation_limit"] = limit
         for one in pause.estimate.smoothed if pause.estimate else ():
             self._file.revise(one.time, {f"smoothed_{k}": v for k, v in one.fields.items()})
 

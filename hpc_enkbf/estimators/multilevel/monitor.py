@@ -93,6 +93,11 @@ class DivergenceMonitor:
         leads = any(running.leads for running in self._pool.running)
         return max(self._comm.allgather(watch.notice() if leads else ""))
 
+    def innovation_limit(self) -> float:
+        """The innovation ratio that a sound filter may reach, as the first ensemble has found."""
+        leads = any(running.leads for running in self._pool.running)
+        return self._comm.max(self._pool.assimilation.innovations.limit if leads else 1.0)
+
     def _explain(self, divergence: Divergence) -> str:
         problem, (offset, level, particles, cause) = self._problem, divergence
         if cause:

@@ -49,7 +49,10 @@ class Recorder:
         if not problem.model.obs_dim:
             del fields["sensor_variance"]
         notice = self._monitor.offset() or notice or gate_notice(fields)
-        return Estimate(problem.source.start + offset, fields, notice=notice)
+        limit = self._monitor.innovation_limit()
+        return Estimate(
+            problem.source.start + offset, fields, notice=notice, innovation_limit=limit
+        )
 
     def smoothed(self, slot: int, everywhere: bool) -> dict[str, Floats]:
         """The moments of the ensembles' copies in a slot."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from hpc_enkbf.core import Floats
+from hpc_enkbf.diagnostics.health import OF_NO_USE
 
 WANDER = 1e-4
 """The variance by which the logarithm of the best weight may change in one analysis."""
@@ -90,7 +91,7 @@ class Weights:
         """Names a level, other than the finest, that is not worth its cost."""
         total = self._shares.sum()
         for level in range(len(self.values) - 1) if self._seen[0] >= _ENOUGH and total else ():
-            share, opening = self._shares[level] / total, f"Level {level} is of no use"
+            share, opening = self._shares[level] / total, f"Level {level} {OF_NO_USE}"
             if share < _SMALL_SHARE and self._doubts[level]:
                 return (
                     f"{opening}: its spread explains so little of the errors that it gives only "

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpc_enkbf.core import Floats
+from hpc_enkbf.diagnostics.health import leeway
 from hpc_enkbf.diagnostics.innovations import Misfits
 from hpc_enkbf.diagnostics.table import Table
 from hpc_enkbf.kernels.tables import Batch
@@ -142,9 +143,16 @@ class Analyses(Assimilation):
                     fineness = max(1.0, since / self.clock.length(ensemble.steps - 1, level))
                 if not step.assimilate(ensemble, when, fineness):
                     group.fail(level, step.take_failure())
+                elif group.leads and readings.count:
+                    self._allow_for(step.informed, readings.count, ensemble.size)
         if self._ledger:
             self._ledger.close(groups, when, readings.present)
         return len(given.values)
+
+    def _allow_for(self, informed: float, count: int, size: int) -> None:
+        model, tapered = self.method.model, self.method.settings.taper is not None
+        linear = model.drift is None and model.step is None and model.observe is None
+        self.innovations.leeway += leeway(informed, count, size, tapered, linear), count
 
     def feed(self, step: int, samples: Callable[[], Sequence[Group]], update: Update) -> None:
         when, gated = self._next(), self.method.settings.gate is not None

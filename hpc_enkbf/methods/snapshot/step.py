@@ -45,6 +45,9 @@ class Instant(NamedTuple):
 class AnalysisStep:
     """For all ensembles on a subdomain. Every method is collective."""
 
+    informed = 0.0
+    """The `expected_pull` of the last ensemble that took in any readings."""
+
     def __init__(self, subdomain: Subdomain, settings: FilterSettings) -> None:
         self.subdomain, self._settings = subdomain, settings
         kind = analysis_for(settings.analysis, settings.taper is not None)
@@ -116,6 +119,7 @@ class AnalysisStep:
                 return False
             density = readings.log_norm - (fit.misfit + fit.log_det) / 2
             ensemble.tally[:3, 0] += fit.misfit, readings.count, density
+            self.informed = fit.expected_pull
             if before is not None:
                 learn(ensemble.tally[3], fit)
                 least, after = ensemble.tally[3, 0] + self._surprise(fit), ensemble.variance()
