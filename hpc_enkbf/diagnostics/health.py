@@ -13,13 +13,13 @@ _TOO_LARGE = 1.3
 _SIGMAS = 4.0
 """A warning takes a ratio above `_TOO_LARGE` that is also this many standard errors above 1."""
 _SIGMAS_OVER_LIMIT = 3.0
-_LINEAR, _NONLINEAR = 1.2, 1.5
-"""A forecast's RMS error may be so many times its spread. Chaos brings rare, large errors."""
+_TOLERATED = 1.25
+"""A forecast whose error is up to this many times its spread is not yet overconfident."""
 _MOST_SAMPLING = 2.5
 """Beyond this factor the ensemble misses whole directions, and its analysis does so too."""
 
 
-def leeway(informed: float, readings: int, particles: int, tapered: bool, linear: bool) -> float:
+def leeway(informed: float, readings: int, particles: int, tapered: bool) -> float:
     """How far the misfit of one snapshot may exceed its number of `readings` in a sound filter.
 
     `informed` is the trace of S (I + S)⁻¹: the part of the misfit that is the forecast's and not
@@ -29,7 +29,7 @@ def leeway(informed: float, readings: int, particles: int, tapered: bool, linear
     spanned = informed / readings if tapered else informed
     factor = (1 + 1 / particles) * (particles - 1)
     factor /= max(particles - 2 - spanned, factor / _MOST_SAMPLING)
-    return informed * (factor - 1 + (_LINEAR if linear else _NONLINEAR) ** 2 - 1)
+    return informed * (factor - 1 + _TOLERATED**2 - 1)
 
 
 def pooled(ratio: Floats, count: Floats) -> list[tuple[float, float]]:

@@ -25,6 +25,8 @@ _PILOT_SHARE = 0.15
 _MOST_LEVELS = 16
 _AHEAD = 3
 """So many levels finer, a pair that converges has at most an eighth of its mean square gap."""
+_MOST_DOUBT = 0.7
+"""Of the tolerance, what a step bias that is lost in the noise of chaos may take."""
 _CLEARLY_CHEAPER = 0.7
 """Another integrator gets a pilot of its own if it promises this share of the cost."""
 _SPARE_SECONDS = 20.0
@@ -137,7 +139,7 @@ def _plan_with(problem: Problem, goal: Goal, probe: Probe, notes: Notes, taken: 
 
     # Large ensembles are best predicted from larger pilots, which a dear plan can afford.
     ample = min(_AMPLE_PARTICLES, math.sqrt(plan.particles[0] * plan.replicas[0]) / 4)
-    if ample >= 2 * particles:
+    if ample >= 2 * particles and not pilot.chaotic:
         pilot.samples = []
         first = max(errors.lowest, min(plan.first, errors.highest - 2) - 1)
         errors, plan = pilot.climb(first + 1, round_up(int(ample), 16))
@@ -167,6 +169,7 @@ class _Pilot:
     samples: list[LevelSample] = field(default_factory=list)
     seconds: float = 0.0
     allowance: float = _FREE_SECONDS  # for one level
+    chaotic: bool = False  # Then neither finer levels nor pairs are of any use.
 
     def climb(self, first: int, particles: int) -> tuple[ErrorModel, Plan]:
         """Measure levels from `first` on, until they support a plan."""
@@ -179,12 +182,15 @@ class _Pilot:
                 continue
             self.samples.append(sample)
             errors = ErrorModel(self.samples, self.problem.settings, self.least)
-            if errors.converging(self.tolerance):
+            converging = errors.converging(self.tolerance)
+            self.chaotic = not converging and self._shows_chaos(sample)
+            if self.chaotic:
+                self.notes.say("The ensembles of a pair part by chaos, so the plan has one level")
+            if converging or self.chaotic:
                 plan = self._allocate(errors)
                 run = self.goal.horizon * plan_seconds(self.problem, plan)
                 self.allowance = max(_FREE_SECONDS, _PILOT_SHARE * run / 3)
                 return errors, plan
-            self._stop_if_chaotic(sample)
         with self.notes.comm.agree():
             raise DivergenceError(
                 f"the pilot found no convergence from level {first - 1} to {level}: "
@@ -193,33 +199,43 @@ class _Pilot:
                 "and levels.particles by hand."
             )
 
-    def _stop_if_chaotic(self, sample: LevelSample) -> None:
-        """Refuse if pairs part however short the step. One look ahead saves the levels between."""
+    def _shows_chaos(self, sample: LevelSample) -> bool:
+        """Whether pairs part however short the step. One look ahead saves the levels between.
+
+        Refuses if the noise of such pairs could hide a step bias that matters.
+        """
         problem, level, size, both = self.problem, sample.level, sample.particles, sample.difference
-        doubt, ahead = math.sqrt(both.size**2 + both.size_error), min(level + _AHEAD, MAX_LEVEL)
         linear = problem.model.drift is None and problem.model.step is None
-        if linear or not sample.apart or sample.gain > COARSE_GAIN or doubt < self.tolerance / 4:
-            return
-        if self._price(level + 1, size, sample.replicas) < _FREE_SECONDS:
-            return
+        cheap = self._price(level + 1, size, sample.replicas) < _FREE_SECONDS
+        if linear or cheap or not sample.apart or sample.gain > COARSE_GAIN:
+            return False
+        doubt = math.sqrt(both.size**2 + both.size_error)
+        harmless = doubt < _MOST_DOUBT * self.tolerance
+        if harmless and len(self.samples) > 1 and self.samples[-2].apart:
+            return True
+        ahead, before = min(level + _AHEAD, MAX_LEVEL), both.variance / size
         gap = mean_square_gap(problem, self.probe, ahead, size, self.notes)
-        if both.variance / size / 4 < gap < math.inf:
-            with self.notes.comm.agree():
-                raise InputError(
-                    f"levels.tolerance = {self.goal.tolerance:g} cannot be planned for, because "
-                    "the filter is chaotic: two ensembles that differ only in their step end "
-                    f"{math.sqrt(both.variance / size):.2g} apart on level {level}, and still "
-                    f"{math.sqrt(gap):.2g} on level {ahead}. So finer levels would not show the "
-                    f"step's error, which is about {doubt:.2g} or less on level {level}. Run one "
-                    f"level by hand, such as levels.first = {level} with levels.particles = "
-                    f"[{4 * size}], and set levels.replicas for error bars."
-                )
+        if not before / 2**_AHEAD < gap < math.inf:
+            return False
+        if harmless:
+            return True
+        with self.notes.comm.agree():
+            raise InputError(
+                f"levels.tolerance = {self.goal.tolerance:g} is out of reach, because the filter "
+                "is chaotic: two ensembles that differ only in their step end "
+                f"{math.sqrt(before):.2g} apart on level {level}, and still {math.sqrt(gap):.2g} "
+                f"on level {ahead}. So the pilot can tell only that the step's error is about "
+                f"{doubt:.2g} or less. Ask for {1.1 * doubt / _MOST_DOUBT:.2g} or more, or set "
+                f"levels.first = {level} and one number of levels.particles by hand, with "
+                "levels.replicas for error bars."
+            )
 
     def affords(self, errors: ErrorModel, plan: Plan) -> bool:
         """Whether one more level fits in the pilot's share."""
         budget = _PILOT_SHARE * self.goal.horizon * plan_seconds(self.problem, plan)
         shape = errors.highest + 1, errors.particles
-        return self.seconds + self._price(*shape, self._replicas(*shape)) <= budget
+        price = self._price(*shape, self._replicas(*shape))
+        return not self.chaotic and self.seconds + price <= budget
 
     def resolving_gain(self, errors: ErrorModel, plan: Plan) -> Plan:
         """`plan` or, if a precise sensor outruns it, one fine level where that is affordable."""
@@ -245,7 +261,7 @@ class _Pilot:
 
     def _allocate(self, errors: ErrorModel) -> Plan:
         goal = self.goal
-        allocator = Allocator(self.problem, errors, goal.horizon, goal.memory)
+        allocator = Allocator(self.problem, errors, goal.horizon, goal.memory, self.chaotic)
         if (plan := allocator.cheapest(self.tolerance)) is not None:
             return plan
         unlimited = replace(allocator, memory=math.inf).cheapest(self.tolerance)

@@ -136,6 +136,19 @@ def test_a_diffuse_prior_is_forgotten_at_once(variant, taper):
     np.testing.assert_allclose(result.variance[1:, 0], 1 / result.time[1:], rtol=0.15)
 
 
+@pytest.mark.parametrize(
+    ("P0", "first", "right"),
+    [([1e7, 1e7], 3, 12 / 4**3), ([1, 1e7], 3, 12 / 4**3), ([1e7, 1e7, 1e7], 5, 720 / 4**5)],
+    ids=["speed", "only the speed is wide", "acceleration"],
+)
+def test_a_diffuse_prior_of_an_unread_state_is_forgotten_too(P0, first, right):
+    """A polynomial's fit to its readings has that variance of its last derivative."""
+    dim, data = len(P0), enkbf.Observations([0.0, 4.0], rate=[[1.0]])
+    model = enkbf.Model(A=np.eye(dim, k=1), C=np.eye(1, dim), R1=0.0, R2=0.02, m0=0.0, P0=P0)
+    result = enkbf.run_filter(model, data, first=first, particles=200, output_every=0.5)
+    assert result.variance[-1, -1] == pytest.approx(0.02 * right, rel=0.3)
+
+
 @pytest.mark.parametrize("taper", [None, enkbf.Localization("gaspari-cohn", 4.0)])
 def test_inflation_leaves_alone_the_states_that_no_sensor_reaches(taper):
     places = {"state_coords": np.arange(40), "obs_coords": np.arange(10)}

@@ -1,6 +1,7 @@
 """Where a pilot looks, what it counts, and what a run then says of its tolerance."""
 
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -30,7 +31,7 @@ from hpc_enkbf.planning.error_model import ErrorModel
 from hpc_enkbf.planning.excerpt import Excerpts
 from hpc_enkbf.planning.planner import probe_for
 from hpc_enkbf.planning.probe import Probe
-from hpc_enkbf.planning.verdict import verdict
+from hpc_enkbf.planning.verdict import degrees_of_freedom, verdict
 from hpc_enkbf.schedule.outputs import Outputs
 
 AUTO, EXACT = FilterSettings(localization="auto"), FilterSettings("exact")
@@ -129,6 +130,44 @@ def test_a_run_that_does_not_bear_its_tolerance_out_says_so():
     assert run.verdict.holds and not run.verdict.warnings()
     (warning,) = verdict(run.fields, replace(run.planned, tolerance=0.002)).warnings()
     assert "not borne out" in warning
+
+
+@pytest.mark.parametrize("each", [1, 4])
+@pytest.mark.parametrize(
+    ("widths", "shape"), [((0, 0), (30, 10)), ((8, 0), (64, 2)), ((0, 30), (1, 200))]
+)
+def test_chance_seldom_takes_error_bars_that_move_together_past_the_slack(each, widths, shape):
+    from scipy.ndimage import gaussian_filter
+
+    noise = np.random.default_rng(0).normal(size=(400, each, *shape))
+    squares = np.mean(gaussian_filter(noise, (0, 0, *widths), mode="wrap") ** 2, axis=1)
+    shown = np.sqrt(squares.mean(axis=(1, 2)) / squares.mean())
+    found = np.array([degrees_of_freedom(one, each) for one in squares])
+    assert np.mean(shown > 1.2 + 2 / np.sqrt(found)) < 0.01
+    assert 0.4 < np.median(found) / (2 / np.var(shown**2)) < 2.5
+
+
+def test_a_tolerance_works_on_a_single_snapshot():
+    model = Model(A=-0.5, C=1.0, R1=1.0, R2=1.0, m0=[0.0], P0=1.0)
+    data = Observations([0.0], snapshot=[[1.0]])
+    for on in "final", "outputs":
+        runs = [run_filter(model, data, tolerance=0.02, tolerance_on=on, seed=k) for k in range(3)]
+        assert rms([run.mean[-1] - 0.5 for run in runs]) < 1.5 * 0.02
+
+
+def test_a_pilot_stops_at_once_on_chaos_and_names_a_tolerance_that_works(monkeypatch):
+    def run(tolerance):
+        return run_filter(model, data, tolerance=tolerance).planned
+
+    monkeypatch.setattr("hpc_enkbf.planning.planner._FREE_SECONDS", 0.0)
+    model = Model(
+        step=lambda x, t, dt: 2 * np.sin(5 * x), C=np.eye(8), R1=0.0, R2=4.0, m0=0.0, P0=1.0
+    )
+    data = Observations([0.0, 1.0, 2.0], snapshot=np.ones((3, 8)))
+    with pytest.raises(InputError, match="the filter is chaotic") as refusal:
+        run(0.01)
+    planned = run(float(re.search(r"Ask for (\S+) or more", str(refusal.value))[1]))
+    assert len(planned.plan.levels) == len(planned.samples) == 1
 
 
 def test_an_interrupted_pilot_in_python_goes_on_from_its_last_measurement(monkeypatch, capsys):

@@ -46,6 +46,17 @@ def test_an_opening_doubles_its_steps_and_still_meets_every_output(every):
         assert clock.offset(clock.step_at(offset), 2) == pytest.approx(offset, abs=1e-12)
 
 
+@pytest.mark.parametrize("every", [None, 0.01, 0.3])
+def test_a_gentle_opening_keeps_each_step_short_beside_the_time_so_far(every):
+    outputs = Outputs(0.0, 4.0, every)
+    clock = Clock(2, 0.25, outputs, Opening(2.0**-12, 8))
+    steps = lengths(clock, 2)
+    ends = np.cumsum(steps)
+    assert (steps / ends)[ends > 2.0**-12].max() < 2 / 8 and steps.max() <= 0.25
+    for offset, _ in outputs.since(0.0):
+        assert clock.offset(clock.step_at(offset), 2) == pytest.approx(offset, abs=1e-12)
+
+
 @pytest.mark.parametrize(
     ("options", "times"),
     [

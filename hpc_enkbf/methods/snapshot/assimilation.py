@@ -150,9 +150,8 @@ class Analyses(Assimilation):
         return len(given.values)
 
     def _allow_for(self, informed: float, count: int, size: int) -> None:
-        model, tapered = self.method.model, self.method.settings.taper is not None
-        linear = model.drift is None and model.step is None and model.observe is None
-        self.innovations.leeway += leeway(informed, count, size, tapered, linear), count
+        tapered = self.method.settings.taper is not None
+        self.innovations.leeway += leeway(informed, count, size, tapered), count
 
     def feed(self, step: int, samples: Callable[[], Sequence[Group]], update: Update) -> None:
         when, gated = self._next(), self.method.settings.gate is not None
