@@ -206,7 +206,7 @@ def test_inflation_does_not_grow_a_state_that_the_data_do_not_reach(inflation, t
     model = Model(
         A=0, C=[[1, 0]], R1=0, R2=1, m0=[0, 0], P0=1, state_coords=[0, 50], obs_coords=[0]
     )
-    data = Observations(np.arange(60.0), snapshot=3 * np.cos(np.arange(60.0))[:, None])
+    data = Observations(np.arange(60.0), snapshot=4 * np.cos(np.arange(60.0))[:, None])
     settings = FilterSettings(inflation=inflation, localization=taper)
     plan = {"first": 0, "particles": 200, "outputs": "data"}
     with pytest.warns(UserWarning, match="overconfident"):
