@@ -263,7 +263,7 @@ class Points(Instants, Closable):
     @property
     def crowded(self) -> bool:
         large = np.flatnonzero(np.diff(self._bounds) > FEW_TIMES) if self.cycle else ()
-        return any(len(self._distinct_times(k)) > FEW_TIMES for k in large)
+        return any(len(self._distinct_times(k)) > FEW_TIMES for k in map(int, large))
 
     def _distinct_times(self, k: int) -> Floats:
         times = self._times[self._bounds[k] : self._bounds[k + 1]]

@@ -110,7 +110,7 @@ class Passage:
         """Those given, and any withheld. Any before the step `since` are absent. Collective."""
         if self.idle:
             return self._located
-        coords, found, top = self._coords[self._carried], [], 0
+        coords, found, top = self._coords[self._carried], list[Readings](), 0
         if not len(coords):  # No array is then empty.
             coords = self._subdomain.coords[:1] if self._subdomain.space else self._coords[:1]
         for own, rows in zip(self._located, self._inside, strict=True):
