@@ -19,7 +19,7 @@ def _rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
-def _costs(side: int = 200, count: int = 5000, cycles: int = 3) -> list[dict]:
+def _costs(side: int, count: int = 5000, cycles: int = 3) -> list[dict]:
     """Seconds for a cycle of 16 steps of a 2-D field with 32 members, the best of three runs."""
     rng, rows = np.random.default_rng(0), []
     coords = np.indices((side, side)).reshape(2, -1).T
@@ -41,7 +41,9 @@ def _costs(side: int = 200, count: int = 5000, cycles: int = 3) -> list[dict]:
             _run(model, data[name], first=4, particles=32, settings=settings)
             seconds[name] = min(seconds[name], (time.process_time() - started) / cycles)
         at_once, _, spread = seconds.values()
-        row = {"analysis": analysis} | {f"{name}, s": own for name, own in seconds.items()}
+        row = {"states": f"{side} × {side}", "analysis": analysis} | {
+            f"{name}, s": own for name, own in seconds.items()
+        }
         rows.append(row | {"last / first": spread / at_once})
     return rows
 
@@ -116,4 +118,8 @@ def _levels(seeds: int = 200) -> list[dict]:
 
 
 def measure() -> dict[str, list[dict]]:
-    return {"cycle costs": _costs(), "cycle errors": _errors(), "cycle levels": _levels()}
+    return {
+        "cycle costs": _costs(200) + _costs(35, cycles=1),
+        "cycle errors": _errors(),
+        "cycle levels": _levels(),
+    }

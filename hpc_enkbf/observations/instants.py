@@ -64,7 +64,7 @@ class Instants(ABC):
         return np.full(len(self.snapshot(k).values), self.start + self.offset(k))
 
     def moments(self, until: float) -> Floats:
-        """The offsets up to this one at which a `cycle` wants a step to end, analyses aside."""
+        """The offsets before `until` at which a `cycle` wants a step to end, analyses aside."""
         return np.empty(0)
 
     def withheld_at(self, k: int) -> tuple[Snapshot, Floats, Flags] | None:
