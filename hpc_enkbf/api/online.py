@@ -96,6 +96,7 @@ class OnlineFilter:
         with self._comm.agree():
             start, self._axis = starting(start, time_unit)
         expected = self._begin(likely_stream(self._request, start, self._axis))
+        self._warned = expected.warnings
         self._say(expected.warnings, "plan", depth=4)
 
     def observe(
@@ -178,7 +179,8 @@ class OnlineFilter:
                     "One filter takes one kind of data: continuous, snapshots or points."
                 )
         earlier, estimated = self._estimator, self._latest is not None
-        self._begin(stream)
+        found = [one for one in self._begin(stream).warnings if one not in self._warned]
+        self._say(found, "kind of data", depth=5)
         earlier.close()
         if estimated:  # A smoother keeps that output.
             self.estimate()

@@ -9,6 +9,7 @@ import numpy as np
 from hpc_enkbf.core import Floats, InputError, Reckoning
 from hpc_enkbf.core.time_axis import axis_of, holds_dates, on_axis
 from hpc_enkbf.estimators import Problem, Request
+from hpc_enkbf.methods.parameters.choice import parameters_of
 from hpc_enkbf.models import Model
 from hpc_enkbf.observations import Instants, Observations, Points, time_tolerance
 from hpc_enkbf.observations.instants import Snapshot
@@ -78,6 +79,8 @@ def likely_stream(request: Request, start: float, axis: Reckoning) -> "Stream | 
     """Before any data, the kind that the arguments point to."""
     settings, sensors = request.settings, request.model.obs_dim
     analysed = settings.gate or settings.inflation == "auto" or settings.analysis != "auto"
+    apart = settings.parameters in ("tracked", "regressed")
+    analysed = analysed or apart or len(parameters_of(request.model.space, settings))
     instants = analysed or settings.rotate is True or request.report.forecast or not sensors
     return (SnapshotStream if instants else Stream)(sensors, start, axis)
 

@@ -51,6 +51,7 @@ def test_the_plain_treatment_collapses():
 
 
 @pytest.mark.parametrize("cells", [Cells(), Cells(**BIASED)])
+@pytest.mark.slow
 def test_analyses_between_ones_own_forecasts_are_honest(cells):
     found = scores(cells, Cells.cycled, seeds=6)
     assert 0.5 < found["error"] / found["spread"] < 2
@@ -162,9 +163,10 @@ def sharing_noise():
 
 
 def test_what_cannot_be_tracked_is_regressed():
-    for model in driven(), sharing_noise():
+    for model in driven(), sharing_noise(), varied(bounds=(-1.0, None)):
         assert_array_equal(run(model).mean, run(model, parameters="regressed").mean)
-    assert_array_equal(run().mean, run(parameters="tracked").mean)
+    for model in varied(), varied(bounds=(np.append(np.full(24, -np.inf), 0.0), None)):
+        assert_array_equal(run(model).mean, run(model, parameters="tracked").mean)
 
 
 @pytest.mark.parametrize(("build", "cause"), [(driven, "depends on"), (sharing_noise, "R1 links")])
@@ -178,6 +180,17 @@ def continuous(**keys):
     enkbf.run_filter(
         model, enkbf.Twin(model, 1), settings=settings(3.0, inflation=0.0, **keys), **plan
     )
+
+
+def online(kind, **keys):
+    own = settings(3.0, inflation=0.0, **keys)
+    running = enkbf.OnlineFilter(FEW.model(), first=3, particles=16, settings=own)
+    running.observe(0.25, **{kind: np.ones(24)})
+
+
+def test_an_online_filter_on_snapshots_has_no_doubts():
+    with warnings.catch_warnings(action="error"):
+        online("snapshot")
 
 
 def in_a_hierarchy(**keys):
@@ -194,6 +207,7 @@ def alone(size=16, further=0, **keys):
     ("way", "name"),
     [
         (continuous, "continuous data"),
+        (lambda **keys: online("rate", **keys), "continuous data"),
         (in_a_hierarchy, "a Hierarchy"),
         (lambda **keys: alone(further=1, **keys), "further ensembles"),
         (lambda **keys: alone(3, **keys), "an ensemble of 3"),

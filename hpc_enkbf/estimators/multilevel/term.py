@@ -75,8 +75,8 @@ class RunningTerm:
         fine = Ensemble.initial(self._subdomain, term.particles, draw, comm)
         if problem.settings.centred:
             fine.move_to(problem.model.m0[self._subdomain.states.numbers])
-        step.start(fine)
         fine.clip(self._subdomain.bounds)
+        step.start(fine)
         fine.tally = assimilation.new_tally()
         self.ensembles = {term.level: fine}
         """By level, the fine one first."""

@@ -149,4 +149,4 @@ def _batches(ensemble: Ensemble) -> list[Batch]:
 
 
 def _inverse(covariance: Floats) -> Floats:
-    return np.linalg.pinv(covariance, rtol=1e-12, hermitian=True)
+    return np.asarray(np.linalg.pinv(covariance, rtol=1e-12, hermitian=True), np.float64)

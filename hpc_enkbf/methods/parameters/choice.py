@@ -29,7 +29,14 @@ def treatment(model: Model, settings: FilterSettings, t: float, dt: float, obsta
     flaw = _flaw_of_step(model, numbers, t, dt) or _flaw_of_noise(model, numbers)
     if flaw and asked == "tracked":
         raise InputError(f'parameters is "tracked", but {flaw}. Use "regressed".')
-    return "regressed" if flaw else "tracked"
+    return "regressed" if flaw or (asked == "auto" and _bounded(model, numbers)) else "tracked"
+
+
+def _bounded(model: Model, numbers: Ints) -> bool:
+    """Whether other states have bounds. These bring chance that no second forecast shows."""
+    if (bounds := model.bounds) is None:
+        return False
+    return bool(np.delete(np.isfinite(bounds.low) | np.isfinite(bounds.high), numbers).any())
 
 
 def _flaw_of_step(model: Model, numbers: Ints, t: float, dt: float) -> str:

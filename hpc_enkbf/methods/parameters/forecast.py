@@ -45,6 +45,7 @@ class TrackedStep:
         share = regression.beyond_chance(anomalies, basis, owned)
         anomalies -= regression.slopes(anomalies, basis) @ share @ basis
         ensemble.particles[:] -= others[:, None] * regression.chance(anomalies, basis)
+        ensemble.confine(self._subdomain.bounds)
         self._subdomain.fill(*state)
 
     def advance(self, ensemble: Ensemble, inputs: StepInputs) -> bool:

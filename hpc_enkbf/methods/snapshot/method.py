@@ -101,7 +101,8 @@ class Sequential(Method):
         return forecast + self._rate * each * (1 + coupled) * (1 + self._apart(size))
 
     def work_copies(self, lagged: int) -> int:
-        return lagged * (self.analysis == "letkf")  # if the members lie on several ranks
+        transposed = self.analysis == "letkf"  # if the members lie on several ranks
+        return lagged * (transposed + bool(len(self._parameters)))
 
     def held(self, shards: int) -> float:
         """Points fetch what they read, so only the dynamics need a halo."""
