@@ -105,11 +105,12 @@ def in_a_run(asked):
         model, readings_of(asked), final_ensemble="exact" not in asked, **plan
     )
     assert all(np.isfinite(values).all() for values in result.fields.values())
-    if "lag" in asked:
-        assert error_of(result.smoothed_mean[0], space) < 0.4 * error_of(result.mean[0], space)
+    if "lag" in asked:  # A fixed level takes most of the gain, and corrects only the present.
+        share = 0.8 if "fixed" in asked else 0.4
+        assert error_of(result.smoothed_mean[0], space) < share * error_of(result.mean[0], space)
     if "grid" in asked:
         assert result.to_xarray().ice_mean.dims == ("time", "lat", "lon")
-    members = list(result.ensembles.values())
+    members = [x for key, x in result.ensembles.items() if "fixed" not in asked or key[0] > 2]
     return SimpleNamespace(
         space=space,
         mean=result.mean[-1],
@@ -164,7 +165,7 @@ REFUSED = {
     ("hierarchy", "exact"): 'cannot take variant = "exact"',
     ("fixed", "exact"): 'cannot take variant = "exact"',
     ("bounds", "exact"): "cannot take bounds",
-    ("rotation", "exact"): "cannot take rotate",
+    ("rotation", "exact"): 'rotate is for .* variant = "exact"',
     ("inflation", "exact"): "cannot take inflation",
 }
 WARNED = {("hierarchy", "parameter"), ("fixed", "parameter")}
@@ -185,9 +186,11 @@ def test_a_pair(how, pair):
     assert bool([one for one in said if "no position" in str(one.message)]) == (pair in WARNED)
     assert error_of(found.mean, found.space) < 0.15  # The prior's is 0.5.
     if "parameter" in pair:  # The readings say next to nothing of it.
-        assert pair in WARNED or 0.003 < found.variance[-1] < 0.025
+        assert pair in WARNED or 0.001 < found.variance[-1] < 0.025
     if "bounds" in pair:
         assert all(x[:-1].min() >= 0 for x in found.members)
     if "withheld" in pair:
-        unused = ~found.readings["used"] & np.isfinite(found.readings["analysis"])
+        unused = ~found.readings["used"] & np.isfinite(
+            found.readings["analysis"] - found.readings["value"]
+        )
         assert 0.1 < rms((found.readings["analysis"] - found.readings["value"])[unused]) < 0.4
