@@ -81,7 +81,7 @@ def likely_stream(request: Request, start: float, axis: Reckoning) -> "Stream | 
     analysed = settings.gate or settings.inflation == "auto" or settings.analysis != "auto"
     apart = settings.parameters in ("tracked", "regressed")
     analysed = analysed or apart or len(parameters_of(request.model.space, settings))
-    instants = analysed or settings.rotate is True or request.report.forecast or not sensors
+    instants = analysed or request.report.forecast or not sensors
     return (SnapshotStream if instants else Stream)(sensors, start, axis)
 
 

@@ -142,6 +142,10 @@ class Method(ABC):
         """Those that the settings leave open or, for ensembles of these `sizes`, the cheapest."""
         return [self.settings.analysis]
 
+    def rotates(self, size: int) -> bool:
+        """Whether an ensemble of this size is rotated between steps, for want of analyses."""
+        return False
+
     def check_table(self) -> None:
         """Refuse a table of readings that cannot be made."""
         raise InputError(

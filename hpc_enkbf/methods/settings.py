@@ -47,9 +47,9 @@ class FilterSettings:
         parameters: How states with no position keep their spread under a taper. "tracked" follows
             their effect through a second forecast, "regressed" finds it in the members alone, and
             "plain" does neither. By default "auto", the first of these that can be had.
-        rotate: Whether each analysis ends with a random rotation of the members, which keeps their
-            mean and covariance. By default, "auto", a run does so for a nonlinear model's large
-            ensembles, and `analyse` does not.
+        rotate: Whether the members get a random rotation that keeps their mean and covariance,
+            after each analysis or, with continuous data, each eighth of a unit. By default, "auto",
+            a run does so for a nonlinear model's large ensembles, and `analyse` does not.
         pause: Whether a fixed inflation passes over times that a record of snapshots leaves out,
             and over states that nothing links to the readings at hand. By default it does.
 

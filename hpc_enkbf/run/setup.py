@@ -121,8 +121,8 @@ def set_up(
         report = replace(report, sensors=with_data(model, read))
     try_functions(model, source.start, step)
     settings = request.settings
-    open_choice = settings.rotate == "auto" and isinstance(source, Instants)
-    if open_choice and model.is_affine(source.start, step):
+    possible = model.A is None or isinstance(source, Instants) or request.hierarchy
+    if settings.rotate == "auto" and possible and model.is_affine(source.start, step):
         settings = replace(settings, rotate=False)
     parts = model, source, settings, request.seed, unit, report, outputs
     problem = kind.pose(request, *parts, request.state_shards)

@@ -75,10 +75,10 @@ def test_the_large_level_of_a_hierarchy_is_rotated():
     assert not np.allclose(large, plain)
 
 
-@pytest.mark.parametrize("older", [False, True])
-def test_a_resumed_run_keeps_its_method(tmp_path, older):
-    keys = {"model": {"kind": "lorenz63", "dim": None}, "twin": {"every": 0.25}}
-    keys["levels"] = {"first": 5, "particles": [12, 8]}
+@pytest.mark.parametrize(("older", "every"), [(False, 0.25), (False, None), (True, 0.25)])
+def test_a_resumed_run_keeps_its_method(tmp_path, older, every):
+    keys = {"model": {"kind": "lorenz63", "dim": None}, "twin": {"every": every}}
+    keys["levels"] = {"first": 7, "particles": [70, 8]}
     job = write_job(tmp_path, **keys, filter={"rotate": False} if older else {})
     expected = uninterrupted(job)
     run_and_stop(job)
@@ -92,6 +92,21 @@ def test_a_resumed_run_keeps_its_method(tmp_path, older):
 def test_it_is_refused_where_it_means_nothing():
     with pytest.raises(InputError, match="rotate is for the square-root"):
         FilterSettings("vanilla", rotate=True)
-    with pytest.raises(InputError, match="rotate is for snapshots"):
-        settings = FilterSettings(rotate=True)
-        enkbf.run_filter(LORENZ, horizon=1.0, first=8, particles=8, settings=settings)
+
+
+def test_continuous_data_rotate_at_the_same_times_on_every_level_and_online():
+    time = np.linspace(0, 0.5, 21)
+    rate = LORENZ.m0 + np.sin(np.arange(60)).reshape(20, 3)
+    plan = {"first": 7, "particles": [40, 20], "settings": FilterSettings(integrator="rk4")}
+    data = enkbf.Observations(time, rate=rate)
+    found = enkbf.run_filter(LORENZ, data, horizon=0.5, final_ensemble=True, **plan)
+    fine, coarse = found.ensembles[8, 0, 8], found.ensembles[8, 0, 7]
+    assert abs(fine - coarse).max() < 0.2 * fine.std(axis=1).max()
+    online = enkbf.OnlineFilter(LORENZ, **plan)
+    for t, row in zip(time[1:], rate, strict=True):
+        online.observe(t, rate=row)
+    assert_allclose(online.estimate().mean, found.mean[-1], 1e-10)
+    plan["settings"] = FilterSettings(integrator="rk4", rotate=False)
+    assert not np.allclose(
+        enkbf.run_filter(LORENZ, data, horizon=0.5, **plan).mean, found.mean, 1e-9
+    )

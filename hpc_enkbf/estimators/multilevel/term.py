@@ -16,6 +16,7 @@ from hpc_enkbf.methods import Assimilation, Ensemble
 from hpc_enkbf.methods.bucy.inputs import StepInputs, step_inputs
 from hpc_enkbf.methods.bucy.sensors import Sensors, apply
 from hpc_enkbf.methods.bucy.step import Step
+from hpc_enkbf.methods.rotation import PERIOD, rotate
 from hpc_enkbf.models import log_gain
 from hpc_enkbf.noise import Purpose, address
 from hpc_enkbf.parallel import Comm
@@ -68,6 +69,7 @@ class RunningTerm:
     ) -> None:
         self.term, self.comm, self._subdomain = term, comm, assimilation.method.subdomain
         self._problem, self._clock, self._step = problem, assimilation.clock, step
+        self._rotates = assimilation.method.rotates(term.particles)
         self.weights: tuple[float, ...] = ()
         self.leads = not term.coupled and term.replica == 0
         draw = address(problem.seed, purpose, term.level, term.coupled, term.replica)
@@ -92,14 +94,33 @@ class RunningTerm:
     def advance(self, tick: int, finest: int, window: Window) -> None:
         """Take the whole steps of the term's coarser level up to step `tick` of level `finest`."""
         for level, ensemble in self.ensembles.items():
-            stop = self.steps_by(tick, finest, level)
-            for stretch in self._clock.stretches(level, ensemble.steps, stop):
-                if self.divergence is not None:
-                    return
-                inputs = window.inputs(stretch, ensemble.draw.span)
-                ensemble.seen = inputs.rows.seen[-1]
-                if not self._step.advance(ensemble, inputs):
-                    self.fail(level, self._step.take_failure())
+            stop, shift = self.steps_by(tick, finest, level), level - self._clock.level
+            for step in self._rotations(ensemble.steps >> shift, stop >> shift):
+                if self._step_to(level, step << shift, window):
+                    rotate(ensemble, step)
+                    ensemble.confine(self._subdomain.bounds)
+                    self._subdomain.fill(*ensemble.state)
+            self._step_to(level, stop, window)
+
+    def _step_to(self, level: int, stop: int, window: Window) -> bool:
+        """Returns False once the term is lost."""
+        ensemble = self.ensembles[level]
+        for stretch in self._clock.stretches(level, ensemble.steps, stop):
+            if self.divergence is not None:
+                break
+            inputs = window.inputs(stretch, ensemble.draw.span)
+            ensemble.seen = inputs.rows.seen[-1]
+            if not self._step.advance(ensemble, inputs):
+                self.fail(level, self._step.take_failure())
+        return self.divergence is None
+
+    def _rotations(self, first: int, last: int) -> list[int]:
+        """The steps of the clock after `first` that complete a period. Not collective."""
+        if not self._rotates or first == last:
+            return []
+        offsets = [self._clock.offset(k, self._clock.level) for k in range(first, last + 1)]
+        periods = np.floor(np.divide(offsets, PERIOD * self._problem.unit) + 1e-6)
+        return (first + 1 + np.flatnonzero(np.diff(periods))).tolist()
 
     def rest(self) -> None:
         """See `ComposedStep.rest`. Not collective."""

@@ -13,6 +13,7 @@ from hpc_enkbf.linalg import row_norms
 from hpc_enkbf.methods.base import NO_SENSORS, Assimilation, Group, Method, Update
 from hpc_enkbf.methods.ensemble import Ensemble
 from hpc_enkbf.methods.report import Report
+from hpc_enkbf.methods.rotation import rotates
 from hpc_enkbf.methods.settings import FilterSettings
 from hpc_enkbf.methods.snapshot.step import Instant
 from hpc_enkbf.models import Submodel
@@ -38,13 +39,21 @@ _FEW_STEPS = 64
 class Bucy(Method):
     """The forecast is the Kalman–Bucy step, and there is no analysis apart from it."""
 
+    def rotates(self, size: int) -> bool:
+        if self.settings.rotate == "auto" and self.model.A is not None:
+            return False
+        return rotates(self.settings, size, self.model.dim, self._noisy)
+
+    @cached_property
+    def _noisy(self) -> bool:
+        return bool(row_norms(self.model.R1_sqrt).any())
+
     def check(self, report: Report) -> None:
         for name, asked in (
             ('inflation = "auto"', self.settings.inflation == "auto"),
             ("gate", self.settings.gate is not None),
             ("forecast", report.forecast),
             ("lattice", self.settings.lattice is not None),
-            ("rotate", self.settings.rotate not in ("auto", False)),
             ("analysis", self.settings.analysis != "auto"),
         ):
             if asked and self.model.obs_dim:

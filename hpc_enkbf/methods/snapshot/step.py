@@ -18,12 +18,12 @@ from hpc_enkbf.methods.bucy.sensors import apply
 from hpc_enkbf.methods.ensemble import Ensemble, empty_batch
 from hpc_enkbf.methods.parameters.analysis import TwoStage
 from hpc_enkbf.methods.parameters.choice import parameters_of
+from hpc_enkbf.methods.rotation import rotate, rotates
 from hpc_enkbf.methods.settings import FilterSettings
 from hpc_enkbf.methods.snapshot.analyses import analysis_for
 from hpc_enkbf.methods.snapshot.analyses.base import AnalysisInput
 from hpc_enkbf.methods.snapshot.inflation import inflate, learn, learnt_factors, measured, surprise
 from hpc_enkbf.methods.snapshot.operator import ObservationOperator
-from hpc_enkbf.methods.snapshot.rotation import Rotation, rotates
 from hpc_enkbf.methods.snapshot.statistics import InnovationStatistics
 from hpc_enkbf.methods.variants import VARIANTS
 from hpc_enkbf.observations import Readings
@@ -133,8 +133,7 @@ class AnalysisStep:
     def _finish(self, ensemble: Ensemble, when: Instant) -> None:
         """Rotate the members, and bring them within the bounds."""
         if rotates(self._settings, ensemble.size, self.subdomain.size):
-            rotation = Rotation(ensemble.draw, when.number, ensemble.size, ensemble.comm)
-            rotation(*(one.values[:, : ensemble.count] for one in (ensemble.state, *ensemble.past)))
+            rotate(ensemble, when.number)
         ensemble.confine(self.subdomain.bounds)
 
     def _surprise(self, fit: InnovationStatistics) -> Any:

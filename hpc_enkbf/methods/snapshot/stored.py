@@ -18,11 +18,11 @@ from hpc_enkbf.methods.bounding import confine_whole
 from hpc_enkbf.methods.ensemble import Ensemble
 from hpc_enkbf.methods.parameters.analysis import parameter_doubles
 from hpc_enkbf.methods.parameters.choice import parameters_of
+from hpc_enkbf.methods.rotation import rotate, rotates
 from hpc_enkbf.methods.settings import FilterSettings
 from hpc_enkbf.methods.snapshot.analyses import analysis_for
 from hpc_enkbf.methods.snapshot.analyses.letkf import Letkf
 from hpc_enkbf.methods.snapshot.inflation import inflate, learn, learnt_factors, measured, surprise
-from hpc_enkbf.methods.snapshot.rotation import Rotation, rotates
 from hpc_enkbf.methods.snapshot.statistics import localized_statistics
 from hpc_enkbf.methods.snapshot.step import NOT_FINITE, TALLY, AnalysisStep, Instant
 from hpc_enkbf.methods.snapshot.workload import Workload
@@ -156,7 +156,7 @@ class InPieces(StoredAnalysis):
 
         def finish(ensemble: Ensemble, states: Ints) -> None:
             if rotates(self._settings, ensemble.size, self._space.size):
-                Rotation(cycle.draw, cycle.when.number, ensemble.size, Comm())(ensemble.particles)
+                rotate(ensemble, cycle.when.number)
             if self._space.bounds:
                 self._confined(ensemble.particles, states)
 

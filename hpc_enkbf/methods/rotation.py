@@ -10,6 +10,7 @@ import numpy as np
 
 from hpc_enkbf.core import Floats
 from hpc_enkbf.kernels.draw import SENSOR, Draw
+from hpc_enkbf.methods.ensemble import Ensemble
 from hpc_enkbf.methods.settings import FilterSettings
 from hpc_enkbf.methods.variants import VARIANTS
 from hpc_enkbf.noise import normals
@@ -18,19 +19,31 @@ from hpc_enkbf.parallel.threads import in_threads
 
 LARGE = 64
 """From this many members on, an ensemble is rotated whatever the number of states."""
+PERIOD = 0.125
+"""With continuous data, the units of time from one rotation to the next."""
 _PIECE = 2**16
 """Doubles that are rotated at a time."""
 
 
-def rotates(settings: FilterSettings, size: int, dim: int) -> bool:
-    """By default, if there are more members than the covariance of `dim` states needs."""
+def rotates(settings: FilterSettings, size: int, dim: int, renewed: bool = False) -> bool:
+    """By default, if there are more members than the covariance of `dim` states needs.
+
+    An ensemble that is not large can do without, if noise has `renewed` it between all updates.
+    """
     if settings.rotate != "auto":
         return bool(settings.rotate)
-    return (size >= LARGE or size > 2 * dim) and not VARIANTS[settings.variant].perturbed
+    spare = size >= LARGE or (size > 2 * dim and not renewed)
+    return spare and not VARIANTS[settings.variant].perturbed
+
+
+def rotate(ensemble: Ensemble, number: int) -> None:
+    """Its members and their past, by the `Rotation` with this number. Collective."""
+    rotation = Rotation(ensemble.draw, number, ensemble.size, ensemble.comm)
+    rotation(*(one.values[:, : ensemble.count] for one in (ensemble.state, *ensemble.past)))
 
 
 class Rotation:
-    """That of snapshot `number`, for `size` members. `draw` is the address of this rank's."""
+    """That of the snapshot or step `number`, for `size` members. `draw` is this rank's own."""
 
     def __init__(self, draw: Draw, number: int, size: int, comm: Comm) -> None:
         first = draw.particle - shard(size, comm.size, comm.rank).start
