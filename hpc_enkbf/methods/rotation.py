@@ -19,20 +19,19 @@ from hpc_enkbf.parallel.threads import in_threads
 
 LARGE = 64
 """From this many members on, an ensemble is rotated whatever the number of states."""
+CONTINUOUS = 16
+"""With continuous data, a smaller one gains nothing. With signal noise too, it must be large."""
 PERIOD = 0.125
 """With continuous data, the units of time from one rotation to the next."""
 _PIECE = 2**16
 """Doubles that are rotated at a time."""
 
 
-def rotates(settings: FilterSettings, size: int, dim: int, renewed: bool = False) -> bool:
-    """By default, if there are more members than the covariance of `dim` states needs.
-
-    An ensemble that is not large can do without, if noise has `renewed` it between all updates.
-    """
+def rotates(settings: FilterSettings, size: int, dim: int, fewest: int = 0) -> bool:
+    """By default, if there are `fewest` members, and more than a covariance of `dim` needs."""
     if settings.rotate != "auto":
         return bool(settings.rotate)
-    spare = size >= LARGE or (size > 2 * dim and not renewed)
+    spare = size >= max(fewest, min(LARGE, 2 * dim + 1))
     return spare and not VARIANTS[settings.variant].perturbed
 
 

@@ -13,7 +13,7 @@ from hpc_enkbf.linalg import row_norms
 from hpc_enkbf.methods.base import NO_SENSORS, Assimilation, Group, Method, Update
 from hpc_enkbf.methods.ensemble import Ensemble
 from hpc_enkbf.methods.report import Report
-from hpc_enkbf.methods.rotation import rotates
+from hpc_enkbf.methods.rotation import CONTINUOUS, LARGE, rotates
 from hpc_enkbf.methods.settings import FilterSettings
 from hpc_enkbf.methods.snapshot.step import Instant
 from hpc_enkbf.models import Submodel
@@ -42,7 +42,7 @@ class Bucy(Method):
     def rotates(self, size: int) -> bool:
         if self.settings.rotate == "auto" and self.model.A is not None:
             return False
-        return rotates(self.settings, size, self.model.dim, self._noisy)
+        return rotates(self.settings, size, self.model.dim, LARGE if self._noisy else CONTINUOUS)
 
     @cached_property
     def _noisy(self) -> bool:

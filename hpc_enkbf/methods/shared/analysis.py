@@ -16,7 +16,7 @@ from scipy.sparse.linalg import aslinearoperator
 from hpc_enkbf.core import Floats
 from hpc_enkbf.kernels.draw import Draw
 from hpc_enkbf.kernels.tables import Batch
-from hpc_enkbf.methods.rotation import Rotation, rotates
+from hpc_enkbf.methods.rotation import LARGE, Rotation, rotates
 from hpc_enkbf.methods.settings import FilterSettings
 from hpc_enkbf.methods.shared.covariance import Covariance
 from hpc_enkbf.methods.shared.kept import spread
@@ -123,7 +123,7 @@ class SharedAnalysis:
             given = own, partial(expected.departures, k), when, draws[k], learnt.inflation, earlier
             shrunk = self._shrinking[k](times[:1] if forecast.fixed[k] else times, k, *given)
             dim, size = shrunk[0].shape
-            if rotates(self._settings, size, dim, continuous) and not forecast.fixed[k]:
+            if rotates(self._settings, size, dim, LARGE * continuous) and not forecast.fixed[k]:
                 Rotation(draws[k], when.number, size, Comm())(*shrunk)
             for levels, x in zip(anomalies, shrunk, strict=False):
                 levels[k] = x
