@@ -70,12 +70,10 @@ def error_bars() -> list[tuple[str, ...]]:
     for (dim, taper), variant, centred in itertools.product(
         ((10, None), (40, TAPER)), ("vanilla", "deterministic"), (False, True)
     ):
-        problem, ratios = (
-            problem_of(
-                advection_diffusion(dim), variant=variant, localization=taper, centred=centred
-            ),
-            [],
+        problem = problem_of(
+            advection_diffusion(dim), variant=variant, localization=taper, centred=centred
         )
+        ratios = []
         for plan in plans.values():
             runs = [final(problem.reseeded(seed), plan) for seed in range(300)]
             scatter = np.std([run.mean for run in runs], axis=0, ddof=1)

@@ -24,10 +24,8 @@ print(json.dumps([time.perf_counter() - started, size("VmHWM") - before, size("V
 
 def _tables() -> dict[str, tuple[pd.DataFrame, str, str]]:
     """Each with its keys, and what a user of pandas would write."""
-    rng, dates = (
-        np.random.default_rng(0),
-        pd.date_range("2000-01-01", periods=1_500_000, freq="min"),
-    )
+    rng = np.random.default_rng(0)
+    dates = pd.date_range("2000-01-01", periods=1_500_000, freq="min")
     wide = pd.DataFrame(rng.normal(10, 3, (64_000, 100)).round(4)).add_prefix("s")
     gaps = (
         wide.iloc[:, :2].sample(len(dates), replace=True).mask(rng.random((len(dates), 2)) < 0.05)

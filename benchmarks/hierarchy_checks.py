@@ -131,14 +131,12 @@ def continuous(rough: float = 0.0) -> list[dict]:
     """The distance from the exact filter, with each ensemble's best radius."""
     fine, steps = tracer(256, rough), 2.0**-6
     both = enkbf.Hierarchy([tracer(64), fine], steps=[2 * steps, steps])
-    times, plans = (
-        {"horizon": 40.0, "output_every": 0.5, "progress": False},
-        {
-            "8 fine": (fine, {"first": 6, "particles": 8}, 8),
-            "24 fine": (fine, {"first": 6, "particles": 24}, 24),
-            "8 fine and 64 coarse": (both, {"particles": [64, 8]}, 8 + 64 / 8),
-        },
-    )
+    times = {"horizon": 40.0, "output_every": 0.5, "progress": False}
+    plans = {
+        "8 fine": (fine, {"first": 6, "particles": 8}, 8),
+        "24 fine": (fine, {"first": 6, "particles": 24}, 24),
+        "8 fine and 64 coarse": (both, {"particles": [64, 8]}, 8 + 64 / 8),
+    }
     twins = [enkbf.Twin(fine, seed, level=8) for seed in SEEDS]
     exact = [
         enkbf.run_filter(fine, twin, settings=enkbf.FilterSettings("exact"), **times)

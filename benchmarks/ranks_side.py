@@ -143,10 +143,8 @@ def subdomains(task: dict, comm: Comm, tally: Counter) -> dict[str, float]:
         sent = stepping(shared, tally, task["steps"], 1)[1]
         if not task["rounds"]:
             return sent
-        alone, runs = (
-            MultilevelEstimator(spec.problem, spec.plan, Comm()) if comm.rank == 0 else None,
-            [],
-        )
+        alone = MultilevelEstimator(spec.problem, spec.plan, Comm()) if comm.rank == 0 else None
+        runs = []
     with opened(task["apart"]) as spec:
         apart = MultilevelEstimator(spec.problem, spec.plan, Comm())
     for _ in range(task["rounds"] + 1):

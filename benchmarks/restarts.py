@@ -113,11 +113,9 @@ def kills(count: int = 36, size: int = 12) -> Counter:
     with tempfile.TemporaryDirectory() as name:
         write_case(folder := Path(name), 60, size, "NETCDF3_64BIT")
         write_job(folder, "auto")
-        inputs, out, work = (
-            _digests(folder / "forecast"),
-            folder / "analysis",
-            folder / "analysis.work",
-        )
+        inputs = _digests(folder / "forecast")
+        out = folder / "analysis"
+        work = folder / "analysis.work"
         command = [sys.executable, "-m", "hpc_enkbf", "analyse", "job.toml"]
         quiet = {"cwd": folder, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         subprocess.run(command, check=True, **quiet)

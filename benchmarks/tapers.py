@@ -23,10 +23,8 @@ def smoothing(size: int, length: float) -> csr_array:
 
 
 def smooth(shape: tuple[int, ...], length: float, every: int) -> enkbf.Model:
-    base, factor = (
-        enkbf.advection_diffusion(shape, observe_every=every),
-        smoothing(shape[0], length),
-    )
+    base = enkbf.advection_diffusion(shape, observe_every=every)
+    factor = smoothing(shape[0], length)
     factor = kron(factor, smoothing(shape[1], length)) if len(shape) == 2 else factor
     return enkbf.Model(**{name: getattr(base, name) for name in NAMES}, R1_sqrt=factor, m0=0.0)
 
@@ -56,10 +54,8 @@ def measure_case(name: str) -> list[dict]:
         -1
     ]
     for tolerance in tolerances:
-        keys, started = (
-            {"tolerance": tolerance, "horizon": HORIZON, "progress": False},
-            time.perf_counter(),
-        )
+        keys = {"tolerance": tolerance, "horizon": HORIZON, "progress": False}
+        started = time.perf_counter()
         with warnings.catch_warnings(action="ignore"):
             runs = [
                 enkbf.run_filter(model, source, settings=auto, seed=k, **keys) for k in range(seeds)

@@ -83,10 +83,8 @@ def make(name: str, seed: int) -> Case:
             coords = np.indices(shape, float).reshape(2, -1).T
         entries = np.ones(len(rows)), rows, np.arange(len(rows) + 1)
         C, at = csr_array(entries, (len(rows), len(fields))), coords[rows]
-    sd, noise = (
-        0.02 if name == "B" else 0.5,
-        np.random.default_rng(seed + 1).standard_normal(len(at)),
-    )
+    sd = 0.02 if name == "B" else 0.5
+    noise = np.random.default_rng(seed + 1).standard_normal(len(at))
     taper = enkbf.Localization("gaspari-cohn", RADII[name], {"D": np.inf, "G": 20.0}.get(name))
     truth, members = fields[:, 0].copy(), fields[:, 1:].copy()
     return Case(members, truth, C, C @ truth + sd * noise, sd, at, coords, shape, metric, taper)

@@ -131,10 +131,8 @@ def analyse(
         warn([*readings.notes, *doubts, *filter(None, [notice])], group)
         return done
     with group.agree():
-        labelled, times = (
-            Labelled(ensemble, space) if hasattr(ensemble, "data_vars") else None,
-            None,
-        )
+        labelled = Labelled(ensemble, space) if hasattr(ensemble, "data_vars") else None
+        times = None
         if labelled:
             space, ensemble, times = labelled.space, labelled.members(), labelled.times(readings)
         records = 1 if times is None else len(times)

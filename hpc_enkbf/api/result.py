@@ -27,6 +27,7 @@ class Result(Estimate):
         fields: The arrays of a result file, by their paths in it.
         notice: Why the estimates cannot be trusted, or "" if the run found no reason.
         innovation_limit: The `innovation_ratio` that a sound filter may reach on these data.
+        smoothed: Empty. See `smoothed_mean`, `smoothed_variance` and `smoothed_stderr`.
         plan: The levels that ran, as `first`, `particles` and `replicas`.
         ensembles: With `final_ensemble`, this rank's last particles, shaped (d, n), by (term's
             level, replica, ensemble's level).

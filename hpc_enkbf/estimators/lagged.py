@@ -44,10 +44,8 @@ class Lagged:
         """
         if self._lag is None:
             return ()
-        (times, handed), slack = (
-            self._table,
-            float(time_tolerance(self._start, offset)) + 1e-9 * offset,
-        )
+        times, handed = self._table
+        slack = float(time_tolerance(self._start, offset)) + 1e-9 * offset
         following, found = self._following(offset + slack), []
         for slot in np.argsort(times).tolist():
             end = times[slot] + self._lag

@@ -180,10 +180,8 @@ def _screened(
     contents: Contents, used: list[str], read: Sequence[str], options: Options, count: int
 ) -> tuple[Flags, list[str]]:
     """The rows that `keep` rejects, and the flags that it leaves out though they may matter."""
-    asked, good = (
-        flags.applying(options.keep, used[0], read, contents.attributes),
-        np.ones(count, bool),
-    )
+    asked = flags.applying(options.keep, used[0], read, contents.attributes)
+    good = np.ones(count, bool)
     for name, accepted in asked.items():
         flags.require_flag(name, contents.names, contents.origin)
         found = np.ravel(contents.whole(name)[:])

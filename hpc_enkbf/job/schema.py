@@ -259,7 +259,7 @@ class LevelsTable(Table):
                     )
             return self
         if self.particles is None:
-            raise _missing("particles")
+            raise _missing("first" if self.first is None else "particles")
         for name in "memory_gib", "tolerance_on":
             if getattr(self, name) is not None:
                 raise ValueError(f"levels.{name} shapes the plan for a tolerance. Remove it.")

@@ -175,10 +175,8 @@ def _corner(
                 if solve(seen, work, found):
                     held.nodes[place, 1] = place * size
                     copy(held.transforms, place * size, 0, work.X, size, width)
-            held.terms[count], held.factors[count] = (
-                held.nodes[place, 1],
-                cells.sharpening[corner, k],
-            )
+            held.terms[count] = held.nodes[place, 1]
+            held.factors[count] = cells.sharpening[corner, k]
             count += held.terms[count] >= 0 and held.factors[count] != 0
         own = (len(held.nodes) + slot) * size
         held.corners[slot, 0], held.corners[slot, 1] = corner, own if count else -1

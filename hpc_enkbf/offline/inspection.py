@@ -66,10 +66,8 @@ def _header(member: Member, names: Sequence[str]) -> tuple[dict[str, Any], Any, 
         time, clock = clock_of(dataset, names)
         axis, times = Reckoning(""), tuple[float, ...]()
         if clock is not None:
-            axis, times = (
-                Reckoning.of(clock.attrs),
-                tuple(np.ravel(clock.values).astype(float).tolist()),
-            )
+            axis = Reckoning.of(clock.attrs)
+            times = tuple(np.ravel(clock.values).astype(float).tolist())
         traits: dict[str, Any] = {_OTHER_TIME: dates_in_words(times, axis) or "none"}
         for name in names:
             sizes = ", ".join(f"{dim} = {n}" for dim, n in dataset[name].sizes.items())

@@ -96,10 +96,8 @@ def _with_missing(found: list[Path], size: int | None) -> list[Path]:
     wanted = range(first, max(numbers[-1] + 1, first + (size or 0)))
     if len(wanted) >= 2 * len(found) and len(wanted) != size:
         return found
-    known, (head, tail) = (
-        dict(zip(numbers, found, strict=True)),
-        (parts[0][:place], parts[0][place + 1 :]),
-    )
+    known = dict(zip(numbers, found, strict=True))
+    head, tail = (parts[0][:place], parts[0][place + 1 :])
     return [known.get(k) or Path("".join([*head, f"{k:0{width}}", *tail])) for k in wanted]
 
 

@@ -33,9 +33,7 @@ def _verdict(advice: Advice) -> str:
     if len(advice.trials) > 1 and len(scores) == 1:
         return "The trials met no readings after settling, so they recommend nothing."
     lines = [f"Level {k} is not worth running." for k, n in enumerate(best.members) if not n]
-    kept, opening = (
-        [count for count in best.members if count],
-        f"For a budget of {advice.budget:.3g}",
-    )
+    kept = [count for count in best.members if count]
+    opening = f"For a budget of {advice.budget:.3g}"
     how = "run the finest model alone, with" if len(kept) == 1 else "leave it out and set"
     return "\n".join([*lines, f"{opening}, {how if lines else 'set'} particles = {kept}."])

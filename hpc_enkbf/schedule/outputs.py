@@ -49,10 +49,8 @@ class Outputs:
         `whole_steps_of`, the latter is rounded down to a multiple of that.
         """
         axis = axis_of(source)
-        horizon, every = (
-            as_duration(horizon, axis, "horizon"),
-            as_duration(every, axis, "output_every"),
-        )
+        horizon = as_duration(horizon, axis, "horizon")
+        every = as_duration(every, axis, "output_every")
         due = cls._asked(source, horizon, every, on_axis(times, axis, "outputs"), whole_steps_of)
         if not isinstance(source, Instants):
             return due

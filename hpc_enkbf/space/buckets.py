@@ -21,10 +21,8 @@ def bucketed(
     short = (period > 0) & (period < 2.01 * radius)
     for axis in np.flatnonzero((period > 0) & ~short):
         column, turn = points[:, axis], np.eye(len(period))[axis] * period[axis]
-        low, high = (
-            np.flatnonzero(column <= radius),
-            np.flatnonzero(column >= period[axis] - radius),
-        )
+        low = np.flatnonzero(column <= radius)
+        high = np.flatnonzero(column >= period[axis] - radius)
         points = np.vstack([points, points[low] + turn, points[high] - turn])
         numbers = np.concatenate([numbers, numbers[low], numbers[high]])
     # One row for each axis, as NumPy is slow along a short last one.

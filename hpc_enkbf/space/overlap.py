@@ -106,10 +106,8 @@ def _parted(source: Columns, target: Columns, rows: Ints, columns: Ints) -> Flag
     if not (source.has_land or target.has_land):
         return np.zeros(len(rows), bool)
     pairs, back = np.unique(target.labels[rows] * len(source.places) + columns, return_inverse=True)
-    start, end = (
-        target.places[pairs // len(source.places)],
-        source.places[pairs % len(source.places)],
-    )
+    start = target.places[pairs // len(source.places)]
+    end = source.places[pairs % len(source.places)]
     return (source.parted(start, end) | target.parted(start, end))[back]
 
 

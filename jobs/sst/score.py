@@ -34,11 +34,9 @@ def scores(folder: Path) -> dict[str, tuple[float, float]]:
     """RMS errors at the withheld cells: over all months, and over those after the training."""
     grid = Grid.of(sea := anomalies())
     truth, cells = sea.values[:, grid.mask], observed_cells(grid)
-    readings, sites, withheld = (
-        truth[:, cells],
-        grid.coords[cells],
-        np.delete(np.arange(grid.size), cells),
-    )
+    readings = truth[:, cells]
+    sites = grid.coords[cells]
+    withheld = np.delete(np.arange(grid.size), cells)
     with xr.open_dataset(folder / "result.h5", decode_times=False) as result:
         if result.attrs["status"] != "complete" or result.sizes["time"] != len(truth):
             sys.exit(f"{folder / 'result.h5'} is not a complete run with an output for each month.")

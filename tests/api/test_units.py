@@ -122,10 +122,8 @@ def test_hourly_data_in_epoch_seconds_take_long_steps():
 @pytest.mark.parametrize("unit", [1, 1e6])
 def test_correlated_sensors_far_apart_are_tapered_before_whitening(unit, variant):
     at, D = [5, 35], np.diag([1.0, unit])
-    R2, places = (
-        D @ [[0.1, 0.09], [0.09, 0.1]] @ D,
-        {"state_coords": np.arange(40), "obs_coords": at},
-    )
+    R2 = D @ [[0.1, 0.09], [0.09, 0.1]] @ D
+    places = {"state_coords": np.arange(40), "obs_coords": at}
     model = enkbf.Model(A=-0.1, C=D @ np.eye(40)[at], R1=0.1, R2=R2, m0=0.0, P0=1.0, **places)
     data = enkbf.Observations([0.0, 1.0], rate=[[1.0, -unit]])
     options = enkbf.FilterSettings(variant, localization=NEAR)

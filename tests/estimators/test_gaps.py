@@ -48,10 +48,8 @@ def test_levels_converge_with_a_tenth_of_the_entries_missing(variant, taper):
     rate = record(model, times)
     rate[np.random.default_rng(0).random(rate.shape) < 0.1] = np.nan
     settings = enkbf.FilterSettings(variant, localization=taper)
-    problem, levels = (
-        Problem(model, enkbf.Observations(times, rate=rate), settings, 1),
-        range(4, 10),
-    )
+    problem = Problem(model, enkbf.Observations(times, rate=rate), settings, 1)
+    levels = range(4, 10)
     pairs = [
         measure_level(problem, Probe.whole(1.0), level, 64, 16, Notes(Comm())).difference
         for level in levels

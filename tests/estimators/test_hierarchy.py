@@ -17,10 +17,8 @@ def ring(size, sensors=8, **more):
     """Waves that drift and decay, on a ring of length 1."""
     x, ahead = np.arange(size) / size, np.roll(np.eye(size), 1, axis=1)
     phases = 2 * np.pi * np.outer(x, [1, 2, 3])
-    waves, places = (
-        np.hstack([np.cos(phases), np.sin(phases)]) / 2,
-        (np.arange(sensors) + 0.3) / sensors,
-    )
+    waves = np.hstack([np.cos(phases), np.sin(phases)]) / 2
+    places = (np.arange(sensors) + 0.3) / sensors
     space = enkbf.Space(x, period=1.0)
     parts = {
         "A": -0.1 * size * (ahead - ahead.T) / 2 - 0.4 * np.eye(size),
@@ -146,10 +144,8 @@ def test_online_gives_the_numbers_of_a_run(data):
 @pytest.mark.parametrize("analysis", ["flow", "letkf"])
 def test_ways_to_say_one_thing_agree(analysis):
     settings = FilterSettings(localization=WIDE, analysis=analysis, gate=3.0)
-    up, down = (
-        COARSE.space.interpolator(FINE.state_coords),
-        FINE.space.interpolator(COARSE.state_coords),
-    )
+    up = COARSE.space.interpolator(FINE.state_coords)
+    down = FINE.space.interpolator(COARSE.state_coords)
     points = enkbf.Points(
         np.repeat(TIMES, 8), VALUES.ravel(), 0.1, np.tile(FINE.obs_coords[:, 0], 6), start=0
     )

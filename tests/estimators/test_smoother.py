@@ -14,11 +14,9 @@ from hpc_enkbf import FilterSettings, Hierarchy, InputError, Localization, Model
 pytestmark = pytest.mark.filterwarnings("ignore:.*(overconfident|misstates|step is too long)")
 RNG, D, SENSORS = np.random.default_rng(3), 4, 3
 A = RNG.normal(size=(D, D)) / 2 - 0.5 * np.eye(D)
-C, F, G = (
-    RNG.normal(size=(SENSORS, D)),
-    RNG.normal(size=(D, D)) / 2,
-    RNG.normal(size=(SENSORS, SENSORS)),
-)
+C = RNG.normal(size=(SENSORS, D))
+F = RNG.normal(size=(D, D)) / 2
+G = RNG.normal(size=(SENSORS, SENSORS))
 R = 0.2 * (np.eye(SENSORS) + G @ G.T / 4)
 TIMES = np.array([0.25, 0.375, 0.75, 1.0, 1.125, 1.5])
 VALUES = RNG.normal(size=(6, SENSORS))
@@ -172,10 +170,8 @@ def test_a_lag_shorter_than_the_outputs_gives_the_filter():
 
 
 def test_memory_grows_with_the_lag_and_is_checked_first():
-    model, plan = (
-        enkbf.advection_diffusion(1000),
-        {"first": 3, "particles": 8000, "output_every": 1.0},
-    )
+    model = enkbf.advection_diffusion(1000)
+    plan = {"first": 3, "particles": 8000, "output_every": 1.0}
     with pytest.raises(InputError, match=r"does not fit in memory.* any lag"):
         enkbf.run_filter(model, horizon=1e6, lag=1e5, **plan)
     online = enkbf.OnlineFilter(model_for(), first=3, particles=8, lag=0.5)

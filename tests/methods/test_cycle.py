@@ -226,10 +226,8 @@ def test_online_gives_the_same(count, levels):
     rows, model = scattered(count), of_levels(levels)
     rows["time"] += 1.0 * (rows["time"] > 1)
     plan = {"first": 3, "particles": [20, 9], "settings": tapered("letkf", inflation="auto")}
-    whole, online = (
-        enkbf.run_filter(model, Points(**rows), **plan),
-        enkbf.OnlineFilter(model, **plan),
-    )
+    whole = enkbf.run_filter(model, Points(**rows), **plan)
+    online = enkbf.OnlineFilter(model, **plan)
     for own in rows["time"] < 1, rows["time"] > 1:
         batch = Points(*(rows[k][own] for k in ("time", "value", "variance", "coords")), cycle=1)
         online.observe(batch)

@@ -138,10 +138,8 @@ def test_nonlinear_sensors_and_sensors_with_no_position():
 def test_the_terms_telescope():
     """The corrections fall with the step, and their sum is the finest level's own estimate."""
     model, own = enkbf.advection_diffusion(60, observe_every=2), settings(gc(12.0), inflation=0.1)
-    twin, plan = (
-        enkbf.SnapshotTwin(model, 1, 0.5),
-        {"horizon": 2.0, "settings": own, "replicas": 24},
-    )
+    twin = enkbf.SnapshotTwin(model, 1, 0.5)
+    plan = {"horizon": 2.0, "settings": own, "replicas": 24}
     levels = enkbf.run_filter(model, twin, first=3, particles=[24] * 4, **plan)
     finest = enkbf.run_filter(model, twin, first=6, particles=24, seed=1, **plan)
     errors = [np.mean(levels.fields[f"levels/{k}/stderr"][-1] ** 2) for k in (4, 5, 6)]
@@ -193,9 +191,7 @@ def test_online_and_a_tolerance_choose_as_a_whole_run_does(monkeypatch):
 def test_what_it_cannot_take_is_refused_by_name(variant, R2, form, message):
     fields = {"A": -1.0, "C": 1.0, "R1": 1.0, "m0": 0.0, "P0": 1.0, "obs_coords": np.arange(4)}
     model = enkbf.Model(**fields, R2=R2, state_coords=np.arange(4))
-    data, own = (
-        enkbf.Observations([0, 1], **{form: np.ones((2, 4))}),
-        settings(gc(2.0), variant=variant),
-    )
+    data = enkbf.Observations([0, 1], **{form: np.ones((2, 4))})
+    own = settings(gc(2.0), variant=variant)
     with pytest.raises(InputError, match=message):
         enkbf.run_filter(model, data, first=3, particles=8, settings=own)

@@ -220,10 +220,8 @@ def test_learnt_inflation_recovers_from_a_confident_wrong_start_within_twenty_sn
         places = {"state_coords": np.arange(40), "obs_coords": np.arange(40)}
         return Model(A=0, C=1, R1=0, R2=1, m0=mean, P0=1e-4, **places)
 
-    wrong, settings = (
-        5.0 * (np.arange(40) < 10),
-        FilterSettings(inflation="auto", localization=NEAR),
-    )
+    wrong = 5.0 * (np.arange(40) < 10)
+    settings = FilterSettings(inflation="auto", localization=NEAR)
     data = Observations(np.arange(20.0), snapshot=np.random.default_rng(0).normal(size=(20, 40)))
     with pytest.warns(UserWarning, match="overconfident"):
         found = run_filter(ring(wrong), data, first=0, particles=20, settings=settings)

@@ -20,11 +20,9 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 def test_ranks_agree(keys, by, monkeypatch):
     from mpi4py import MPI
 
-    model, world, rng = (
-        Cells(47, walk=0.1, **BIASED).model(),
-        MPI.COMM_WORLD,
-        np.random.default_rng(0),
-    )
+    model = Cells(47, walk=0.1, **BIASED).model()
+    world = MPI.COMM_WORLD
+    rng = np.random.default_rng(0)
     at, times = rng.integers(47, size=90), rng.uniform(0, 1, 90)
     data = enkbf.Points(times, 1 + rng.normal(size=90), 0.5, at, C=model.C[at], start=0, cycle=0.5)
     plan = {"first": 2, "particles": [51, 9], "settings": settings(3.0, **keys), "lag": 0.5}

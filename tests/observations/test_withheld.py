@@ -48,10 +48,8 @@ def test_a_run_equals_one_that_never_had_them(variant, window):
     "keys", [{}, {"variant": "vanilla", "localization": NEAR}, {"localization": NEAR, "gate": 2.0}]
 )
 def test_analyse_scores_them_and_leaves_them_out(keys):
-    members, settings = (
-        np.random.default_rng(1).normal(4, 1, (12, 9)),
-        FilterSettings(inflation="auto", **keys),
-    )
+    members = np.random.default_rng(1).normal(4, 1, (12, 9))
+    settings = FilterSettings(inflation="auto", **keys)
     found, expected, free = (
         enkbf.analyse(members, one, MODEL.space, settings)
         for one in (

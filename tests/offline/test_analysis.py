@@ -58,10 +58,8 @@ def test_it_is_analyse(tmp_path, keys, times):
 @pytest.mark.parametrize("packed", [False, True])
 @pytest.mark.parametrize("kind", ["NETCDF3_CLASSIC", "NETCDF4"])
 def test_only_the_named_variables_differ(tmp_path, kind, packed, together):
-    members, points = (
-        write_members(tmp_path, kind, packed, together=together),
-        write_readings(tmp_path),
-    )
+    members = write_members(tmp_path, kind, packed, together=together)
+    points = write_readings(tmp_path)
     kept = contents(tmp_path)
     command("analyse", write_job(tmp_path))
     agree(tmp_path / "analysis", expected(members, points), 5.1e-4 if packed else 2e-6)

@@ -80,14 +80,10 @@ def test_dropped_members_are_refilled_about_the_same_mean(tmp_path, together):
     told = command("analyse", write_job(tmp_path, ensemble={"may_drop": 2})).output
     assert "It is dropped and refilled" in told
     sound = members.isel(member=[1, 2, 4, 5, 6])
-    space, settings = (
-        Space.of(sound, NAMES),
-        FilterSettings(localization=Localization("gaspari-cohn", 20.0), analysis="letkf"),
-    )
-    done, found = (
-        analyse(space.flatten(sound), points, space, settings),
-        load(tmp_path / "analysis"),
-    )
+    space = Space.of(sound, NAMES)
+    settings = FilterSettings(localization=Localization("gaspari-cohn", 20.0), analysis="letkf")
+    done = analyse(space.flatten(sound), points, space, settings)
+    found = load(tmp_path / "analysis")
     assert_allclose((x := space.flatten(found)).mean(axis=1), done.ensemble.mean(axis=1), 0, 2e-6)
     assert 0.8 < x.std(axis=1, ddof=1).mean() / done.ensemble.std(axis=1, ddof=1).mean() < 1.2
     assert np.abs(x[:, :, None] - x[:, None]).mean(axis=0)[~np.eye(7, dtype=bool)].min() > 0.02

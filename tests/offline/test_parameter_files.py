@@ -33,10 +33,8 @@ def test_the_command_finds_what_analyse_does(tmp_path, analysis, times, timed):
     command("show", tmp_path / "analysis")
     space, near = enkbf.Space.of(members, VARIABLES), enkbf.Localization("gaspari-cohn", 20.0)
     settings = enkbf.FilterSettings(localization=near, analysis=analysis)
-    expected, found = (
-        enkbf.analyse(members, points, space, settings).ensemble,
-        load(tmp_path / "analysis"),
-    )
+    expected = enkbf.analyse(members, points, space, settings).ensemble
+    found = load(tmp_path / "analysis")
     for name in VARIABLES:
         assert_allclose(found[name], expected[name], 0, 1e-9)
     # The readings have no warmth, and the members' own waves hide it to within about 0.5.

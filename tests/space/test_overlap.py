@@ -73,10 +73,8 @@ WALLS = {
 @pytest.mark.parametrize("walled", [8, 24])
 def test_no_water_crosses_a_wall_that_one_grid_alone_has(kind, wall, walled):
     land, side = WALLS[wall]
-    one, other = (
-        plane(kind, centres(24), centres(24), land),
-        plane(kind, *[centres(walled)] * 2),
-    )
+    one = plane(kind, centres(24), centres(24), land)
+    other = plane(kind, *[centres(walled)] * 2)
     other = other if walled == 8 else plane(kind, centres(12) + 0.3, centres(12) - 0.3)
 
     def basins(space):

@@ -100,7 +100,7 @@ class HierarchyEstimator(Estimator):
     def estimate(self, everywhere: bool = True) -> Estimate:
         self.advance(self._tick)  # for a snapshot at the start
         for replica in self._replicas:
-            replica.advance(self.clock, 0, 0)
+            replica.gather()
         return record(self, [one for one in self._replicas if one.comm.rank == 0])
 
     def state(self) -> Iterator[Held]:
@@ -119,15 +119,12 @@ class HierarchyEstimator(Estimator):
         self.data.tabulate(self.problem.seed, keep)
 
     def ensembles(self) -> dict[tuple[int, int, int], Floats]:
-        return {
-            (
-                self.plan.first + k.number,
-                one.number,
-                self.plan.first + k.number,
-            ): k.ensemble.particles
-            for one in self._replicas
-            for k in one.levels
-        }
+        found = {}
+        for replica in self._replicas:
+            for level in replica.levels:
+                number = self.plan.first + level.number
+                found[number, replica.number, number] = level.ensemble.particles
+        return found
 
     def close(self) -> None:
         for group in filter(None, self._groups.values()):
@@ -149,6 +146,8 @@ class HierarchyEstimator(Estimator):
 
     def _samples(self) -> list[Any]:
         share = (1 / self.plan.replicas[0],)
+        for replica in self._replicas:
+            replica.gather()
         leaders = (one for one in self._replicas if one.comm.rank == 0 and not one.failure)
         return [_Sample({0: one.sample_with_kept()}, share, one.number == 0) for one in leaders]
 

@@ -38,16 +38,12 @@ class Level:
         self.number, self.comm, self._problem = term.level - plan.first, comm, problem
         self.columns = shard(term.particles, comm.size, comm.rank)
         self.draw = address(problem.seed, Purpose.FILTER, self.number, False, term.replica)
-        self._model, self._longest = (
-            problem.models[self.number],
-            problem.longest_steps(plan)[self.number],
-        )
+        self._model = problem.models[self.number]
+        self._longest = problem.longest_steps(plan)[self.number]
         self._steps: dict[str, tuple[Forecaster, ComposedStep]] = {}
         self._names: dict[float, str] = {}
-        state, draw = (
-            empty_batch(self._model.dim, len(self.columns)),
-            self.draw._replace(particle=self.columns.start),
-        )
+        state = empty_batch(self._model.dim, len(self.columns))
+        draw = self.draw._replace(particle=self.columns.start)
         self.ensemble = Ensemble(comm, term.particles, draw, state, np.zeros((3, 0)))
         means = prior_means(problem)
         if isinstance(self._model, FixedEnsemble):
@@ -111,17 +107,13 @@ class Level:
 
     def _draw_members(self, model: Model, means: Sequence[Floats]) -> None:
         """From the finest's prior. States beyond its reach come from the level's own."""
-        finest, transfers, out = (
-            self._problem.model,
-            self._problem.hierarchy.transfers,
-            self.ensemble.particles,
-        )
+        finest = self._problem.model
+        transfers = self._problem.hierarchy.transfers
+        out = self.ensemble.particles
         reached = transfers[self.number].restrict.reached if self.number < len(transfers) else True
         for left in range(0, out.shape[1], width := max(1, _DRAWN // finest.dim)):
-            part, draw = (
-                out[:, left : left + width],
-                self.draw._replace(particle=self.columns.start + left),
-            )
+            part = out[:, left : left + width]
+            draw = self.draw._replace(particle=self.columns.start + left)
             if not np.all(reached):
                 draw_prior(model, draw, part)
             draw_prior(finest, draw, x := np.empty((finest.dim, part.shape[1])))

@@ -58,11 +58,9 @@ def record(estimator: "HierarchyEstimator", led: Sequence[Replica]) -> Estimate:
 
 def _averaged(estimator: "HierarchyEstimator", found: list[dict[str, Floats]]) -> dict[str, Floats]:
     """Over all replicas, with error bars, and for the states that are reported. Collective."""
-    problem, comm, plan = (
-        estimator.problem,
-        estimator.comm,
-        Plan(0, (2,), estimator.plan.replicas[:1]),
-    )
+    problem = estimator.problem
+    comm = estimator.comm
+    plan = Plan(0, (2,), estimator.plan.replicas[:1])
     own = {name: len(values) for one in found for name, values in one.items()}
     fields: dict[str, Floats] = {}
     for name, width in next(filter(None, comm.allgather(own))).items():

@@ -67,7 +67,7 @@ class Replica:
         for level in self.levels if first < stop and not self._given_up else ():
             if (cause := level.advance(clock, first, stop)) is not None:
                 found.append(Failure(stop, level.number, cause))
-        self._gather(found)
+        self.gather(*found)
 
     def note(self, share: Share) -> None:
         """Predict some readings of a cycle from the members as last gathered. Not collective."""
@@ -133,8 +133,9 @@ class Replica:
         hierarchy = self._hierarchy
         return Mixture(members, self.learnt.weights.values, hierarchy.fixed, hierarchy.transfers)
 
-    def _gather(self, failures: list[Failure]) -> None:
-        failures += [self.failure] if self.failure else []
+    def gather(self, *failures: Failure) -> None:
+        """Bring every rank the members of all levels, and word of any `failures`."""
+        failures += (self.failure,) if self.failure else ()
         inflation = self.learnt.inflation
         if any(self._hierarchy.bounds):
             self.acted[...] = sum(k.ensemble.acted.sum() for k in self.levels if k.comm.rank == 0)

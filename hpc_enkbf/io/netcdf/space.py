@@ -331,10 +331,8 @@ def space_of(
     space = Space(coords, period, metric)
     axes = [*found[0].places[:2], *layered[:1]]
     space.layouts, space.roles = fields, ["XYZ"[k] for k in roles]
-    space.vertical, space.axis_units = (
-        bool(layered) and len(roles) > 1,
-        [stated(axes[k], "units") for k in roles],
-    )
+    space.vertical = bool(layered) and len(roles) > 1
+    space.axis_units = [stated(axes[k], "units") for k in roles]
     space.positive = stated(layered[0], "positive") if layered else ""
     return space
 

@@ -151,10 +151,8 @@ class _Continuous(Assimilation):
         (stretch,) = clock.stretches(clock.level, step - 1, step)
         dY, time = step_totals(source, *stretch)
         rates = np.divide(dY, time, out=np.full_like(dY, np.nan), where=time > 0)
-        readings, offset = (
-            self._network.readings(Snapshot(rates[0])),
-            clock.offset(step, clock.level),
-        )
+        readings = self._network.readings(Snapshot(rates[0]))
+        offset = clock.offset(step, clock.level)
         self._time = time[0]
         readings = replace(readings, scale=readings.scale * np.sqrt(self._time))
         update(readings, Instant(source.start + offset, stretch.dt, step), step, True)

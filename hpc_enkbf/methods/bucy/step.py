@@ -231,10 +231,8 @@ class FreeStep(ComposedStep):
         x = np.ascontiguousarray(ensemble.particles)
         with np.errstate(all="ignore"):
             for k in range(inputs.stretch.count):
-                x, ensemble.steps = (
-                    self._dynamics.moved(x, inputs.time(k), inputs.stretch.dt),
-                    ensemble.steps + 1,
-                )
+                x = self._dynamics.moved(x, inputs.time(k), inputs.stretch.dt)
+                ensemble.steps = ensemble.steps + 1
                 if self._comm.max(not np.isfinite(x.sum())):
                     break
             ensemble.particles[:] = x

@@ -11,7 +11,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse.linalg import aslinearoperator
 
 from hpc_enkbf.core import Floats
 from hpc_enkbf.kernels.draw import Draw
@@ -19,11 +18,10 @@ from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.methods.rotation import LARGE, Rotation, rotates
 from hpc_enkbf.methods.settings import FilterSettings
 from hpc_enkbf.methods.shared.covariance import Covariance
-from hpc_enkbf.methods.shared.kept import spread
+from hpc_enkbf.methods.shared.gain import SharedGain, System
 from hpc_enkbf.methods.shared.mixture import Mixture
-from hpc_enkbf.methods.shared.prediction import Prediction
 from hpc_enkbf.methods.shared.shrinking import Shrinking
-from hpc_enkbf.methods.shared.solver import Solution, solve
+from hpc_enkbf.methods.shared.solver import Solution
 from hpc_enkbf.methods.shared.weights import Weights
 from hpc_enkbf.methods.snapshot.step import Instant
 from hpc_enkbf.observations import Readings
@@ -61,17 +59,14 @@ class SharedAnalysis:
         settings: FilterSettings,
         observe: Callable[[Floats, float], Floats] | None = None,
     ) -> None:
-        self._transfers, self._observe, self._settings = transfers, observe, settings
         levels = list(zip(spaces, settings.by_level(len(spaces)), strict=True))
-        self._covariances = [Covariance(space, own.taper) for space, own in levels]
+        covariances = [Covariance(space, own.taper) for space, own in levels]
+        self._gain, self._settings = SharedGain(covariances, transfers, observe), settings
         self._shrinking = [Shrinking(space, own) for space, own in levels]
-        self._readings: Any = None
 
     def prepare(self, readings: Readings) -> None:
         """Take up the next readings, for any number of updates."""
-        if not (readings.fixed and self._readings and self._readings.fixed):
-            self._readers = self._transfers.readers(readings.C)
-        self._readings, self._prepared = readings, set[int]()
+        self._gain.prepare(readings)
 
     def update(
         self,
@@ -88,144 +83,79 @@ class SharedAnalysis:
         Only the levels that have `draws` shrink. If the readings are `continuous`, they are the
         means since the last analysis. It moves the mean of any `kept` predictions too.
         """
-        readings, scale = self._readings, self._readings.scale
+        gain, readings = self._gain, self._gain.readings
         rows = readings.kept and readings.kept.rows
         earlier = Batch(kept.values[rows], kept.mean[rows]) if kept and rows else None
         if not continuous and learnt.weights.unfitted(forecast.fixed):
-            forecast = self._fitted(forecast, learnt.weights, when, earlier)
-        expected = self._expected(forecast, when, earlier)
+            first = gain.system(forecast, gain.predict(forecast, when.time, earlier))
+            forecast = _fitted(forecast, learnt.weights, first, when.number)
+        expected = gain.predict(forecast, when.time, earlier)
         if continuous:
             expected.average_since(learnt.last)
-        Y, innovations = (
-            [y * scale[:, None] for y in expected.anomalies],
-            readings.values - expected.mean,
-        )
-        d, variances = self._mixed(innovations * scale), expected.variance * scale**2
-        S = [self._among(part.level, y) for part, y in zip(forecast.parts, Y, strict=True)]
-        solution = solve(S, d, variances, when.number)
-        z, times = (
-            self._mixed(solution.z),
-            [forecast, *(one.weighted(forecast.weights) for one in past)],
-        )
-        blends = [
-            self._covariances[p.level].blend(y, z) for p, y in zip(forecast.parts, Y, strict=True)
-        ]
-        means = [self._corrected(one, blends, one is forecast) for one in times]
+        system = gain.system(forecast, expected)
+        found = system.solved(when.number)
 
+        times = [forecast, *(one.weighted(forecast.weights) for one in past)]
+        means = gain.means(times, system.Y, found.z)
         anomalies = [list(one.anomalies) for one in times]
+        innovations = replace(
+            readings,
+            values=readings.values - expected.mean,
+            kept=readings.kept if earlier else None,
+        )
         for k in (k for k in draws if forecast.anomalies[k].shape[1] > 1):
-            own = replace(
-                readings,
-                values=innovations,
-                C=self._readers[k],
-                kept=readings.kept if earlier else None,
+            own, read = replace(innovations, C=gain.readers[k]), partial(expected.departures, k)
+            moving = times[:1] if forecast.fixed[k] else times
+            shrunk = self._shrinking[k](
+                moving, k, own, read, when, draws[k], learnt.inflation, earlier
             )
-            given = own, partial(expected.departures, k), when, draws[k], learnt.inflation, earlier
-            shrunk = self._shrinking[k](times[:1] if forecast.fixed[k] else times, k, *given)
             dim, size = shrunk[0].shape
             if rotates(self._settings, size, dim, LARGE * continuous) and not forecast.fixed[k]:
                 Rotation(draws[k], when.number, size, Comm())(*shrunk)
             for levels, x in zip(anomalies, shrunk, strict=False):
                 levels[k] = x
-
         if kept and readings.kept:
-            for part, x, y in zip(forecast.parts, spread(forecast, kept), Y, strict=True):
-                covariance = self._covariances[part.level]
-                kept.mean[:] += covariance.correction_at(readings.kept.coords, x, y, z)
+            gain.move_kept(forecast, kept, system.Y, found.z)
 
-        fit = Fit(
-            np.stack([expected.mean, expected.variance]),
-            d,
-            variances,
-            float(d @ solution.z),
-            solution.log_det,
-            forecast.weights,
-        )
-        self._learn(learnt, forecast, S, solution, variances if continuous else None)
+        _learn(learnt, forecast, system, found, readings.scale if continuous else None)
         learnt.last[:] = means[0][-1]
+        moments, misfit = np.stack([expected.mean, expected.variance]), float(system.d @ found.z)
+        whitened = system.d, system.variances.sum(axis=0)
+        fit = Fit(moments, *whitened, misfit, found.log_det, forecast.weights)
         return list(map(_members, anomalies, means)), fit
 
-    def _expected(self, forecast: Mixture, when: Instant, kept: Batch | None) -> Prediction:
-        expected = Prediction(forecast, partial(self._read, t=when.time), self._readers)
-        if kept:
-            expected.recall(kept)
-        return expected
 
-    def _fitted(
-        self, forecast: Mixture, weights: Weights, when: Instant, kept: Batch | None
-    ) -> Mixture:
-        """With the weights of its fixed levels fitted to these readings."""
-        expected = self._expected(forecast, when, kept)
-        levels, scale = weights.unfitted(forecast.fixed), self._readings.scale
-        own = [[part.level for part in forecast.parts].index(k) for k in levels]
-        Y = [y * scale[:, None] for y in expected.anomalies]
-        S = [self._among(part.level, y) for part, y in zip(forecast.parts, Y, strict=True)]
-        d = self._mixed((self._readings.values - expected.mean) * scale)
-        variances = np.array([np.einsum("ij,ij->i", y, y) for y in Y])
+def _fitted(forecast: Mixture, weights: Weights, system: System, number: int) -> Mixture:
+    """With the weights of its fixed levels fitted to the readings."""
+    levels = weights.unfitted(forecast.fixed)
+    own = [[part.level for part in forecast.parts].index(k) for k in levels]
 
-        def evidence(factors: Floats) -> tuple[Floats, Floats]:
-            every = np.ones(len(S))
-            every[own] = factors
-            scaled = [one * factor for one, factor in zip(S, every, strict=True)]
-            z, traces, _ = solve(scaled, d, every @ variances, when.number)
-            return np.array([z @ (scaled[k] @ z) for k in own]), traces[own]
+    def evidence(factors: Floats) -> tuple[Floats, Floats]:
+        every = np.ones(len(system.S))
+        every[own] = factors
+        z, traces, _ = system.solved(number, every)
+        return factors * [z @ (system.S[k] @ z) for k in own], traces[own]
 
-        weights.fit(levels, evidence)
-        return forecast.weighted(weights.values)
+    weights.fit(levels, evidence)
+    return forecast.weighted(weights.values)
 
-    def _read(self, x: Floats, t: float) -> Floats:
-        if self._readings.C is not None:
-            return self._readings.C @ x
-        assert self._observe is not None
-        return self._observe(x, t)
 
-    def _mixed(self, values: Floats) -> Floats:
-        return values if self._readings.mixer is None else self._readings.mixer @ values
-
-    def _among(self, level: int, Y: Floats) -> Any:
-        """One part's share of S."""
-        if level not in self._prepared:
-            self._covariances[level].prepare(self._readings)
-            self._prepared.add(level)
-        S, mixer = self._covariances[level].among(Y), self._readings.mixer
-        if mixer is None:
-            return S
-        if isinstance(S, np.ndarray):
-            return np.ascontiguousarray(mixer @ (mixer @ S).T)
-        return aslinearoperator(mixer) @ aslinearoperator(S) @ aslinearoperator(mixer)
-
-    def _corrected(self, states: Mixture, blends: Sequence[Floats], present: bool) -> list[Floats]:
-        """The new mean on every level. Each finds its share on its own states.
-
-        A fixed ensemble knows nothing of how one time bears on another.
-        """
-        own, mean = [m.copy() for m in states.means], states.mean.copy()
-        for (level, x, factor, _), blend in zip(states.parts, blends, strict=True):
-            if present or not states.fixed[level]:
-                change = self._covariances[level].correction(x, blend) * factor**0.5
-                own[level] += change
-                mean += states.lifted(level, change)
-        return self._transfers.centres(mean, own)
-
-    def _learn(
-        self, learnt: Learnt, forecast: Mixture, S: Sequence[Any], found: Solution, variances: Any
-    ) -> None:
-        """The `variances` of the whitened readings are given only if those are continuous."""
-        weights, levels = learnt.weights, len(forecast.means)
-        pushes, traces = np.zeros((levels, len(found.z))), np.zeros(levels)
-        for part, matrix, trace in zip(forecast.parts, S, found.traces, strict=True):
-            if not part.detail:
-                pushes[part.level], traces[part.level] = matrix @ found.z, trace
-        before = self._transfers.centres(learnt.last, forecast.means)
-        strayed = np.zeros((2, levels))
-        for k in (k for k in range(levels - 1) if not forecast.fixed[k]):
-            both = forecast.own_means[k] - forecast.means[k], forecast.means[k] - before[k]
-            strayed[:, k] = [one @ one for one in both]
-        if variances is None:
-            share = weights.learn_from_snapshot(found.z, pushes, traces)
-        else:
-            share = weights.learn_from_step(found.z, pushes, self._readings.scale, variances)
-        weights.review(traces, strayed, share)
+def _learn(learnt: Learnt, forecast: Mixture, system: System, found: Solution, scale: Any) -> None:
+    """The `scale` that whitens the readings is given only if those are continuous."""
+    weights, levels = learnt.weights, len(forecast.means)
+    pushes, traces = np.zeros((levels, len(found.z))), np.zeros(levels)
+    for part, matrix, trace in zip(forecast.parts, system.S, found.traces, strict=True):
+        if not part.detail:
+            pushes[part.level], traces[part.level] = matrix @ found.z, trace
+    before, strayed = forecast.transfers.centres(learnt.last, forecast.means), np.zeros((2, levels))
+    for k in (k for k in range(levels - 1) if not forecast.fixed[k]):
+        both = forecast.own_means[k] - forecast.means[k], forecast.means[k] - before[k]
+        strayed[:, k] = [one @ one for one in both]
+    if scale is None:
+        share = weights.learn_from_snapshot(found.z, pushes, traces)
+    else:
+        share = weights.learn_from_step(found.z, pushes, scale, system.variances.sum(axis=0))
+    weights.review(traces, strayed, share)
 
 
 def _members(anomalies: Sequence[Floats], means: Sequence[Floats]) -> list[Floats]:

@@ -113,10 +113,8 @@ class InPieces(StoredAnalysis):
     def __init__(self, space: Space, settings: FilterSettings, size: int, comm: Comm) -> None:
         super().__init__(space, settings, size, comm)
         assert settings.taper is not None
-        self._taper, self._lattice = (
-            settings.taper,
-            lattice_of(space, settings.taper, settings.lattice),
-        )
+        self._taper = settings.taper
+        self._lattice = lattice_of(space, settings.taper, settings.lattice)
         each = math.ceil(8 * size * space.size / PIECE_BYTES / comm.size)
         self.owners, self._boxes = self._lattice.pieces(each * comm.size)
 
@@ -201,10 +199,8 @@ class InPieces(StoredAnalysis):
         found[:1] |= not found.any()  # No array is then empty.
         near, subdomain = np.flatnonzero(found), Subdomain(self._space.size, self._space)
         subdomain.states, subdomain.own, subdomain.held = IndexSet(states), len(states), len(states)
-        letkf, ensemble = (
-            Letkf(subdomain, self._settings),
-            Ensemble.of(members, IndexSet(), draw, np.zeros(TALLY)),
-        )
+        letkf = Letkf(subdomain, self._settings)
+        ensemble = Ensemble.of(members, IndexSet(), draw, np.zeros(TALLY))
         letkf.prepare(replace(readings.part(IndexSet(near), None), share=IndexSet()))
         with np.errstate(all="ignore"):
             work(ensemble, letkf, near, states)

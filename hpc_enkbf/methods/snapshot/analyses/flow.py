@@ -245,8 +245,6 @@ def _weighted(
     anomalies, residual, mixer = seen.white, seen.white_residual, predict.readings.mixer
     if errors is not None:
         present = predict.readings.present
-        anomalies, residual = (
-            anomalies - present[:, None] * errors.values,
-            residual + present * errors.mean,
-        )
+        anomalies = anomalies - present[:, None] * errors.values
+        residual = residual + present * errors.mean
     return (anomalies, residual) if mixer is None else (plain(mixer @ anomalies), mixer @ residual)
