@@ -69,6 +69,8 @@ class Method(ABC):
     """Whether it keeps stretches of data, or of a twin, to use them again."""
     copy_cost = 2.0
     """The time that each copy of a smoother takes, as a share of the filter's."""
+    renewal = 0.0
+    """The rate at which noise replaces the spread. If that is fast, no outliers can grow."""
     prior_gain = fastest_gain = 0.0
     """The rate at which data shrink the prior's variance within a step, and any variance."""
     carried_gains: Sequence[float] = ()

@@ -127,6 +127,8 @@ def set_up(
     parts = model, source, settings, request.seed, unit, report, outputs
     problem = kind.pose(request, *parts, request.state_shards)
     problem.check(plan)
+    if settings.rotate == "auto" and problem.method.renewal * unit >= 1:
+        problem = problem.changed(rotate=False)
     if plan is not None and "filter.integrator" in left_open:
         problem = with_integrator(problem, plan)
     if kind.has_levels:

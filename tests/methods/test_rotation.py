@@ -110,3 +110,13 @@ def test_continuous_data_rotate_at_the_same_times_on_every_level_and_online():
     assert not np.allclose(
         enkbf.run_filter(LORENZ, data, horizon=0.5, **plan).mean, found.mean, 1e-9
     )
+
+
+@pytest.mark.parametrize(("noise", "rotated"), [(0.1, False), (0.001, True)])
+def test_noise_that_renews_the_spread_takes_the_place_of_a_rotation(noise, rotated):
+    model, plan = enkbf.lorenz96(8, signal_variance=noise), {"horizon": 0.5, "first": 7}
+    usual, plain = (
+        enkbf.run_filter(model, particles=64, settings=enkbf.FilterSettings(rotate=how), **plan)
+        for how in ("auto", False)
+    )
+    assert np.array_equal(usual.mean, plain.mean) != rotated

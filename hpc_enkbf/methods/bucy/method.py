@@ -48,6 +48,13 @@ class Bucy(Method):
     def _noisy(self) -> bool:
         return bool(row_norms(self.model.R1_sqrt).any())
 
+    @cached_property
+    def renewal(self) -> float:  # type: ignore[override]
+        model = self.model
+        if model.A is not None or not row_norms(model.R1_sqrt).all():
+            return 0.0
+        return float(row_norms(model.R1_sqrt, model.H).min())
+
     def check(self, report: Report) -> None:
         for name, asked in (
             ('inflation = "auto"', self.settings.inflation == "auto"),
