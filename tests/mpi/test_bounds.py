@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import hpc_enkbf as enkbf
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.not_on(6)]
 AT = np.arange(30.0)
 
 

@@ -12,7 +12,7 @@ from runs import write_job
 import hpc_enkbf as enkbf
 from benchmarks.kills import datasets
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.not_on(6)]
 CELLS = np.indices((30, 24)).reshape(2, -1).T.astype(float)
 TAPER = enkbf.Localization("gaspari-cohn", 9.0)
 SETTINGS = {

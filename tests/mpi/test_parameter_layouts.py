@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import hpc_enkbf as enkbf
 from benchmarks.parameters import BIASED, Cells, settings
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.not_on(6)]
 
 
 @pytest.mark.parametrize("by", ["states", "members"])

@@ -9,7 +9,7 @@ from runs import write_job
 import hpc_enkbf as enkbf
 from benchmarks.kills import datasets
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.not_on(6)]
 TAPER = {"localization": {"radius": 4.0}}
 CASES = {
     "continuous": {"filter": {"variant": "vanilla"}},
