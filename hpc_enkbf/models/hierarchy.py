@@ -197,3 +197,9 @@ def _tried(carrier: Any, x: Floats) -> Floats:
     if not np.isfinite(found).all():
         raise InputError(f"{carrier.name} is not finite at the prior's mean.")
     return found
+
+
+def require_one_model(model: Any, user: str) -> None:
+    """Refuse a hierarchy, for what takes a single model."""
+    if isinstance(model, Hierarchy):
+        raise InputError(f"{user} takes a Model, and not a Hierarchy. Give it that one's `finest`.")

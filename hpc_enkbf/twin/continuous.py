@@ -11,6 +11,7 @@ import numpy as np
 from hpc_enkbf.core import DivergenceError, Floats, InputError, StepFailure
 from hpc_enkbf.kernels.draw import SENSOR, SIGNAL
 from hpc_enkbf.models import Model, StabilityCheck, Submodel, draw_prior
+from hpc_enkbf.models.hierarchy import require_one_model
 from hpc_enkbf.models.integrators import INTEGRATORS
 from hpc_enkbf.noise import MAX_LEVEL, Components, Purpose, address, round_up
 
@@ -76,6 +77,7 @@ class Twin:
         integrator: str = "auto",
         horizon: float | None = None,
     ) -> None:
+        require_one_model(model, "A twin")
         judge = StabilityCheck(model, 0.0, horizon or unit, lambda: math.inf)
         level = default_level(model, unit, horizon) if level is None else level
         if abs(level) > MAX_LEVEL:

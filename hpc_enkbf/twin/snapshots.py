@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from hpc_enkbf.core import Floats, InputError
 from hpc_enkbf.kernels.draw import SENSOR
 from hpc_enkbf.models import Model, Submodel
+from hpc_enkbf.models.hierarchy import require_one_model
 from hpc_enkbf.noise import Purpose, address, normals
 from hpc_enkbf.observations import Instants, Snapshot, interpolation_in
 from hpc_enkbf.space import placed
@@ -39,6 +40,7 @@ class SnapshotTwin(Instants, Twin):
         readings: int | None = None,
         variance: float | None = None,
     ) -> None:
+        require_one_model(model, "A twin")
         if not 0 < every < math.inf:
             raise InputError(f"twin.every is {every}; expected a positive, finite time.")
         if (readings is None) != (variance is None) or not (readings or model.obs_dim):

@@ -268,3 +268,18 @@ def test_one_model_takes_one_taper_and_two_members():
         run(FINE, particles=(4, 4), first=3, settings=FilterSettings(localization=[WIDE, NARROW]))
     with pytest.raises(InputError, match="expected 2 to"):
         run(FINE, particles=(1,), first=3)
+
+
+def test_what_takes_one_model_says_so():
+    for call in (
+        lambda: enkbf.Twin(BOTH, 1),
+        lambda: enkbf.SnapshotTwin(BOTH, 1, 0.5),
+        lambda: enkbf.exact_filter(BOTH, SNAPSHOTS),
+    ):
+        with pytest.raises(InputError, match="not a Hierarchy"):
+            call()
+
+
+def test_models_in_the_wrong_order_are_named():
+    with pytest.warns(UserWarning, match="from the coarsest to the finest"):
+        run(Hierarchy([FINE, COARSE], steps=[0.0625] * 2))

@@ -96,6 +96,11 @@ def _taper_bytes(problem: HierarchyProblem) -> int:
 def _warnings(problem: HierarchyProblem, steps: list[float | None], idle: int) -> list[str]:
     flaws = {k: problem.flaw_at(k, dt) for k, dt in enumerate(steps) if dt}
     found = [f"on level {k}, {flaw}. Shorten it in `steps`." for k, flaw in flaws.items() if flaw]
+    if larger := [k for k in flaws if problem.models[k].dim > problem.model.dim]:
+        found.append(
+            f"level {larger[0]} has more states than the last, which gives the result. List the "
+            "models from the coarsest to the finest."
+        )
     found += parameter_warnings(problem.model.space, problem.settings, 0, "a Hierarchy")
     if idle:
         found.append(

@@ -29,7 +29,8 @@ def record(estimator: "HierarchyEstimator", led: Sequence[Replica]) -> Estimate:
     fields = _averaged(estimator, found)
     if estimator.twin is not None:
         fields |= data.tracked.means({"truth": (truth := estimator.twin.truth(offset))})
-        fields["truth"] = truth[problem.report.states(problem.model)]
+        chosen = problem.report.components
+        fields["truth"] = truth if chosen is None else truth[list(chosen)]
     fields |= {k: v.reshape(()) for k, v in fields.items() if k.startswith("log_likelihood")}
     if "bounds_acted" in fields:
         fields["bounds_acted"] = np.rint(

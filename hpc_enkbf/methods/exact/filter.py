@@ -21,6 +21,7 @@ from hpc_enkbf.methods.exact.riccati import Riccati, Scheme
 from hpc_enkbf.methods.report import Report
 from hpc_enkbf.models import Model, StabilityCheck
 from hpc_enkbf.models.forcing import on_time_axis
+from hpc_enkbf.models.hierarchy import require_one_model
 from hpc_enkbf.observations import Instants, Source, time_tolerance
 from hpc_enkbf.observations.forecast import longest_blind, until
 from hpc_enkbf.observations.matching import matched
@@ -89,6 +90,7 @@ def exact_filter(
         `variance`, shaped (K, d); and the `method` and `scheme` that were used. With a `lag` it
         also has `smoothed_mean` and `smoothed_variance`.
     """
+    require_one_model(model, "exact_filter")
     _require_choice("method", method, ["auto", *_METHODS])
     _require_choice("scheme", scheme, ["auto", *_SCHEMES])
     require_positive(unit=unit)
