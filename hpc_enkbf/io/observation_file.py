@@ -42,7 +42,7 @@ def read_observations(path: Any, **keys: Any) -> Observations | Points:
 
     Args:
         path: An HDF5, netCDF or CSV file, an xarray object, or a pandas table indexed by time.
-            For snapshots and points also a list of them, or a pattern such as "obs/*.nc".
+            For snapshots and points also a list of them, or a pattern such as `"obs/*.nc"`.
         form: "rate", "dY", "Y", "snapshot" or "points". By default the variable's name.
         time, variables: The names of the times and of the sensors. By default "time", and the rest.
         time_unit: With dates, the model's unit: "seconds", "minutes", "hours", "days" or "months".
