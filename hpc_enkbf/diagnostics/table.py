@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy.special import ndtr
+import scipy
 
 from hpc_enkbf.core import Floats
 from hpc_enkbf.observations.placing import Placed, Status
@@ -67,7 +67,7 @@ def normal_ranks(expected: Floats, count: int, placed: Placed, seed: int) -> Any
     table, rows = placed.table, placed.readings.rows
     assert table.variance is not None
     with np.errstate(invalid="ignore"):
-        below = ndtr(
+        below = scipy.special.ndtr(
             (table.values[rows] - expected[0]) / np.sqrt(expected[1] + table.variance[rows])
         )
     ranks = np.random.default_rng(seed).binomial(count, np.nan_to_num(below))

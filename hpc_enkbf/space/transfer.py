@@ -11,7 +11,6 @@ from scipy.sparse.linalg import LinearOperator
 from hpc_enkbf.core import Flags, Floats, InputError
 from hpc_enkbf.linalg.operators import as_operator, checked_matrix, diagonal
 from hpc_enkbf.linalg.product import product
-from hpc_enkbf.space.overlap import alike, carried
 from hpc_enkbf.space.space import Space
 
 _SWEEPS = 2
@@ -73,6 +72,8 @@ class Transfer:
         spaces: Sequence[Space | None],
         given: Sequence[Any],
     ) -> None:
+        from hpc_enkbf.space.overlap import alike, carried  # Its libraries are slow to load.
+
         (coarse, fine), (up, down) = spaces, given
         missing = " and ".join(n for n, one in (("prolong", up), ("restrict", down)) if one is None)
         if missing and coarse and fine and not alike(coarse, fine):

@@ -52,6 +52,7 @@ class AnalysisStep:
         self.subdomain, self._settings = subdomain, settings
         kind = analysis_for(settings.analysis, settings.taper is not None)
         self._analysis = kind(subdomain, settings)
+        self._read_by_all: Flags | None = None
         if len(numbers := parameters_of(subdomain.space, settings)):
             self._analysis = TwoStage(self._analysis, numbers)
 
@@ -147,6 +148,13 @@ class AnalysisStep:
         return 1.0
 
     def _read(self, readings: Readings) -> Flags:
+        if not (readings.fixed and readings.count == len(readings.values)):
+            return self._measured(readings)
+        if self._read_by_all is None:
+            self._read_by_all = self._measured(readings)
+        return self._read_by_all
+
+    def _measured(self, readings: Readings) -> Flags:
         C, found = readings.C, np.empty(0, np.int64)
         if C is not None and not isinstance(C, LinearOperator):
             local = self._local
