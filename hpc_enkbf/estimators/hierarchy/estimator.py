@@ -138,7 +138,7 @@ class HierarchyEstimator(Estimator):
         )
         for replica in self._replicas:
             if before:
-                replica.advance(self.clock, first, first)
+                replica.gather()
                 replica.note(before)
             replica.advance(self.clock, first, stop)
             if after:

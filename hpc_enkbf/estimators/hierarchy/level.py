@@ -12,6 +12,7 @@ from hpc_enkbf.methods.bucy.forecaster import Forecaster
 from hpc_enkbf.methods.bucy.inputs import step_inputs
 from hpc_enkbf.methods.bucy.step import ComposedStep, build_step
 from hpc_enkbf.methods.ensemble import empty_batch
+from hpc_enkbf.methods.shared.mixture import mean_of
 from hpc_enkbf.models import Model, Submodel, draw_prior
 from hpc_enkbf.models.hierarchy import FixedEnsemble
 from hpc_enkbf.noise import Purpose, address
@@ -58,7 +59,7 @@ class Level:
         ensemble, own = self.ensemble, slice(self.columns.start, self.columns.stop)
         for batch, x in zip([ensemble.state, *ensemble.past], [members, *past], strict=False):
             batch.values[:, : ensemble.count] = x[:, own]
-            batch.mean[:] = x @ np.full(x.shape[1], 1 / x.shape[1])
+            batch.mean[:] = mean_of(x)
 
     def held(self) -> list[Floats]:
         """This rank's members, and their past. Not collective."""

@@ -16,6 +16,7 @@ from hpc_enkbf.methods.shared.weights import Weights
 from hpc_enkbf.methods.snapshot.step import Instant, too_far
 from hpc_enkbf.models.hierarchy import checked_weights, transfers_between
 from hpc_enkbf.noise import Purpose, address
+from hpc_enkbf.observations import Readings
 from hpc_enkbf.observations.placing import Placed
 from hpc_enkbf.space import Space
 
@@ -89,13 +90,9 @@ class Together:
         """The spread of a fixed ensemble shrinks only if `every` one's should."""
         (weights, inflation), readings = self._recalled(), placed.readings
         forecast, likelihood = self.mixture(members, weights.values), 0.0
-        readers = self.transfers.readers(readings.C)
-        with np.errstate(all="ignore"):
-            seen = Prediction(forecast, csr_array(readings.C).dot, readers)
-        expected, used = np.stack([seen.mean, seen.variance]), forecast.weights
-        del seen
         if self._settings.gate:
-            placed = placed.rejecting(too_far(readings, expected, self._settings.gate))
+            far = too_far(readings, _expected(forecast, readings), self._settings.gate)
+            placed = placed.rejecting(far)
         if placed.readings.count:
             spaces = [one.space for one in self.shapes]
             analysis = SharedAnalysis(spaces, self.transfers, self._settings)
@@ -109,8 +106,9 @@ class Together:
             except np.linalg.LinAlgError:
                 raise DivergenceError(_NO_SOLUTION) from None
             expected, used = fit.expected, fit.weights
-            likelihood = placed.readings.log_norm - (fit.misfit + fit.log_det) / 2
+            likelihood = placed.readings.log_density(fit.misfit, fit.log_det)
         else:
+            expected, used = _expected(forecast, readings), forecast.weights
             members = [np.array(x, np.float64) for x in members]
         if not all(np.isfinite(x).all() for x in (*members, np.array(likelihood), expected)):
             raise DivergenceError(_NO_SOLUTION)
@@ -138,6 +136,14 @@ class Together:
         if "weights" in learnt and not self._given:
             weights.state[:] = learnt["weights"]
         return weights, np.array(learnt["inflation"], np.float64)
+
+
+def _expected(forecast: Mixture, readings: Readings) -> Floats:
+    """Their mean and variance. An analysis finds those itself."""
+    with np.errstate(all="ignore"):
+        readers = forecast.transfers.readers(readings.C)
+        seen = Prediction(forecast, csr_array(readings.C).dot, readers)
+    return np.stack([seen.mean, seen.variance])
 
 
 def _check_taper(level: int, settings: FilterSettings, spaces: Sequence[Space | None]) -> None:

@@ -11,6 +11,11 @@ from hpc_enkbf.core import Floats
 from hpc_enkbf.space.transfer import Transfers
 
 
+def mean_of(members: Floats) -> Floats:
+    """That of the columns. A product is quicker than a sum along so short rows."""
+    return members @ np.full(members.shape[1], 1 / members.shape[1])
+
+
 class Part(NamedTuple):
     """`factor` Xᵀ X of these anomalies, on their level's own states, is one term of the sum."""
 
@@ -31,7 +36,7 @@ class Mixture:
         transfers: Transfers,
     ) -> None:
         self.weights, self.fixed, self.transfers = weights.copy(), fixed, transfers
-        self.own_means = [x @ np.full(x.shape[1], 1 / x.shape[1]) for x in members]
+        self.own_means = [mean_of(x) for x in members]
         self.anomalies = [x - m[:, None] for x, m in zip(members, self.own_means, strict=True)]
         self.mean = self.own_means[-1]
         self.means = transfers.centres(self.mean, self.own_means)

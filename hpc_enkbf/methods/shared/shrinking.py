@@ -16,7 +16,7 @@ from hpc_enkbf.kernels.tables import Batch
 from hpc_enkbf.methods.ensemble import Ensemble, empty_batch
 from hpc_enkbf.methods.settings import FilterSettings
 from hpc_enkbf.methods.shared.kept import columns
-from hpc_enkbf.methods.shared.mixture import Mixture
+from hpc_enkbf.methods.shared.mixture import Mixture, mean_of
 from hpc_enkbf.methods.snapshot.operator import ObservationOperator
 from hpc_enkbf.methods.snapshot.step import TALLY, AnalysisStep, Instant
 from hpc_enkbf.observations import Readings
@@ -90,7 +90,7 @@ class Shrinking:
         inflation[level], size = ensemble.tally[3, 0], own.shape[1]
         found = [one.values[:, :size] / factor for one in (ensemble.state, *ensemble.past)]
         for x in found:
-            x -= (x @ np.full(size, 1 / size))[:, None]
+            x -= mean_of(x)[:, None]
         if ensemble.size > size and self._settings.inflation == "auto":
             # Inflation gave back what the analysis took from all, and these may have lost less.
             before, after = (np.einsum("ij,ij->i", one, one) for one in (own, found[0]))

@@ -19,7 +19,7 @@ from hpc_enkbf.methods.snapshot.ledger import Ledger
 from hpc_enkbf.methods.snapshot.passage import Keeper, Passage, Share, slack_at
 from hpc_enkbf.methods.snapshot.step import TALLY, Instant, too_far
 from hpc_enkbf.methods.snapshot.watch import FieldWatch
-from hpc_enkbf.observations import Instants, Readings, StepData
+from hpc_enkbf.observations import Instants, Readings, Snapshot, StepData
 from hpc_enkbf.parallel import Comm, release_freed
 from hpc_enkbf.schedule import Clock, Stretch
 from hpc_enkbf.space import IndexSet
@@ -156,7 +156,8 @@ class Analyses(Assimilation):
     def feed(self, step: int, samples: Callable[[], Sequence[Group]], update: Update) -> None:
         when, gated = self._next(), self.method.settings.gate is not None
         snapshot = self._source.snapshot(when.number)
-        (given, *withheld), groups = self._located(when), samples() if gated or self._ledger else ()
+        given, *withheld = self._located(when, snapshot)
+        groups = samples() if gated or self._ledger else ()
         if self._ledger:
             self._ledger.open(groups, when, snapshot, given, *withheld)
         readings = self._admit(groups, given, when)
@@ -167,7 +168,7 @@ class Analyses(Assimilation):
         self._passage = None
 
     def account(self, tally: Floats, readings: Readings, fit: "Fit") -> None:
-        density = readings.log_norm - (fit.misfit + fit.log_det) / 2
+        density = readings.log_density(fit.misfit, fit.log_det)
         tally[:3, 0] += fit.misfit, readings.count, density
 
     def _next(self) -> Instant:
@@ -223,7 +224,7 @@ class Analyses(Assimilation):
     def _read(self, groups: Sequence[Group], when: Instant) -> Readings:
         """A snapshot's readings, which the watch has seen. Collective."""
         method, step, snapshot = self.method, self.method.step, self._source.snapshot(when.number)
-        given, *withheld = self._located(when)
+        given, *withheld = self._located(when, snapshot)
         _tidy(given)
         for group in (one for one in groups if one.leads and not one.divergence and given.count):
             local, (ensemble,) = step.local(given), group.ensembles.values()
@@ -234,12 +235,12 @@ class Analyses(Assimilation):
             self._ledger.open(groups, when, snapshot, given, *withheld)
         return given
 
-    def _located(self, when: Instant) -> list[Readings]:
+    def _located(self, when: Instant, snapshot: Snapshot) -> list[Readings]:
         """The readings and, for a cycle or a table, any that are withheld. Collective."""
         if passage := self._passage_by(math.inf):
             return passage.readings(self._first_step)
         held = self._source.withheld_at(when.number) if self._ledger else None
-        tables = self._source.snapshot(when.number), *(held or ())[:1]
+        tables = snapshot, *(held or ())[:1]
         return [self.method.network.readings(one, self.method.subdomain) for one in tables]
 
     def expected(self, groups: Sequence[Group], readings: Readings, time: float) -> Floats:

@@ -118,7 +118,7 @@ class AnalysisStep:
                 fit = self._analysis.update(ensemble, given)
             except np.linalg.LinAlgError:
                 return False
-            density = readings.log_norm - (fit.misfit + fit.log_det) / 2
+            density = readings.log_density(fit.misfit, fit.log_det)
             ensemble.tally[:3, 0] += fit.misfit, readings.count, density
             self.informed = fit.expected_pull
             if before is not None:

@@ -63,6 +63,10 @@ class Readings:
         spread = float(np.log(self.scale[self.present]).sum())
         return spread + self.log_mixer - self.count * math.log(2 * math.pi) / 2
 
+    def log_density(self, misfit: float, log_det: float) -> float:
+        """That of the readings, from dᵀ (I + S)⁻¹ d and the log-determinant of I + S."""
+        return self.log_norm - (misfit + log_det) / 2
+
     def part(self, share: IndexSet, C: Operator | None) -> "Readings":
         """Those of a subdomain, which reads them through `C`."""
         if (rows := share.numbers) is ALL:
