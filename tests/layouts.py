@@ -3,7 +3,9 @@
 from itertools import product
 
 import pytest
+from numpy.testing import assert_allclose
 
+import hpc_enkbf as enkbf
 from hpc_enkbf.estimators.multilevel.estimator import MultilevelEstimator
 from hpc_enkbf.parallel import Comm, world
 
@@ -54,3 +56,13 @@ def final(problem, plan, horizon=1.0):
     estimator = MultilevelEstimator(problem, plan, Comm())
     estimator.advance(estimator.tick_at(horizon))
     return estimator.estimate()
+
+
+def assert_ranks_agree(model, data, plan, world, by, monkeypatch):
+    """A run that `world` shares by "states", or else by members, gives one rank's fields."""
+    alone = enkbf.run_filter(model, data, **plan)
+    share_every_term(monkeypatch)
+    shards = world.size if by == "states" else 1
+    shared = enkbf.run_filter(model, data, **plan, comm=world, state_shards=shards)
+    for field, values in alone.fields.items():
+        assert_allclose(shared.fields[field], values, 1e-10, 1e-10, err_msg=field)

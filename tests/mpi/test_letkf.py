@@ -2,8 +2,7 @@
 
 import numpy as np
 import pytest
-from layouts import share_every_term
-from numpy.testing import assert_allclose
+from layouts import assert_ranks_agree
 
 import hpc_enkbf as enkbf
 
@@ -28,9 +27,4 @@ def test_ranks_agree(name, by, monkeypatch):
     at = space.coords[rng.integers(2100, size=400)] + [0.3, 0.3, 0]
     data = enkbf.Points(np.repeat([0.0, 0.5], 200), 2 * rng.normal(size=400), 0.5, at)
     plan = {"first": 2, "particles": [51, 9], "settings": settings}
-    alone = enkbf.run_filter(model, data, **plan)
-    share_every_term(monkeypatch)
-    shards = world.size if by == "states" else 1
-    shared = enkbf.run_filter(model, data, **plan, comm=world, state_shards=shards)
-    for field, values in alone.fields.items():
-        assert_allclose(shared.fields[field], values, 1e-10, 1e-10, err_msg=field)
+    assert_ranks_agree(model, data, plan, world, by, monkeypatch)

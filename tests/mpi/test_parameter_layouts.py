@@ -2,8 +2,7 @@
 
 import numpy as np
 import pytest
-from layouts import share_every_term
-from numpy.testing import assert_allclose
+from layouts import assert_ranks_agree
 
 import hpc_enkbf as enkbf
 from benchmarks.parameters import BIASED, Cells, settings
@@ -27,9 +26,4 @@ def test_ranks_agree(keys, by, monkeypatch):
     data = enkbf.Points(times, 1 + rng.normal(size=90), 0.5, at, C=model.C[at], start=0, cycle=0.5)
     plan = {"first": 2, "particles": [51, 9], "settings": settings(3.0, **keys), "lag": 0.5}
     plan |= {"horizon": 1.0, "output_every": 0.5}
-    alone = enkbf.run_filter(model, data, **plan)
-    share_every_term(monkeypatch)
-    shards = world.size if by == "states" else 1
-    shared = enkbf.run_filter(model, data, **plan, comm=world, state_shards=shards)
-    for field, values in alone.fields.items():
-        assert_allclose(shared.fields[field], values, 1e-10, 1e-10, err_msg=field)
+    assert_ranks_agree(model, data, plan, world, by, monkeypatch)
